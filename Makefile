@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN = .venv/bin
+INSTALL = $(BIN)/pip install --quiet --constraint requirements.lock --editable
+
+.PHONY: demo test check benchmark
+
+demo: .venv/installed
+	$(BIN)/ubi-ray demo --overwrite
+
+test: .venv/installed-dev
+	$(BIN)/pytest
+
+check: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# ONLY=solver runs one part; `python -m benchmarks --help` lists them.
+benchmark: .venv/installed-benchmarks
+	$(BIN)/python -m benchmarks $(ONLY)
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml requirements.lock | $(BIN)/pip
+	$(INSTALL) .
+	touch $@
+
+.venv/installed-%: pyproject.toml requirements.lock | $(BIN)/pip
+	$(INSTALL) '.[$*]'
+	touch $@ .venv/installed
