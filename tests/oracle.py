@@ -1,0 +1,93 @@
+"""Slow, obvious answers to check the product against. Nothing here imports it."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from tests.portfolios import CHANNELS
+
+
+def costs(driver, plans, interest=0.0):
+    """Costs under `plans`, whose last axis is the period: of one driver's row, or a whole table."""
+    own = {name: np.asarray(value) for name, value in driver.items()}
+    states, total = [own[name] for name in CHANNELS], 0.0
+    for period in range(plans.shape[-1]):
+        discount = plans[..., period]
+        for k, name in enumerate(CHANNELS):
+            kept = own[f"{name}_persistence"]
+            states[k] = (kept - own[f"{name}_response"] * discount) * states[k] + (1 - kept) * own[
+                f"baseline_{name}"
+            ]
+        total = (
+            total + (discount * own["premium"] + states[0] * states[1]) / (1 + interest) ** period
+        )
+    return total
+
+
+def limits(driver, max_discount=0.2):
+    """The least and the most discount, of one driver's row or a whole table."""
+    cap = np.fmin(max_discount, driver.get("max_discount", 1.0))
+    for name in CHANNELS:
+        base, kept = driver[f"baseline_{name}"], driver[f"{name}_persistence"]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            room = kept + (1 - kept) * np.divide(base, np.maximum(driver[name], base))
+            cap = np.fmin(cap, np.divide(room, driver[f"{name}_response"]))
+    return np.nan_to_num(driver.get("min_discount", 0.0)) + 0 * cap, cap
+
+
+def menu(driver, horizon, steps=5, tiers=None, max_discount=0.2, max_change=None):
+    """Every plan on a grid of discounts."""
+    floor, cap = limits(driver, max_discount)
+    levels = (
+        np.linspace(floor, cap, steps) if tiers is None else [t for t in tiers if floor <= t <= cap]
+    )
+    plans = np.array(list(itertools.product(levels, repeat=horizon)))
+    if max_change is not None:
+        plans = plans[np.abs(plans[:, 0] - driver["current_discount"]) <= max_change + 1e-12]
+    return plans
+
+
+def brute_force(table, budget, horizon, interest=0.0, segment_budget=None, **rules):
+    """The least cost over every combination of the drivers' menus."""
+    cost, spend = np.zeros(1), np.zeros((1, 2, horizon))
+    name, own_budget = next(iter((segment_budget or {None: np.inf}).items()))
+    for _, driver in table.iterrows():
+        plans = menu(driver, horizon, **rules)
+        paid = driver["premium"] * np.stack(
+            [plans, plans * (driver.get("segment", "") == name)], axis=1
+        )
+        cost = np.add.outer(cost, costs(driver, plans, interest)).ravel()
+        spend = (spend[:, None] + paid).reshape(-1, 2, horizon)
+        fits = (spend[:, 0] <= np.add(budget, 1e-9)).all(axis=1) & (
+            spend[:, 1] <= own_budget + 1e-9
+        ).all(axis=1)
+        cost, spend = cost[fits], spend[fits]
+    return cost.min()
+
+
+def discounts(plan, table):
+    """A plan's discounts, in the order of a drivers table."""
+    assert sorted(plan.driver_id) == sorted(table.driver_id)
+    return plan.set_index("driver_id").loc[table.driver_id].filter(regex=r"^discount_\d").to_numpy()
+
+
+def check(result, table, budget, interest=0.0, max_discount=0.2, tiers=None, **_):
+    """Assert that a finished run keeps its rules and tells the truth. Returns its discounts."""
+    plan = result.table("plan")
+    given, (floor, cap) = discounts(plan, table), limits(table, max_discount)
+    assert (np.asarray(floor) - 1e-11 <= given.T).all()
+    assert (np.asarray(cap) + 1e-11 >= given.T).all()
+    assert tiers is None or np.isin(given, tiers).all()
+    spend = table.premium.to_numpy() @ given
+    assert (spend <= np.multiply(budget, 1 + 1e-10)).all()
+    assert result.spend == pytest.approx(spend, rel=1e-9, abs=1e-9 * table.premium.max())
+    cost, without = costs(table, given, interest), costs(table, 0 * given, interest)
+    assert result.cost == pytest.approx(cost.sum(), rel=1e-10)
+    assert result.baseline_cost == pytest.approx(without.sum(), rel=1e-10)
+    saving = plan.set_index("driver_id").expected_saving[table.driver_id].to_numpy()
+    assert saving == pytest.approx(without - cost, abs=1e-9 * without.max())
+    assert result.gap * result.cost == pytest.approx(
+        result.cost - result.lower_bound, abs=1e-9 * result.cost
+    )
+    return given

@@ -1,0 +1,1 @@
+"""From drivers and budgets to a plan and its proof."""

@@ -1,0 +1,27 @@
+"""Solving a Pyomo model globally with SCIP."""
+
+from typing import Any
+
+from pyomo.contrib.solver.common.factory import SolverFactory
+
+
+def minimise(
+    model: Any, seconds: float, gap: float = 0.0, absolute_gap: float = 0.0
+) -> tuple[bool, float]:
+    """Load the best solution found into `model`. Returns whether there is one, and SCIP's bound.
+
+    The objective must not be able to go below zero.
+    """
+    results = SolverFactory("scip_direct").solve(
+        model,
+        time_limit=seconds,
+        rel_gap=gap,
+        abs_gap=absolute_gap,
+        load_solutions=False,
+        raise_exception_on_nonoptimal_result=False,
+        solver_options={"display/verblevel": 0, "numerics/feastol": 1e-7},
+    )
+    solved = results.incumbent_objective is not None
+    if solved:
+        results.solution_loader.load_vars()
+    return solved, max(results.objective_bound or 0.0, 0.0)
