@@ -1,0 +1,1 @@
+"""From a history of scores and discounts to each driver's response."""

@@ -1,0 +1,169 @@
+"""A shard's side of the pooled fit: sums over its sample, then estimates for all its drivers."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import digamma, gammaln
+
+from ubi_ray.dynamics import Array
+from ubi_ray.lanes import WIDTH
+from ubi_ray.parts import add_up
+from ubi_ray.response import posterior as row
+from ubi_ray.response.history import Estimates, History
+from ubi_ray.response.posterior import Model, Observed, posterior
+from ubi_ray.response.prior import Slopes
+
+_CHUNK = 512 * WIDTH
+
+
+class Spread(NamedTuple):
+    """By channel, what a first guess at the prior needs."""
+
+    lowest: Array
+    highest: Array
+    squares: Array
+    freedom: Array
+    drivers: int
+
+
+def _observe(history: History) -> Observed:
+    """A score of zero has no logarithm, and counts as missing."""
+    filler = (0, -history.discounts.shape[1] % WIDTH)
+    scores = np.ascontiguousarray(np.pad(history.scores, ((0, 0), (0, 0), filler)))
+    seen = scores > 0
+    discounts = np.ascontiguousarray(np.pad(history.discounts, ((0, 0), filler)))
+    begun = np.logical_or.accumulate(seen, axis=1)
+    return Observed(
+        np.log(np.where(seen, scores, 1.0)), seen.astype(float), begun.astype(float), discounts
+    )
+
+
+def _without_response(model: Model) -> Model:
+    """The same model for drivers who had no discount, at a fraction of the work."""
+    return model._replace(responses=np.zeros((2, 1)), joint=np.ones((1, 1)))
+
+
+def _chunks(history: History, chosen: Array) -> Iterator[tuple[Array, Observed]]:
+    for start in range(0, len(chosen), _CHUNK):
+        drivers = chosen[start : start + _CHUNK]
+        yield drivers, _observe(history.take(drivers))
+
+
+def response_moments(model: Model) -> tuple[Array, Array]:
+    """The prior's mean response, and its mean square, by channel."""
+    margins = np.array([model.joint.sum(axis=1), model.joint.sum(axis=0)])
+    return (margins * model.responses).sum(axis=1), (margins * model.responses**2).sum(axis=1)
+
+
+class Sample:
+    """The drivers on whom the prior is fitted, each weighted by how many they stand for."""
+
+    def __init__(self, history: History, draws: Array, rates: tuple[float, float]) -> None:
+        """`rates` are the shares to keep of the drivers without a discount, and of those with."""
+        treated, self._chunks = history.treated(), []
+        for had_discount, rate in enumerate(rates):
+            chosen = np.flatnonzero((treated == had_discount) & (draws < rate))
+            for drivers, data in _chunks(history, chosen):
+                weights = np.pad(
+                    np.full(len(drivers), min(rates) / rate), (0, -len(drivers) % WIDTH)
+                )
+                self._chunks.append((had_discount, data, weights))
+
+    def spread(self) -> Spread:
+        lowest, highest, sums = np.full(2, np.inf), np.full(2, -np.inf), np.zeros((3, 2))
+        for _, data, weights in self._chunks:
+            counts = data.seen.sum(axis=1)
+            means = data.logs.sum(axis=1) / counts.clip(1)
+            lowest = np.minimum(lowest, means.min(axis=1, where=counts > 0, initial=np.inf))
+            highest = np.maximum(highest, means.max(axis=1, where=counts > 0, initial=-np.inf))
+            sums[0] += ((data.logs - means[:, None]) ** 2 * data.seen).sum(axis=1) @ weights
+            sums[1] += (counts - 1).clip(0) @ weights
+            sums[2] += weights.sum()
+        return Spread(lowest, highest, sums[0], sums[1], sums[2, 0])
+
+    def slopes(self, model: Model) -> Slopes:
+        """The E-step: expected slopes, summed over this shard's sample."""
+        sums = Slopes(
+            0.0,
+            *(
+                np.zeros_like(like)
+                for like in (
+                    model.joint,
+                    model.persistence_weights,
+                    model.variance,
+                    model.variance,
+                    model.variance,
+                    model.drift,
+                    model.level_table,
+                )
+            ),
+        )
+        # Student's t has a constant for each number of residuals.
+        residuals = np.arange(model.drift.shape[1])
+        freedom, half = model.freedom[:, None], 0.5 * (model.freedom[:, None] + residuals)
+        constant = gammaln(half) - gammaln(0.5 * freedom)
+        constant -= 0.5 * residuals * np.log(freedom * model.variance[:, None])
+        by_freedom = 0.5 * (digamma(half) - digamma(0.5 * freedom) - residuals / freedom)
+        for had_discount, data, weights in self._chunks:
+            found = posterior(model if had_discount else _without_response(model), data, weights)
+            counts = (data.seen.sum(axis=1) - 1).clip(0).astype(np.intp)
+            drivers = np.array([np.bincount(each, weights, len(residuals)) for each in counts])
+            rows = found.rows @ weights
+            added = Slopes(
+                found.log_likelihood @ weights + (constant * drivers).sum(),
+                (found.by_response[0] * weights) @ found.by_response[1].T * had_discount,
+                found.by_persistence @ weights,
+                rows[:, row.BY_VARIANCE],
+                rows[:, row.BY_FREEDOM] + (by_freedom * drivers).sum(axis=1),
+                rows[:, row.BY_START],
+                rows[:, row.BY_DRIFT :],
+                found.levels,
+            )
+            sums = add_up([sums, added])
+        return sums
+
+    def information(self, model: Model) -> Array:
+        """Sums of outer products of drivers' slopes: with their weights, then the weights' squares.
+
+        Each channel gives its slopes in: a shift of every response; a shift of every persistence;
+        the noise, the start, the baselines' level and spread; and each drift but the last.
+        """
+        size, nudge = 2 * (5 + model.drift.shape[1]), 1e-4
+        sums = np.zeros((2, size, size))
+        for had_discount, data, weights in self._chunks:
+            base = model if had_discount else _without_response(model)
+            found, slopes = posterior(base, data, weights), []
+            for ch, shift in enumerate(nudge * np.eye(2)[:, :, None]):
+                for moved in (
+                    base._replace(responses=base.responses + shift * had_discount),
+                    base._replace(persistences=base.persistences + shift),
+                ):
+                    change = posterior(moved, data, weights).log_likelihood - found.log_likelihood
+                    slopes.append(change / nudge)
+                slopes += list(
+                    found.rows[ch, [row.BY_VARIANCE, row.BY_START, row.BY_LEVEL, row.BY_SPREAD]]
+                )
+                slopes += list(found.rows[ch, row.BY_DRIFT : -1])
+            matrix = np.array(slopes)
+            sums += [(matrix * weights**power) @ matrix.T for power in (1, 2)]
+        return sums
+
+
+def estimate(history: History, model: Model, responds: bool) -> Estimates:
+    """Every driver's posterior means, or those with no response at all if `responds` is false."""
+    treated = history.treated() & responds
+    rows = np.empty((2, row.BY_VARIANCE, len(treated)))
+    for had_discount, used in enumerate((_without_response(model), model)):
+        for drivers, data in _chunks(history, np.flatnonzero(treated == had_discount)):
+            found = posterior(used, data, np.zeros(data.discounts.shape[1]))
+            rows[:, :, drivers] = found.rows[:, : row.BY_VARIANCE, : len(drivers)]
+    for place, moment in zip(
+        (row.RESPONSE, row.RESPONSE_SQUARED), response_moments(model), strict=True
+    ):
+        rows[:, place, ~treated] = moment[:, None]
+    response = rows[:, row.RESPONSE]
+    sd = np.sqrt((rows[:, row.RESPONSE_SQUARED] - response**2).clip(0))
+    return Estimates(
+        rows[:, row.STATE], rows[:, row.BASELINE], response * responds, rows[:, row.PERSISTENCE], sd
+    )
