@@ -1,0 +1,1 @@
+"""From features to calibrated claim probability and severity."""
