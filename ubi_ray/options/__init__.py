@@ -1,0 +1,1 @@
+"""Every option, defined once for Python, the command line and TOML files."""

@@ -1,0 +1,138 @@
+"""Turning an option's value, as text or as a Python value, into its one checked form.
+
+A parser raises ValueError with the rule that the value breaks.
+"""
+
+import math
+import os
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+Parser = Callable[[Any], Any]
+
+
+def _items(value: Any) -> list[Any]:
+    if isinstance(value, str):
+        return value.split(",")
+    return list(value) if isinstance(value, Iterable) else [value]
+
+
+def number(low: float = 0, high: float = math.inf, percent: bool = False) -> Parser:
+    def parse(value: Any) -> float:
+        text = str(value).strip()
+        try:
+            result = float(text[:-1]) / 100 if percent and text.endswith("%") else float(text)
+        except ValueError:
+            result = math.nan
+        if not (math.isfinite(result) and low <= result <= high):
+            span = f"from {low:g} to {high:g}" if high < math.inf else f"that is at least {low:g}"
+            raise ValueError(f"must be a number {span}" + ": write 15% as 0.15 or 15%" * percent)
+        return result
+
+    return parse
+
+
+rate = number(0, 1, percent=True)
+
+
+def whole(low: int = 0, high: int = 2**31 - 1) -> Parser:
+    def parse(value: Any) -> int:
+        if not (str(value).strip().isdecimal() and low <= int(value) <= high):
+            raise ValueError(f"must be a whole number from {low} to {high:,}")
+        return int(value)
+
+    return parse
+
+
+def switch(value: Any) -> bool:
+    if value not in (True, False):
+        raise ValueError("must be true or false")
+    return bool(value)
+
+
+def choice(*words: str) -> Parser:
+    def parse(value: Any) -> str:
+        if value not in words:
+            raise ValueError(f"must be one of: {', '.join(words)}")
+        return str(value)
+
+    return parse
+
+
+def path(value: Any) -> str:
+    if not isinstance(value, (str, os.PathLike)) or not os.fspath(value):
+        raise ValueError("must be a path")
+    return os.fspath(value)
+
+
+def table(value: Any) -> Any:
+    return value if hasattr(value, "iloc") else path(value)
+
+
+def encoding(value: Any) -> str:
+    try:
+        "".encode(str(value))
+    except LookupError:
+        raise ValueError("must be an encoding, such as cp1250 or shift_jis") from None
+    return str(value)
+
+
+def listed(each: Parser) -> Parser:
+    def parse(value: Any) -> list[Any]:
+        if not (items := _items(value)):
+            raise ValueError("must hold at least one value")
+        return [each(item) for item in items]
+
+    return parse
+
+
+def pair(each: Parser, ordered: bool = False) -> Parser:
+    """One value for both, or two."""
+
+    def parse(value: Any) -> list[Any]:
+        items = listed(each)(value)
+        if len(items) > 2 or (ordered and items[0] > items[-1]):
+            raise ValueError("must be one number, or two" + ", the lower first" * ordered)
+        return [items[0], items[-1]]
+
+    return parse
+
+
+def names(value: Any) -> list[str]:
+    """Column names, as a repeated option or a list. Each may also be a comma list."""
+    given = [value] if isinstance(value, str) else _items(value)
+    return [name.strip() for item in given for name in str(item).split(",") if name.strip()]
+
+
+def assignments(form: str, each: Parser) -> Parser:
+    def parse(value: Any) -> dict[str, Any]:
+        if not isinstance(value, Mapping):
+            given = [value] if isinstance(value, str) else _items(value)
+            # A segment's name may hold "=", and so may a column's.
+            split = [
+                str(item).split("=", 1) if each is str else str(item).rsplit("=", 1)
+                for item in given
+            ]
+            if any(len(parts) != 2 for parts in split) or len(dict(split)) < len(split):
+                raise ValueError(f"must be {form}, with each name once")
+            value = dict(split)
+        return {str(name).strip(): each(item) for name, item in value.items()}
+
+    return parse
+
+
+def money(value: Any) -> float | str:
+    """An amount, or a share of total premium, which stays text such as "2%"."""
+    text = str(value).strip()
+    try:
+        amount = number(0, 1e18)(text.removesuffix("%"))
+    except ValueError:
+        raise ValueError(
+            "must be an amount of 0 or more, or a share of premium such as 2%"
+        ) from None
+    return text if text.endswith("%") else amount
+
+
+def in_money(value: float | str, premium: float) -> float:
+    """What a result of `money` comes to."""
+    return float(value[:-1]) / 100 * premium if isinstance(value, str) else value

@@ -1,0 +1,1 @@
+"""From files to checked, typed columns, and back."""

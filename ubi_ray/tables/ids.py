@@ -1,0 +1,64 @@
+"""Driver ids: keeping them exact, matching them across tables, and hashing them."""
+
+from decimal import Decimal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ubi_ray.compiled import kernel
+from ubi_ray.dynamics import Array
+
+
+def single(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """A column as one array."""
+    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+
+
+def loosely(ids: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """Ids in a form where 007, 7, 7.0 and 7e+00 agree. For matching only, never for output."""
+    ids = pc.utf8_trim_whitespace(single(ids))
+    suspect = pc.or_(pc.starts_with(ids, "0"), pc.invert(pc.ascii_is_decimal(ids)))
+    if not pc.any(suspect).as_py():
+        return ids
+    ids = pc.replace_substring_regex(ids, r"^0*(\d+)(\.0*)?$", r"\1")
+    scientific = pc.fill_null(pc.match_substring_regex(ids, r"^\d(\.\d+)?[eE]\+\d\d?$"), False)
+    spelled = [
+        format(Decimal(text).normalize(), "f") for text in ids.filter(scientific).to_pylist()
+    ]
+    return pc.replace_with_mask(ids, scientific, pa.array(spelled, pa.string()))
+
+
+def hashes(ids: pa.Array | pa.ChunkedArray) -> Array:
+    """64 bits for each id. Models store these, so they must never change."""
+    text = pc.fill_null(loosely(ids), "").cast(pa.large_string())
+    _, offsets, content = text.buffers()
+    ends = np.frombuffer(offsets, np.int64)[text.offset : text.offset + len(text) + 1]
+    return scramble(_fnv(np.frombuffer(content or b"", np.uint8).copy(), ends.copy()), 0)
+
+
+@kernel
+def _fnv(content: Array, ends: Array) -> Array:
+    """FNV-1a of each run of bytes."""
+    result = np.empty(len(ends) - 1, np.uint64)
+    for i in range(len(result)):
+        value = np.uint64(0xCBF29CE484222325)
+        for byte in content[ends[i] : ends[i + 1]]:
+            value = (value ^ np.uint64(byte)) * np.uint64(0x100000001B3)
+        result[i] = value
+    return result
+
+
+def scramble(keys: Array, salt: int) -> Array:
+    """Fresh hashes from old ones, unrelated for different salts (the SplitMix64 finaliser)."""
+    keys = keys + np.uint64((salt + 1) * 0x9E3779B97F4A7C15 % 2**64)
+    keys = (keys ^ (keys >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    keys = (keys ^ (keys >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return keys ^ (keys >> np.uint64(31))
+
+
+def draws(keys: Array, seed: int, purpose: str) -> Array:
+    """A number in (0, 1) for each key, the same whichever shard holds it."""
+    for salt in (seed, *purpose.encode()):
+        keys = scramble(keys, salt)
+    return ((keys >> np.uint64(12)) + 0.5) / 2.0**52

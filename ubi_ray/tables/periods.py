@@ -1,0 +1,174 @@
+"""Period labels (years, dates, months or quarters) as steps on one calendar."""
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
+from math import gcd
+from typing import Literal
+
+from dateutil import parser
+
+from ubi_ray.tables import limits
+
+Unit = Literal["number", "month", "day"]
+
+_WHOLE = re.compile(r"([-+]?\d{1,9})([.,]0*)?")
+_COMPACT = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)?")
+_QUARTER = re.compile(r"(\d{4})[-/ ]?Q([1-4])|Q([1-4])[-/ ]?(\d{4})", re.IGNORECASE)
+_MONTH = re.compile(r"(\d{4})[-/.M ](\d\d?)|(\d\d?)[-/. ](\d{4})")
+_SHORT_MONTH = re.compile(r"([A-Za-z]{3,9})[- ](\d\d)")
+_YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(\s.*)?")
+
+
+class PeriodError(ValueError):
+    """Labels that make no calendar. `label` is the one at fault, if one is."""
+
+    def __init__(self, rule: str, label: str | None = None) -> None:
+        super().__init__(rule)
+        self.label = label
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Period k is `first + k * step` units. Months count from year 0, and days as ordinals."""
+
+    unit: Unit
+    first: int
+    step: int
+    style: str  # of the labels: number, quarter, month or date
+    day: int  # of the month, for dates a whole number of months apart
+    places: dict[str, int]  # of each label
+
+    @property
+    def length(self) -> int:
+        return max(self.places.values()) + 1
+
+    @property
+    def days(self) -> float:
+        """In one period. A numbered period is taken to be a year."""
+        return {"number": 365.0, "month": self.step * 365 / 12, "day": self.step}[self.unit]
+
+    def label(self, place: int) -> int | str:
+        count = self.first + place * self.step
+        if self.unit != "month":
+            return count if self.unit == "number" else date.fromordinal(count).isoformat()
+        year, month = divmod(count, 12)
+        if self.style == "date":
+            next_month = date(year + (month + 1) // 12, (month + 1) % 12 + 1, 1)
+            last_day = (next_month - timedelta(1)).day
+            return date(year, month + 1, min(self.day, last_day)).isoformat()
+        if self.style == "number":
+            return year * 100 + month + 1
+        return f"{year}-Q{month // 3 + 1}" if self.style == "quarter" else f"{year}-{month + 1:02}"
+
+    def locate(self, labels: Collection[str], order: str | None) -> dict[str, int]:
+        """The period in which each of another table's labels falls, such as a claim's date."""
+        unknown = [label for label in labels if label not in self.places]
+        found = {label: self.places[label] for label in labels if label in self.places}
+        for label, (when, _) in _read(unknown, order).items():
+            if isinstance(when, int):
+                if self.unit == "day" or (self.unit == "month" and self.step != 12):
+                    raise PeriodError("must be a date, as the policies' periods are.", label)
+                count = when if self.unit == "number" else when * 12 + self.first % 12
+            elif self.unit == "month":
+                count = _months(when) - (1 < self.day < 28 and when.day < self.day)
+            else:
+                count = when.year if self.unit == "number" else when.toordinal()
+            found[label] = (count - self.first) // self.step
+        return found
+
+
+def calendar(labels: Collection[str], order: str | None) -> Calendar:
+    """The calendar on which these labels lie. `order` is "dmy" or "mdy", if the user said."""
+    read = _read(labels, order)
+    dates = {label: when for label, (when, _) in read.items() if isinstance(when, date)}
+    numbers = {label: when for label, (when, _) in read.items() if isinstance(when, int)}
+    if dates and numbers:
+        odd_one = min(dates if len(dates) < len(numbers) else numbers)
+        raise PeriodError("must be all whole numbers or all dates, not a mix.", odd_one)
+    if numbers:
+        return _spaced("number", numbers, 1, "number", 1)
+    style = max(style for _, style in read.values())
+    months = {label: _months(when) for label, when in dates.items()}
+    if len(set(months.values())) == len(set(dates.values())):
+        step = _common_step(months) or {"quarter": 3, "date": 12}.get(style, 1)
+        return _spaced("month", months, step, style, max(when.day for when in dates.values()))
+    days = {label: when.toordinal() for label, when in dates.items()}
+    if _common_step(days) < 7:
+        raise PeriodError(
+            "holds dates that are not evenly spaced, like each policy's own start date. "
+            "All drivers must share the same periods: give the year, quarter or month."
+        )
+    return _spaced("day", days, _common_step(days), "date", 1)
+
+
+def _months(when: date) -> int:
+    return when.year * 12 + when.month - 1
+
+
+def _common_step(counts: Mapping[str, int]) -> int:
+    first = min(counts.values())
+    return gcd(*(count - first for count in counts.values()))
+
+
+def _spaced(unit: Unit, counts: Mapping[str, int], step: int, style: str, day: int) -> Calendar:
+    first = min(counts.values())
+    places = {label: (count - first) // step for label, count in counts.items()}
+    if max(places.values()) >= limits.PERIODS:
+        raise PeriodError(
+            f"spans {max(places.values()) + 1:,} periods, from {min(places, key=places.__getitem__)!r} "
+            f"to {max(places, key=places.__getitem__)!r}, and the limit is {limits.PERIODS}. "
+            "Number the periods one after another, or give dates."
+        )
+    return Calendar(unit, first, step, style, day, places)
+
+
+def _read(labels: Collection[str], order: str | None) -> dict[str, tuple[int | date, str]]:
+    """Each label's number or date, and its style."""
+    compact = all(_COMPACT.fullmatch(label) for label in labels)
+    day_first = order == "dmy" if order else _day_comes_first(labels)
+    read = {}
+    for label in sorted(labels):
+        try:
+            read[label] = _read_one(label, compact, day_first)
+        except (ValueError, OverflowError):
+            rule = "must be a whole number, a date, a month (2024-03) or a quarter (2024Q1)."
+            raise PeriodError(rule, label) from None
+    return read
+
+
+def _read_one(label: str, compact: bool, day_first: bool) -> tuple[int | date, str]:
+    if compact and (match := _COMPACT.fullmatch(label)):
+        when = date(int(match[1]), int(match[2]), int(match[3] or 1))
+        return when, "date" if match[3] else "number"
+    if match := _WHOLE.fullmatch(label):
+        return int(match[1]), "number"
+    if match := _QUARTER.fullmatch(label):
+        return date(int(match[1] or match[4]), 3 * int(match[2] or match[3]) - 2, 1), "quarter"
+    if match := _MONTH.fullmatch(label):
+        return date(int(match[1] or match[4]), int(match[2] or match[3]), 1), "month"
+    if match := _SHORT_MONTH.fullmatch(label):  # a spreadsheet's Mar-24
+        return datetime.strptime(f"{match[1][:3]} {match[2]}", "%b %y").date(), "month"
+    if match := _YEAR_LAST.fullmatch(label):
+        day, month = (match[1], match[3]) if day_first else (match[3], match[1])
+        year = "%Y" if len(match[4]) == 4 else "%y"
+        return datetime.strptime(f"{day} {month} {match[4]}", f"%d %m {year}").date(), "date"
+    # Whatever two different defaults change was not in the label.
+    one, other = (parser.parse(label, datetime(2000 + k, k, k), ignoretz=True) for k in (1, 2))
+    if (one.year, one.month) != (other.year, other.month):
+        raise ValueError(label)
+    return one.date(), "date" if one.day == other.day else "month"
+
+
+def _day_comes_first(labels: Collection[str]) -> bool:
+    matches = [match for label in sorted(labels) if (match := _YEAR_LAST.fullmatch(label))]
+    if any(int(match[3]) > 12 for match in matches):
+        return False
+    if any(int(match[1]) > 12 or match[2] == "." for match in matches):
+        return True
+    for match in matches:
+        if int(match[1]) != int(match[3]):
+            rule = "could have the day or the month first. Say which: --date-order dmy or mdy."
+            raise PeriodError(rule, match[0])
+    return True

@@ -1,0 +1,114 @@
+"""The columns that each kind of table may have, and the rules for their values."""
+
+import re
+from dataclasses import dataclass
+from math import inf
+from typing import Literal
+
+Kind = Literal["id", "period", "number", "count", "label", "category"]
+
+
+@dataclass(frozen=True)
+class Role:
+    """A number must lie between `low` and `high`; `rule` says so to the user."""
+
+    name: str
+    kind: Kind = "number"
+    aliases: tuple[str, ...] = ()
+    required: bool = False  # the table must have the column
+    blanks: bool = True  # its cells may be blank
+    low: float = -inf
+    high: float = inf
+    rule: str = "must be a finite number."
+
+
+def key(name: str) -> str:
+    """A column name in the form in which names are compared."""
+    return re.sub(r"[\s._]+", "_", name.strip().strip("\ufeff").lower())
+
+
+def _share(name: str, rule: str, required: bool = False) -> Role:
+    return Role(name, required=required, blanks=not required, low=0, high=1, rule=rule)
+
+
+def _amount(name: str, required: bool = False) -> Role:
+    rule = "must be a number from 0 to 1e15."
+    return Role(name, required=required, blanks=not required, low=0, high=1e15, rule=rule)
+
+
+def _discount(name: str, high: float = 1.0) -> Role:
+    return Role(name, low=0, high=high, rule="must be a fraction from 0 to 1: write 15% as 0.15.")
+
+
+def _premium(required: bool) -> Role:
+    rule = "must be above 0, since a discount is a share of it."
+    return Role("premium", required=required, blanks=not required, low=1e-12, high=1e15, rule=rule)
+
+
+_PROBABILITY = "must be a probability, from 0 to 1: write 4% as 0.04."
+_PERSISTENCE = "must be from 0 to 1."
+
+DRIVER_ID = Role("driver_id", "id", ("policy_id", "id", "IDpol"), blanks=False)
+_PERIOD = Role("period", "period", ("year",), blanks=False)
+_AMOUNT = Role("claim_amount", aliases=("AMT_Claim", "ClaimAmount", "amount"))
+_RULES = (_discount("min_discount"), _discount("max_discount"), Role("segment", "label"))
+
+POLICIES = (
+    DRIVER_ID,
+    _PERIOD,
+    _premium(required=False),
+    _discount("discount", high=1 - 1e-9),  # a 1 is far likelier to mean 1% than free cover
+    Role(
+        "claim_count",
+        "count",
+        ("NB_Claim", "ClaimNb", "nclaims", "claim"),
+        low=0,
+        rule="must be a count that is not negative, or yes or no.",
+    ),
+    _AMOUNT,
+    Role(
+        "exposure", aliases=("expo", "Duration"), blanks=False, low=0, rule="must not be negative."
+    ),
+    _share("probability", _PROBABILITY),
+    _amount("severity"),
+    *_RULES,
+)
+
+CLAIMS = (
+    Role("driver_id", "id", DRIVER_ID.aliases, required=True, blanks=False),
+    _PERIOD,
+    _AMOUNT,
+)
+
+DRIVERS = (
+    DRIVER_ID,
+    _premium(required=True),
+    _share("probability", _PROBABILITY, required=True),
+    _amount("severity", required=True),
+    _share("baseline_probability", _PROBABILITY, required=True),
+    _amount("baseline_severity", required=True),
+    _amount("probability_response", required=True),
+    _amount("severity_response", required=True),
+    _share("probability_persistence", _PERSISTENCE, required=True),
+    _share("severity_persistence", _PERSISTENCE, required=True),
+    _discount("current_discount"),
+    _amount("probability_response_sd"),
+    _amount("severity_response_sd"),
+    Role("response_source", "label"),
+    *_RULES,
+)
+
+# Any of these in a row marks it as the header.
+KNOWN_NAMES = frozenset(
+    key(name) for role in (*POLICIES, *DRIVERS) for name in (role.name, *role.aliases)
+)
+
+# Staged tables keep features and audit columns under these prefixes, clear of the roles' names.
+FEATURE, AUDIT = "feature:", "audit:"
+
+
+def names_sex(name: str) -> bool:
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name)
+    return bool(
+        {"sex", "sexe", "sexo", "gender", "geschlecht"} & set(re.split("[^a-z]+", words.lower()))
+    )

@@ -1,0 +1,237 @@
+"""Delimited text, in whatever encoding and dialect, as batches of text cells."""
+
+import codecs
+import csv
+import gzip
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from ubi_ray.dynamics import Array
+from ubi_ray.errors import InputError
+from ubi_ray.tables import header, limits
+from ubi_ray.tables.findings import Findings
+
+_BLOCK_BYTES = 1 << 24
+_LINE_END = re.compile(rb"\r\n|\r|\n")
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+class Batch(NamedTuple):
+    names: list[str]
+    columns: list[pa.Array]
+    rows: Array  # numbered as the user would see them
+    semicolons: bool = False  # a sign that the file may use decimal commas
+
+
+class _Guarded:
+    """Unpacked bytes, refused as soon as they pass a limit."""
+
+    def __init__(self, stream: Any, name: str, packed_size: int) -> None:
+        self._stream, self._name, self._line = stream, name, 0
+        self._left = max(limits.GZIP_FREE_BYTES, limits.GZIP_RATIO * packed_size)
+
+    def read(self, size: int) -> bytes:
+        data = self._stream.read(size)
+        self._left -= len(data)
+        if self._left < 0:
+            raise InputError(
+                f"{self._name}: unpacks to over {limits.GZIP_RATIO} times its size, which no real "
+                "table does. If it is one, unpack it first."
+            )
+        for start in range(0, len(data), limits.LINE_BYTES // 4):
+            piece = data[start : start + limits.LINE_BYTES // 4]
+            self._line = 0 if b"\n" in piece or b"\r" in piece else self._line + len(piece)
+            if self._line >= limits.LINE_BYTES:
+                raise InputError(f"{self._name}: has a line longer than the limit of 1 MiB.")
+        return data
+
+
+def read_text(
+    file: IO[bytes], name: str, size: int, encoding: str | None, findings: Findings
+) -> Iterator[Batch]:
+    packed = file.read(2) == b"\x1f\x8b"
+
+    def from_start() -> _Guarded:
+        file.seek(0)
+        return _Guarded(gzip.GzipFile(fileobj=file) if packed else file, name, size)
+
+    start = from_start().read(2 * limits.LINE_BYTES)
+    encoding = _marked_encoding(start) or encoding or "utf-8"
+    text = start.decode(encoding, "replace").removeprefix("\ufeff")
+    if "\0" in text[:4096]:
+        raise InputError(f"{name}: is not a CSV, Parquet or xlsx file. Save it as one of those.")
+    delimiter, rows, line_ends = _dialect(text)
+    if (place := header.find_header(rows)) is None:
+        return
+    names = rows[place]
+    if "\ufffd" in "".join(names) and encoding == "utf-8":
+        names = _dialect(_legacy(start, name, findings))[1][place]
+    widths = Counter(len(row) for row in rows[place + 1 :] if any(row))
+    if set(widths) == {len(names) + 1}:
+        # Either each row ends in a delimiter, or R left its row names' column without a header.
+        trailing = not any(row[-1].strip() for row in rows[place + 1 :] if row)
+        names = [*names, ""] if trailing else ["", *names]
+    elif set(widths) == {len(names) - 1} and not names[-1].strip():
+        names = names[:-1]
+    if len(names) > limits.COLUMNS:
+        raise InputError(f"{name}: has {len(names):,} columns; the limit is {limits.COLUMNS:,}.")
+    yield Batch(names, [pa.array([], pa.string())] * len(names), np.zeros(0, np.int64))
+    first_row = place + 2
+    for block in _blocks(from_start(), encoding, skip=line_ends[place]):
+        batch, count = _parse(block, first_row, delimiter, names, name, findings)
+        first_row += count
+        yield batch
+
+
+def _marked_encoding(start: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    even, odd = start[0:200:2].count(0), start[1:200:2].count(0)
+    if max(even, odd) > 0.35 * len(start[:200]) and min(even, odd) < 3:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _legacy(content: bytes, name: str, findings: Findings) -> str:
+    findings.notices.add(
+        f"{name} is not UTF-8, so it was read as Windows-1252 (Western European). "
+        "If its letters come out wrong, name its code page with --encoding."
+    )
+    try:
+        return content.decode("cp1252")
+    except UnicodeDecodeError:
+        return content.decode("latin-1")
+
+
+def _dialect(text: str) -> tuple[str, list[list[str]], list[int]]:
+    """The delimiter that best explains the first rows, those rows, and the line each ends on."""
+    declared = re.match(r'"?sep=(.)"?[\r\n]', text)
+    best: tuple[Any, str, list[list[str]], list[int]] = ((-1,), ",", [], [])
+    for delimiter in declared[1] if declared else ",;\t|":
+        reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter)
+        rows: list[list[str]] = []
+        line_ends = []
+        try:
+            for row in reader:
+                rows.append([] if declared and not rows else row)
+                line_ends.append(reader.line_num)
+                if len(rows) == header.LOOKAHEAD:
+                    break
+        except csv.Error:
+            pass  # a runaway quote: the rows before it still tell the delimiter
+        if len(text) > limits.LINE_BYTES and 2 < len(rows) < header.LOOKAHEAD:
+            rows.pop()  # it may have been cut short
+        if (place := header.find_header(rows)) is not None:
+            width = len(rows[place])
+            alike = sum(len(row) == width for row in rows[place:])
+            score = (width > 1, header.known_names(rows[place]), alike, width)
+            if score > best[0]:
+                best = (score, delimiter, rows, line_ends)
+    return best[1:]
+
+
+def _blocks(stream: _Guarded, encoding: str, skip: int) -> Iterator[bytes]:
+    """Whole rows, after the first `skip` lines. UTF-8 passes through unchecked."""
+    decoder = (
+        None
+        if codecs.lookup(encoding).name == "utf-8"
+        else codecs.getincrementaldecoder(encoding)()
+    )
+    held, size = b"", 2 * limits.LINE_BYTES  # a small first block, for those who only peek
+    while data := stream.read(size):
+        held += decoder.decode(data).encode() if decoder else data
+        for _ in range(skip):
+            held = held[end.end() :] if (end := _LINE_END.search(held)) else b""
+        skip, size, cut = 0, _BLOCK_BYTES, _last_row_end(held)
+        if cut:
+            yield held[:cut]
+            held = held[cut:]
+    if held:
+        yield held
+
+
+def _last_row_end(data: bytes) -> int:
+    newline = b"\n" if b"\n" in data else b"\r"
+    cut = last = data.rfind(newline, 0, len(data) - (newline == b"\r")) + 1
+    in_quotes = b'"' in data and data.count(b'"', 0, cut) % 2
+    while in_quotes:
+        if not cut or last - cut > limits.LINE_BYTES:
+            return last  # no cell is this long, so the odd quote is a stray one
+        earlier = data.rfind(newline, 0, cut - 1) + 1
+        in_quotes, cut = (in_quotes + data.count(b'"', earlier, cut)) % 2, earlier
+    return cut
+
+
+def _parse(
+    block: bytes, first_row: int, delimiter: str, names: list[str], name: str, findings: Findings
+) -> tuple[Batch, int]:
+    """A block's batch, and how many rows the block held."""
+    ragged: list[int] = []
+
+    def on_ragged(row: Any) -> str:
+        ragged.append(row.number - 1)
+        if not row.text.strip(f'{delimiter}" \t\r\n\x1a'):
+            findings.counts["empty rows skipped"] += 1
+        elif header.is_totals(row.text.replace('"', "").split(delimiter)):
+            findings.counts["totals rows skipped"] += 1
+        else:
+            rule = f"must have {len(names)} cells, as the header does. Look for a stray {delimiter!r} or quote."
+            findings.fault(name, "", rule, [first_row + row.number - 1], [row.text])
+        return "skip"
+
+    places, quoted = [str(place) for place in range(len(names))], b'"' in block
+    table = pa.csv.read_csv(
+        pa.py_buffer(_as_utf8(block, name, findings)),
+        # One thread, or ragged rows would not know their numbers.
+        pa.csv.ReadOptions(use_threads=False, block_size=4 * len(block) + 1, column_names=places),
+        pa.csv.ParseOptions(
+            delimiter=delimiter,
+            newlines_in_values=quoted,
+            ignore_empty_lines=False,
+            invalid_row_handler=on_ragged,
+        ),
+        pa.csv.ConvertOptions(
+            column_types=dict.fromkeys(places, pa.string()),
+            null_values=[""],
+            strings_can_be_null=True,
+            check_utf8=False,
+        ),
+    )
+    count, columns = len(table) + len(ragged), [column.combine_chunks() for column in table.columns]
+    rows = first_row + np.delete(np.arange(count), ragged)
+    if quoted and max(block.count(b"\n"), block.count(b"\r")) > count:
+        # A quote that is never closed swallows the rows after it without a sound.
+        separator = "\\" + delimiter if delimiter == "|" else delimiter
+        whole_row = rf"[\r\n]([^\r\n{separator}]*{separator}){{{min(len(names) - 1, 50)}}}"
+        for column, cells in zip(names, columns, strict=True):
+            if len(
+                bad := np.flatnonzero(
+                    pc.fill_null(pc.match_substring_regex(cells, whole_row), False)
+                )
+            ):
+                rule = "opens a quote that is not closed, and so takes in the rows below."
+                findings.fault(name, column, rule, rows[bad].tolist())
+    return Batch(names, columns, rows, delimiter == ";"), count
+
+
+def _as_utf8(block: bytes, name: str, findings: Findings) -> bytes:
+    try:
+        block.isascii() or block.decode()
+    except UnicodeDecodeError:
+        return _legacy(block, name, findings).encode()
+    return block
