@@ -1,0 +1,8 @@
+"""`ubi-ray reprice` as a Ray job. It takes the same arguments."""
+
+import sys
+
+from ubi_ray.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main(["reprice", *sys.argv[1:]]))

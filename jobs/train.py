@@ -1,0 +1,8 @@
+"""`ubi-ray train` as a Ray job. It takes the same arguments."""
+
+import sys
+
+from ubi_ray.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main(["train", *sys.argv[1:]]))

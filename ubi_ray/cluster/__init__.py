@@ -1,0 +1,1 @@
+"""Where the shards run: in this process, or as Ray actors."""

@@ -1,0 +1,95 @@
+"""A pool of shards, and the handles through which a coordinator reaches their objects."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from ubi_ray.parts import Parts
+
+
+class Seat(NamedTuple):
+    """Which shard this is, of how many."""
+
+    number: int
+    shards: int
+
+    def share_of(self, buckets: int) -> range:
+        return range(self.number, buckets, self.shards)
+
+
+@dataclass(frozen=True)
+class Name:
+    """Stands for one of a shard's objects."""
+
+    number: int
+
+
+class Call(NamedTuple):
+    function: Callable[..., Any] | None  # none drops the object
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    keep_as: Name | None = None
+
+
+class Shard:
+    """Holds objects and runs functions on them. Ray wraps this very class as an actor."""
+
+    def __init__(self, seat: Seat) -> None:
+        self._objects: dict[Name, Any] = {Name(0): seat}
+
+    def run(self, call: Call) -> Any:
+        if call.function is None:
+            self._objects.pop(call.args[0], None)
+            return None
+        args = [self._objects[arg] if isinstance(arg, Name) else arg for arg in call.args]
+        result = call.function(*args, **call.kwargs)
+        if call.keep_as is None:
+            return result
+        self._objects[call.keep_as] = result
+        return None
+
+
+class Pool:
+    """One shard, in this process."""
+
+    workers = 0
+
+    def __init__(self) -> None:
+        self._names = map(Name, itertools.count(1))
+        self._shard = Shard(Seat(0, 1))
+        self.seats: Parts[Seat] = _Handle(self, Name(0))
+
+    @property
+    def shards(self) -> int:
+        return max(self.workers, 1)
+
+    def new_name(self) -> Name:
+        return next(self._names)
+
+    def run(self, call: Call, changes: bool) -> list[Any]:
+        return [self._shard.run(call)]
+
+    def release(self) -> None:
+        """Forget every object and free the CPUs. The next call starts fresh shards."""
+        self._shard = Shard(Seat(0, 1))
+
+
+@dataclass(frozen=True)
+class _Handle:
+    pool: Pool
+    own: Any
+
+    def ask(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> list[Any]:
+        return self.pool.run(Call(function, (self.own, *args), kwargs), changes=False)
+
+    def tell(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> list[Any]:
+        return self.pool.run(Call(function, (self.own, *args), kwargs), changes=True)
+
+    def derive(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Parts[Any]:
+        name = self.pool.new_name()
+        self.pool.run(Call(function, (self.own, *args), kwargs, name), changes=True)
+        return _Handle(self.pool, name)
+
+    def drop(self) -> None:
+        self.pool.run(Call(None, (self.own,), {}), changes=True)

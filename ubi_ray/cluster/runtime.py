@@ -1,0 +1,146 @@
+"""Choosing where a run happens, and starting or joining Ray for it."""
+
+import logging
+import os
+import socket
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from unittest import mock
+from urllib.parse import urlsplit
+
+from ubi_ray.cluster.pool import Pool
+from ubi_ray.errors import InputError
+
+log = logging.getLogger("ubi_ray")
+
+# Input below about this size is done before Ray would have started.
+_RAY_PAYS_FROM_BYTES = 400e6
+
+_QUIET = {
+    "RAY_BACKEND_LOG_LEVEL": "error",
+    "RAY_DATA_DISABLE_PROGRESS_BARS": "1",
+    "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
+    "RAY_SCHEDULER_EVENTS": "0",
+}
+_LOOPBACK = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "none",
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # or Ray looks up this machine's outward address
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",  # or workers reinstall their packages
+}
+
+
+def _is_running() -> bool:
+    return "ray" in sys.modules and bool(sys.modules["ray"].is_initialized())
+
+
+def is_attached(address: str | None) -> bool:
+    """Whether there is a cluster to use. Inside a job, Ray sets RAY_ADDRESS."""
+    return _is_running() or (address or os.environ.get("RAY_ADDRESS")) not in (None, "", "local")
+
+
+@contextmanager
+def open_pool(workers: int | None, address: str | None, wait: float, size: float) -> Iterator[Pool]:
+    """The pool that the options ask for. `size` is the input's, in bytes."""
+    running, attached = _is_running(), is_attached(address)
+    address = address or os.environ.get("RAY_ADDRESS")
+    if workers is None and not attached:
+        cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        workers = cpus if cpus and cpus > 1 and size >= _RAY_PAYS_FROM_BYTES else 0
+    if workers == 0:
+        log.info("Running in this process. --workers N runs on Ray.")
+        yield Pool()
+        return
+    with ExitStack() as stack:
+        if not running:
+            stack.enter_context(_joined(str(address)) if attached else local_ray(workers or 1))
+        import ray
+
+        from ubi_ray.cluster.actors import ActorPool
+
+        pool = ActorPool(workers or max(1, int(ray.cluster_resources().get("CPU", 0))), wait)
+        stack.callback(pool.release)
+        where = "the attached Ray cluster" if attached else "local Ray"
+        log.info("Running on %s, with %d worker%s.", where, pool.workers, "s" * (pool.workers > 1))
+        yield pool
+
+
+@contextmanager
+def _joined(address: str) -> Iterator[None]:
+    if address != "auto":
+        try:
+            parts = urlsplit(address if "://" in address else f"//{address}")
+            if parts.scheme or not parts.port:
+                raise ValueError("it should be the head's HOST:PORT, or auto")
+            socket.create_connection((parts.hostname, parts.port), timeout=5).close()
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"--address {address}: no Ray cluster answers there ({error})."
+            ) from None
+    with mock.patch.dict(os.environ, _QUIET):
+        import ray
+
+        try:
+            ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
+        except ConnectionError as error:
+            raise InputError(
+                f"--address {address}: could not join a Ray cluster ({error})."
+            ) from None
+        try:
+            yield
+        finally:
+            ray.shutdown()
+
+
+@contextmanager
+def local_ray(cpus: int) -> Iterator[None]:
+    """A Ray of our own that contacts nothing beyond loopback."""
+    with mock.patch.dict(os.environ, _QUIET | _LOOPBACK):
+        import ray
+        from ray._private import ray_constants
+        from ray._private.authentication import authentication_token_setup
+
+        # Ray's access token belongs in the real home. If that is read-only, it goes in ours.
+        with suppress(Exception):
+            authentication_token_setup.ensure_token_if_auth_enabled()
+        # Ray reads its loopback setting on import, which the caller may already have done.
+        loopback = mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False)
+        token = Path.home() / ".ray" / "auth_token"
+        if os.path.exists(token):
+            os.environ.setdefault("RAY_AUTH_TOKEN_PATH", str(token))
+        with loopback, _home_without_probes() as home:
+            try:
+                with mock.patch.dict(os.environ, HOME=home):
+                    ray.init(
+                        "local",
+                        num_cpus=cpus,
+                        num_gpus=0,
+                        resources={"TPU": 0},  # or Ray may ask a metadata server about them
+                        include_dashboard=False,
+                        logging_level=logging.ERROR,
+                        log_to_driver=False,
+                    )
+                yield
+            finally:
+                ray.shutdown()
+
+
+@contextmanager
+def _home_without_probes() -> Iterator[str]:
+    """A stand-in home folder for Ray's processes.
+
+    Ray asks cloud metadata servers where it is, even with usage statistics off, unless the home
+    folder holds a launcher file. Everything else is linked from the real home, so the user's AWS
+    settings and Python packages keep working.
+    """
+    with tempfile.TemporaryDirectory(prefix="ubi-ray-home-") as folder:
+        launcher_file = Path(folder, "ray_bootstrap_config.yaml")
+        launcher_file.write_text("{}\n")
+        with suppress(OSError):
+            for entry in Path.home().iterdir():
+                if entry.name not in (launcher_file.name, ".ray"):  # Ray refuses that as a link
+                    Path(folder, entry.name).symlink_to(entry)
+        yield folder
