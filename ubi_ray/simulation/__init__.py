@@ -1,0 +1,1 @@
+"""Simulated portfolios, and programmes run on them in closed loop."""
