@@ -1,0 +1,3 @@
+from ubi_ray.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,81 @@
+"""The command line: options in, exit status out."""
+
+import argparse
+import logging
+import signal
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import ubi_ray
+from ubi_ray.errors import InputError, RunError
+from ubi_ray.options.settings import flag, options_of
+
+# Each command's arguments and purpose. A trailing ? marks an argument that may be left out.
+COMMANDS = {
+    "demo": ("", "the whole job on a built-in simulated portfolio, on Ray"),
+    "reprice": ("POLICIES", "train, score, estimate and optimize, as the table needs"),
+    "train": ("POLICIES", "train models of claim probability and severity"),
+    "score": ("POLICIES", "score each row with a trained model"),
+    "estimate": ("POLICIES", "estimate each driver's response to discounts"),
+    "optimize": ("DRIVERS", "plan discounts within a budget, with a proof"),
+    "frontier": ("DRIVERS", "the saving at each of several budgets"),
+    "simulate": ("POLICIES?", "try a programme in closed loop, against other policies"),
+    "explain": ("RUN DRIVER_ID", "say why a driver got their plan"),
+    "verify": ("RUN", "replay a finished run's plan and recompute its proof"),
+}
+
+
+class _Plain(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return "note: " * (record.levelno >= logging.WARNING) + record.getMessage()
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="ubi-ray", description=str(ubi_ray.__doc__).splitlines()[0]
+    )
+    parser.add_argument("--version", action="version", version=ubi_ray.__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for command, (arguments, purpose) in COMMANDS.items():
+        # Without abbreviations, so that a new flag can never break an old script.
+        own = commands.add_parser(command, help=purpose, description=purpose, allow_abbrev=False)
+        for name in arguments.split():
+            own.add_argument(name.rstrip("?"), nargs="?" if name.endswith("?") else None)
+        for name, option in options_of(command).items():
+            kind: dict[str, Any] = {
+                "action": "append" if option.repeats else "store",
+                "metavar": option.value,
+            }
+            default = (
+                ",".join(map(str, option.default))
+                if isinstance(option.default, list)
+                else option.default
+            )
+            shown = f" (default {default})" if default else ""
+            kind = kind if option.value else {"action": argparse.BooleanOptionalAction}
+            own.add_argument(flag(name), help=(option.help + shown).replace("%", "%%"), **kind)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command. Returns 0 if it is done, 2 if the input is wrong and 1 if it failed."""
+    options = vars(_parser().parse_args(argv))
+    command = options.pop("command")
+    arguments = [options.pop(name.rstrip("?")) for name in COMMANDS[command][0].split()]
+    log, handler = logging.getLogger("ubi_ray"), logging.StreamHandler()
+    handler.setFormatter(_Plain())
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        result = getattr(ubi_ray, command)(*arguments, **options)
+    except (InputError, RunError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("Interrupted. Add --resume to the same command to go on.", file=sys.stderr)
+        return 128 + signal.SIGINT
+    finally:
+        log.removeHandler(handler)
+    print(result)
+    return 0 if getattr(result, "ok", True) else 1

@@ -1,0 +1,1 @@
+"""The public functions. This is the only place that joins the steps."""

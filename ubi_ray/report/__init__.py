@@ -1,0 +1,1 @@
+"""From a run's summary to what a person reads."""
