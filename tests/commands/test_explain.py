@@ -16,7 +16,8 @@ def test_reasons_name_the_rule_or_price(run):
     told = ubi_ray.explain(result.out, "g")
     assert (told.reason, told.discounts) == ("balanced", [pytest.approx(0.1)])
     # Where a discount is balanced, one more unit saves just what the budget demands.
-    assert str(told).count(f"{1 + result.shadow_prices[0]:.2f}") == 2
+    row = next(line.split() for line in str(told).splitlines() if line.split()[:1] == ["1"])
+    assert list(map(float, row[-2:])) == pytest.approx([1 + result.shadow_prices[0]] * 2, rel=0.01)
     with pytest.raises(ubi_ray.InputError, match="no driver 'z'"):
         ubi_ray.explain(result.out, "z")
 

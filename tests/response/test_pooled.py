@@ -1,6 +1,7 @@
 """The pooled fit, on simulated histories whose truth is known."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from tests import oracle, portfolios
@@ -19,6 +20,12 @@ def with_gaps():
     return history[(history.period != 1) | (history.discount > 0)]
 
 
+def with_newcomers():
+    earlier = portfolios.history(TRUTH[:1000], 7)[0].query("period > 2")
+    newcomers = portfolios.history(TRUTH[1000:], 3, seed=1)[0]
+    return pd.concat([earlier, newcomers.assign(period=newcomers.period + 4)])
+
+
 HISTORIES = {
     "plain": lambda: portfolios.history(TRUTH, 4)[0],
     "two periods": lambda: portfolios.history(TRUTH, 2)[0],
@@ -29,6 +36,7 @@ HISTORIES = {
     "ragged": lambda: portfolios.history(TRUTH, 5)[0].query(
         "period >= driver_id.astype('int') % 4"
     ),
+    "mid-programme, with new business": with_newcomers,
     "missing periods": with_gaps,
     "zero scores": lambda: (h := portfolios.history(TRUTH, 4)[0]).assign(
         probability=h.probability * (h.index % 7 > 0)
@@ -102,7 +110,7 @@ def test_the_gradient_matches_finite_differences():
 
     point = parameters.start + 0.05 * rng.random(len(parameters.start))
     gradient = objective(point)[1]
-    for k in [0, 48, 226, 235, 241 + 300, 241 + 900, *range(len(point) - 12, len(point))]:
+    for k in [0, 48, 226, 235, 241 + 300, 241 + 900, *range(len(point) - 16, len(point))]:
         nudge = 1e-6 * (np.arange(len(point)) == k)
         slope = (objective(point + nudge)[0] - objective(point - nudge)[0]) / 2e-6
         assert gradient[k] == pytest.approx(slope, rel=2e-3, abs=2e-3)

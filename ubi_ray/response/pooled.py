@@ -16,7 +16,7 @@ from scipy.optimize import minimize
 from ubi_ray.dynamics import Array
 from ubi_ray.parts import Parts, add_up
 from ubi_ray.response.posterior import Model
-from ubi_ray.response.prior import DRIFT_SD, Parameters
+from ubi_ray.response.prior import DRIFT_SD, START_SD, Parameters
 from ubi_ray.response.sample import Sample, response_moments
 
 SAMPLE_SIZE = 20_000  # of drivers with a discount, and again of those without
@@ -80,10 +80,12 @@ def fit(samples: Parts[Sample], periods: int) -> Fit:
 
 def _covariance(information: Array, periods: int) -> Array:
     """The sandwich estimate for the two mean responses, with everything else as a nuisance."""
-    size = 5 + periods
-    opinion = np.diag([1 / 3**2, 1 / 0.3**2, 1.0, 1e-2, 1e-2, 1e-2] + [0.0] * (periods - 1))
+    size = 7 + periods
+    # Prior spreads, in the order of `Sample.information`.
+    spreads = [3, 0.3, 1, 10, 10, 10, START_SD, START_SD] + [np.inf] * (periods - 1)
+    opinion = np.diag(1 / np.square(spreads))
     steps = np.diff(np.eye(periods), axis=0)[:, :-1] / DRIFT_SD
-    opinion[6:, 6:] = steps.T @ steps
+    opinion[8:, 8:] = steps.T @ steps
     curvature, scatter = information + np.kron(np.eye(2), opinion)
     influence = np.linalg.solve(curvature, np.eye(2 * size)[:, [0, size]])
     return influence.T @ scatter @ influence

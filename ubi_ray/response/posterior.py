@@ -5,10 +5,12 @@ For each channel, a driver's scores follow
     log score_t = b + log g_t(response, persistence) + d * k_t + drift_t + noise_t
 
 b is the log baseline, and g_t the path that the discounts give from a start at that baseline.
-d is how far from it the driver really started, which is normal around zero, and k_t is what is
-left of that by period t. The noise is normal with a variance of the driver's own, which makes it
-Student's t over drivers. b, d and that variance are integrated out in closed form. Response and
-persistence are summed over a grid, on which the two channels' responses have a joint prior.
+d is how far from it the driver really started, and k_t is what is left of that by period t. d is
+normal, around one mean for drivers seen from the first period and another for those who join later,
+since either may already have had discounts. The noise is normal with a variance of the driver's
+own, which makes it Student's t over drivers. b, d and that variance are integrated out in closed
+form. Response and persistence are summed over a grid, on which the two channels' responses have a
+joint prior.
 """
 
 from typing import NamedTuple
@@ -44,6 +46,7 @@ class Model(NamedTuple):
     variance: Array  # of the noise
     freedom: Array  # the noise's degrees of freedom
     start_ratio: Array  # the variance of d over that of the noise
+    start_mean: Array  # of d: for drivers scored in the first period, then for the rest
     drift: Array  # by period
     level_table: Array  # log density of b's estimate, by number of scores and bin; all flattened
     level_origin: Array  # of the bins
@@ -64,7 +67,8 @@ LEVEL_COUNTS, LEVEL_BINS = 13, 640  # more scores than the table has rows for sh
 # Rows of the per-driver output: posterior means, then slopes of the log likelihood.
 RESPONSE, RESPONSE_SQUARED, PERSISTENCE, BASELINE, STATE = range(5)
 BY_VARIANCE, BY_FREEDOM, BY_START, BY_LEVEL, BY_SPREAD = range(5, 10)
-BY_DRIFT = 10  # and on, one for each period
+BY_START_MEAN = 10  # and the next
+BY_DRIFT = 12  # and on, one for each period
 
 
 class Posterior(NamedTuple):
@@ -81,11 +85,18 @@ _PATH = 11
 
 
 @inlined
+def _start_mean(model: Model, data: Observed, ch: int, i: int) -> Lanes:
+    early, late = model.start_mean[ch, 0], model.start_mean[ch, 1]
+    return late + (early - late) * load(data.begun, (ch, 0, i))
+
+
+@inlined
 def _fit_point(
     model: Model, data: Observed, ch: int, i: int, beta: float, theta: float, n: Lanes, out: Array
 ) -> Lanes:
     """Fill `out` for one grid point, and return the log likelihood there."""
     g = left = splat(1.0)
+    start_mean = _start_mean(model, data, ch, i)
     sum_e = sum_ee = sum_k = sum_kk = sum_ke = splat(0.0)
     for t in range(data.logs.shape[1]):
         if t:
@@ -93,8 +104,8 @@ def _fit_point(
             g = greater(1.0 - theta + keep * g, 1e-3)
             left *= 1.0 + load(data.begun, (ch, t - 1, i)) * (keep - 1.0)
         seen = load(data.seen, (ch, t, i))
-        e = (load(data.logs, (ch, t, i)) - model.drift[ch, t] - log(g)) * seen
         k = lesser(greater(left / g, -10.0), 10.0) * seen
+        e = (load(data.logs, (ch, t, i)) - model.drift[ch, t] - log(g)) * seen - start_mean * k
         store(out, (_PATH + 2 * t, 0), e)
         store(out, (_PATH + 2 * t + 1, 0), k)
         sum_e, sum_ee = sum_e + e, sum_ee + e * e
@@ -115,20 +126,9 @@ def _fit_point(
     cell = round_down(place)
     below = gather(model.level_table, cell, 0)
     rise = gather(model.level_table, cell, 1) - below
-    for row, value in enumerate(
-        (
-            level,
-            squares,
-            tail,
-            rise * (1.0 / model.level_step[ch]),
-            place,
-            sum_k,
-            sum_ke,
-            shrink,
-            g,
-            left,
-        ),
-    ):
+    slope = rise * (1.0 / model.level_step[ch])
+    kept = level, squares, tail, slope, place, sum_k, sum_ke, shrink, g, left
+    for row, value in enumerate(kept):
         store(out, (_LEVEL + row, 0), value)
     fit = (
         -0.5 * log(inflation * precision / greater(n, 1.0))
@@ -165,26 +165,25 @@ def _add_point(
     per_precision = 1.0 / greater(n - shrink * sum_k * sum_k, 1e-9)
     lean = load(point, (_KE, 0)) - level * sum_k
     start = shrink * lean
-    sum_kk = splat(0.0)
+    sum_kk = by_mean = splat(0.0)
     for t in range(data.logs.shape[1]):
         k = load(point, (_PATH + 2 * t + 1, 0))
         residual = load(point, (_PATH + 2 * t, 0)) - level - start * k
         by_drift = pull * residual - slope * (1.0 - shrink * sum_k * k) * per_precision
         _add(rows, ch, BY_DRIFT + t, i, weight * by_drift * load(data.seen, (ch, t, i)))
-        sum_kk += k * k
+        sum_kk, by_mean = sum_kk + k * k, by_mean + weight * by_drift * k
+    early = load(data.begun, (ch, 0, i))
+    _add(rows, ch, BY_START_MEAN, i, by_mean * early)
+    _add(rows, ch, BY_START_MEAN + 1, i, by_mean * (1.0 - early))
+    start += _start_mean(model, data, ch, i)
     # Tweedie's formula shrinks the level. Scores are unbiased in money, not in logs.
     spread = variance / greater(n, 1.0)
     baseline = weight * exp(level + spread * (slope + 0.5) + 0.5 * variance)
     _add(rows, ch, BASELINE, i, baseline)
     _add(rows, ch, STATE, i, baseline * (load(point, (_END, 0)) + start * load(point, (_LEFT, 0))))
     _add(rows, ch, BY_VARIANCE, i, weight * 0.5 * (pull * squares - n + 1.0))
-    _add(
-        rows,
-        ch,
-        BY_FREEDOM,
-        i,
-        weight * 0.5 * (pull * squares * (1 / freedom) - load(point, (_TAIL, 0))),
-    )
+    by_freedom = 0.5 * (pull * squares * (1 / freedom) - load(point, (_TAIL, 0)))
+    _add(rows, ch, BY_FREEDOM, i, weight * by_freedom)
     deflation = 1.0 - shrink * sum_kk
     by_shrink = (0.5 * sum_k - slope * lean) * sum_k * per_precision + 0.5 * pull * lean * lean
     _add(rows, ch, BY_START, i, weight * deflation * (by_shrink * deflation - 0.5 * sum_kk))

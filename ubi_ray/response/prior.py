@@ -14,6 +14,7 @@ from ubi_ray.response.posterior import LEVEL_BINS, LEVEL_COUNTS, Model
 RESPONSES = np.array([0, 0.15, 0.35, 0.6, 0.85, 1.1, 1.35, 1.6, 1.9, 2.25, 2.6, 3, 3.5, 4.1, 5])
 PERSISTENCES = np.array([0.04, 0.17, 0.3, 0.43, 0.56, 0.69, 0.82, 0.95])
 DRIFT_SD = 0.1  # of one period's drift, before any data
+START_SD = 0.1  # of a group's mean distance from baseline when first seen, likewise
 
 _FLOOR = 1e-7  # of every prior, so that nothing is impossible
 _OPINION = 6.0  # how many drivers' worth of pull the starting weights keep
@@ -29,6 +30,7 @@ class Slopes(NamedTuple):
     log_variance: Array
     freedom: Array
     start_ratio: Array
+    start_mean: Array
     drift: Array
     levels: Array
 
@@ -79,6 +81,7 @@ class Parameters:
             "log_variance": (2 * np.log(self._noise[:, 0]), 2 * np.log(_LEAST_NOISE), 3.0),
             "tails": (np.full(2, 0.05), 0.002, 1.0),  # one over the degrees of freedom
             "start": (np.zeros(2), 0.0, 3.0),  # a third of log(1 + start_ratio)
+            "start_mean": (np.zeros((2, 2)), -np.inf, np.inf),  # over the noise
             "drift": (np.zeros((2, periods - 1)), -np.inf, np.inf),  # over the noise
         }
         self._shapes = {name: start.shape for name, (start, _, _) in blocks.items()}
@@ -114,6 +117,7 @@ class Parameters:
             variance,
             1 / x["tails"],
             np.expm1(3 * x["start"]),
+            x["start_mean"] * self._noise,
             # The latest period has no drift, so baselines are at today's level.
             np.pad(x["drift"] * self._noise, ((0, 0), (0, 1))),
             table.ravel(),
@@ -139,9 +143,11 @@ class Parameters:
             "log_variance": slopes.log_variance + blur * model.variance,
             "tails": -slopes.freedom * model.freedom**2,
             "start": 3 * slopes.start_ratio * (1 + model.start_ratio),
+            "start_mean": (slopes.start_mean - model.start_mean / START_SD**2) * self._noise,
             "drift": by_drift[:, :-1] * self._noise,
         }
         value = slopes.log_likelihood - 0.5 * (steps**2).sum()
+        value -= 0.5 * ((model.start_mean / START_SD) ** 2).sum()
         for name, opinion in zip(("joint", "persistence"), self._opinions, strict=True):
             length = np.linalg.norm(x[name], axis=-1, keepdims=True)
             likeness = (opinion * x[name]).sum(-1, keepdims=True) / length

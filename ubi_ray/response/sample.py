@@ -85,19 +85,15 @@ class Sample:
     def slopes(self, model: Model) -> Slopes:
         """The E-step: expected slopes, summed over this shard's sample."""
         sums = Slopes(
-            0.0,
-            *(
-                np.zeros_like(like)
-                for like in (
-                    model.joint,
-                    model.persistence_weights,
-                    model.variance,
-                    model.variance,
-                    model.variance,
-                    model.drift,
-                    model.level_table,
-                )
-            ),
+            log_likelihood=0.0,
+            joint=np.zeros_like(model.joint),
+            persistence_weights=np.zeros_like(model.persistence_weights),
+            log_variance=np.zeros(2),
+            freedom=np.zeros(2),
+            start_ratio=np.zeros(2),
+            start_mean=np.zeros_like(model.start_mean),
+            drift=np.zeros_like(model.drift),
+            levels=np.zeros_like(model.level_table),
         )
         # Student's t has a constant for each number of residuals.
         residuals = np.arange(model.drift.shape[1])
@@ -117,6 +113,7 @@ class Sample:
                 rows[:, row.BY_VARIANCE],
                 rows[:, row.BY_FREEDOM] + (by_freedom * drivers).sum(axis=1),
                 rows[:, row.BY_START],
+                rows[:, row.BY_START_MEAN : row.BY_DRIFT],
                 rows[:, row.BY_DRIFT :],
                 found.levels,
             )
@@ -127,9 +124,10 @@ class Sample:
         """Sums of outer products of drivers' slopes: with their weights, then the weights' squares.
 
         Each channel gives its slopes in: a shift of every response; a shift of every persistence;
-        the noise, the start, the baselines' level and spread; and each drift but the last.
+        the noise; the start's spread; the baselines' level and spread; the start's two means; and
+        each drift but the last.
         """
-        size, nudge = 2 * (5 + model.drift.shape[1]), 1e-4
+        size, nudge = 2 * (7 + model.drift.shape[1]), 1e-4
         sums = np.zeros((2, size, size))
         for had_discount, data, weights in self._chunks:
             base = model if had_discount else _without_response(model)
@@ -144,7 +142,7 @@ class Sample:
                 slopes += list(
                     found.rows[ch, [row.BY_VARIANCE, row.BY_START, row.BY_LEVEL, row.BY_SPREAD]]
                 )
-                slopes += list(found.rows[ch, row.BY_DRIFT : -1])
+                slopes += list(found.rows[ch, row.BY_START_MEAN : -1])
             matrix = np.array(slopes)
             sums += [(matrix * weights**power) @ matrix.T for power in (1, 2)]
         return sums

@@ -5,5 +5,5 @@ LINE_BYTES = 1 << 20
 CATEGORIES = 20_000  # distinct labels in one column
 PERIODS = 400  # from a history's first to its last
 GZIP_RATIO = 300  # unpacked over packed size, once past GZIP_FREE_BYTES
-GZIP_FREE_BYTES = 1 << 26
+GZIP_FREE_BYTES = 1 << 24
 WORKBOOK_BYTES = 1 << 31  # unpacked

@@ -155,7 +155,8 @@ def _read_one(label: str, compact: bool, day_first: bool) -> tuple[int | date, s
         year = "%Y" if len(match[4]) == 4 else "%y"
         return datetime.strptime(f"{day} {month} {match[4]}", f"%d %m {year}").date(), "date"
     # Whatever two different defaults change was not in the label.
-    one, other = (parser.parse(label, datetime(2000 + k, k, k), ignoretz=True) for k in (1, 2))
+    defaults = datetime(2001, 1, 1), datetime(2002, 2, 2)
+    one, other = (parser.parse(label, default=each, ignoretz=True) for each in defaults)
     if (one.year, one.month) != (other.year, other.month):
         raise ValueError(label)
     return one.date(), "date" if one.day == other.day else "month"

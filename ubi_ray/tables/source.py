@@ -122,7 +122,7 @@ class Source:
 
                     batches = read_workbook(stream, file.name, findings)
                 else:
-                    batches = read_text(stream, file.name, file.size, self.encoding, findings)
+                    batches = read_text(stream, file.name, self.encoding, findings)
                 batches = _tidied(batches, findings)
             for batch in batches:
                 extra = {k: v for k, v in file.partitions.items() if k not in batch.names}

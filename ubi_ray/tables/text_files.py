@@ -40,14 +40,16 @@ class Batch(NamedTuple):
 class _Guarded:
     """Unpacked bytes, refused as soon as they pass a limit."""
 
-    def __init__(self, stream: Any, name: str, packed_size: int) -> None:
-        self._stream, self._name, self._line = stream, name, 0
-        self._left = max(limits.GZIP_FREE_BYTES, limits.GZIP_RATIO * packed_size)
+    def __init__(self, file: IO[bytes], name: str) -> None:
+        file.seek(0)
+        packed = file.read(2) == b"\x1f\x8b"
+        file.seek(0)
+        self._file, self._stream = file, gzip.GzipFile(fileobj=file) if packed else file
+        self._name, self._line = name, 0
 
     def read(self, size: int) -> bytes:
         data = self._stream.read(size)
-        self._left -= len(data)
-        if self._left < 0:
+        if self._stream.tell() > max(limits.GZIP_FREE_BYTES, limits.GZIP_RATIO * self._file.tell()):
             raise InputError(
                 f"{self._name}: unpacks to over {limits.GZIP_RATIO} times its size, which no real "
                 "table does. If it is one, unpack it first."
@@ -61,15 +63,9 @@ class _Guarded:
 
 
 def read_text(
-    file: IO[bytes], name: str, size: int, encoding: str | None, findings: Findings
+    file: IO[bytes], name: str, encoding: str | None, findings: Findings
 ) -> Iterator[Batch]:
-    packed = file.read(2) == b"\x1f\x8b"
-
-    def from_start() -> _Guarded:
-        file.seek(0)
-        return _Guarded(gzip.GzipFile(fileobj=file) if packed else file, name, size)
-
-    start = from_start().read(2 * limits.LINE_BYTES)
+    start = _Guarded(file, name).read(2 * limits.LINE_BYTES)
     encoding = _marked_encoding(start) or encoding or "utf-8"
     text = start.decode(encoding, "replace").removeprefix("\ufeff")
     if "\0" in text[:4096]:
@@ -91,7 +87,7 @@ def read_text(
         raise InputError(f"{name}: has {len(names):,} columns; the limit is {limits.COLUMNS:,}.")
     yield Batch(names, [pa.array([], pa.string())] * len(names), np.zeros(0, np.int64))
     first_row = place + 2
-    for block in _blocks(from_start(), encoding, skip=line_ends[place]):
+    for block in _blocks(_Guarded(file, name), encoding, skip=line_ends[place]):
         batch, count = _parse(block, first_row, delimiter, names, name, findings)
         first_row += count
         yield batch

@@ -1,0 +1,50 @@
+"""The Ray that the command line starts for itself."""
+
+import os
+import signal
+import subprocess
+import sys
+
+import boto3
+
+import ubi_ray
+from tests import portfolios, servers
+
+
+def test_it_is_quiet_and_keeps_the_users_aws_settings(tmp_path):
+    with servers.s3_server() as endpoint:
+        boto3.client("s3", endpoint_url=endpoint).create_bucket(Bucket="motor")
+        # The keys and the endpoint are known only from files in the user's home.
+        (tmp_path / ".aws").mkdir()
+        (tmp_path / ".aws/config").write_text(
+            f"[default]\nregion = us-east-1\nendpoint_url = {endpoint}\n"
+            "aws_access_key_id = mine\naws_secret_access_key = mine\n"
+        )
+        (tmp_path / "ray_bootstrap_config.yaml").write_text("{}\n")
+        portfolios.drivers(200).to_csv(tmp_path / "in.csv", index=False)
+        environment = {k: v for k, v in os.environ.items() if "ACCESS_KEY" not in k}
+        # Were the settings lost, this would still keep a worker's request on our own server.
+        environment |= {"HOME": str(tmp_path), "AWS_ENDPOINT_URL": endpoint}
+        line = "-m ubi_ray optimize in.csv --budget 900 --workers 2 --out s3://motor/run"
+        done = subprocess.run(
+            [sys.executable, *line.split()], cwd=tmp_path, env=environment, capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stderr
+        assert ubi_ray.verify("s3://motor/run", s3_endpoint=endpoint, workers=0).ok
+    progress = ("Running on local Ray", "Reading", "Planning", "Writing", "  ")
+    assert [line for line in done.stderr.splitlines() if not line.startswith(progress)] == []
+
+
+def test_ctrl_c_leaves_no_process_behind(tmp_path):
+    portfolios.drivers(5000).to_parquet(tmp_path / "in.parquet")
+    line = "-m ubi_ray optimize in.parquet --budget 900 --workers 2 --method subgradient"
+    options = {"cwd": tmp_path, "stderr": subprocess.PIPE, "text": True, "start_new_session": True}
+    with servers.started([sys.executable, *line.split()], **options) as process:
+        assert any(line.startswith("Planning") for line in process.stderr)
+        children = process.children(recursive=True)
+        os.killpg(process.pid, signal.SIGINT)  # as a terminal does
+        assert process.wait(120) == 130
+        assert "Traceback" not in process.stderr.read()
+    assert len(children) > 3
+    servers.wait_until(lambda: not servers.alive(children), 30)
+    assert not (tmp_path / "run/summary.json").exists()

@@ -1,0 +1,93 @@
+"""Reading from and writing to a real S3 server, alone and as a submitted Ray job."""
+
+import subprocess
+import tempfile
+from pathlib import Path
+
+import boto3
+import pandas as pd
+import pytest
+
+import ubi_ray
+from tests import oracle, portfolios, servers
+from tests.servers import BIN
+from ubi_ray import InputError
+
+TOP = Path(__file__).parents[2]
+DRIVERS = portfolios.drivers(300, risky=True)
+
+
+@pytest.fixture(scope="module")
+def endpoint():
+    with servers.s3_server() as url:
+        boto3.client("s3", endpoint_url=url).create_bucket(Bucket="motor")
+        yield url
+
+
+def upload(endpoint, key, table):
+    body = table.to_parquet(index=False) if key.endswith("parquet") else table.to_csv(index=False)
+    boto3.client("s3", endpoint_url=endpoint).put_object(Bucket="motor", Key=key, Body=body)
+
+
+def test_a_submitted_job_reads_and_writes_s3(endpoint):
+    policies = portfolios.policies(2000, years=2)[0]
+    for year, rows in policies.groupby("year"):
+        upload(endpoint, f"policies/year={year}/part.parquet", rows.drop(columns="year"))
+    port, agent = servers.free_port(), servers.free_port()
+    subprocess.run([BIN / "ray", "get-auth-token", "--generate"], check=True, capture_output=True)
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        head = f"""start --head --block --num-cpus 2 --node-ip-address 127.0.0.1 --temp-dir {folder}
+            --port {servers.free_port()} --dashboard-host 127.0.0.1 --dashboard-port {port}
+            --dashboard-agent-listen-port {agent} --disable-usage-stats"""
+        job = f"""job submit --address http://127.0.0.1:{port} --runtime-env jobs/runtime_env.yaml
+            -- python jobs/reprice.py s3://motor/policies --out s3://motor/run --csv
+            --s3-endpoint {endpoint} --assume-response 1.25 --budget 9000"""
+        with servers.serving([BIN / "ray", *head.split()], agent):
+            done = subprocess.run(
+                [BIN / "ray", *job.split()], cwd=TOP, capture_output=True, text=True, timeout=600
+            )
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "Running on the attached Ray cluster, with 2 workers" in done.stdout
+    store = {"storage_options": {"endpoint_url": endpoint}}
+    plan, drivers = (
+        pd.read_csv(f"s3://motor/run/{name}.csv", **store) for name in ("plan", "drivers")
+    )
+    given, found = (
+        oracle.discounts(plan, drivers),
+        ubi_ray.verify("s3://motor/run", s3_endpoint=endpoint, workers=0),
+    )
+    assert found.ok
+    assert len(plan) == 2000
+    assert drivers.premium @ given == pytest.approx([9000] * 8, rel=1e-6)
+    assert found.cost == pytest.approx(oracle.costs(drivers, given).sum())
+
+
+def test_overwriting_on_s3_leaves_nothing_of_the_earlier_run(run, endpoint):
+    upload(endpoint, "drivers.csv", DRIVERS)
+    options = {"out": "s3://motor/again", "s3_endpoint": endpoint}
+    run("optimize", "s3://motor/drivers.csv", budget=900, csv=True, **options)
+    with pytest.raises(InputError, match="--overwrite"):
+        run("optimize", DRIVERS, budget=500, **options)
+    result = run("optimize", DRIVERS, budget=500, overwrite=True, **options)
+    oracle.check(result, DRIVERS, 500)
+    listed = boto3.client("s3", endpoint_url=endpoint).list_objects(Bucket="motor", Prefix="again/")
+    names = {each["Key"].split("/")[1] for each in listed["Contents"]}
+    assert names == {"drivers", "plan", "proof", "report.html", "summary.json"}
+    assert ubi_ray.explain(result.out, "7", s3_endpoint=endpoint).driver_id == "7"
+
+
+def test_what_cannot_be_reached_is_named(run, endpoint):
+    with pytest.raises(InputError, match="s3://typo/in: no such bucket"):
+        run("optimize", "s3://typo/in", budget=9, s3_endpoint=endpoint)
+    with pytest.raises(InputError, match="s3://typo/out: no such bucket"):
+        run("optimize", DRIVERS, budget=9, out="s3://typo/out", s3_endpoint=endpoint)
+    with pytest.raises(InputError, match="s3://motor/typo: no such file"):
+        run("optimize", "s3://motor/typo", budget=9, s3_endpoint=endpoint)
+    with servers.s3_server(INITIAL_NO_AUTH_ACTION_COUNT="1") as strict:
+        boto3.client("s3", endpoint_url=strict).create_bucket(Bucket="motor")
+        with pytest.raises(InputError, match="access was denied"):
+            run("optimize", "s3://motor/in", budget=9, s3_endpoint=strict)
+    with pytest.raises(InputError, match="--s3-endpoint"):  # that server has now ended
+        run("optimize", "s3://motor/in", budget=9, s3_endpoint=strict)
+    with pytest.raises(InputError, match="no Ray cluster answers"):
+        run("optimize", DRIVERS, budget=9, workers=2, address=strict.removeprefix("http://"))
