@@ -5,10 +5,45 @@ import signal
 import subprocess
 import sys
 
+from pathlib import Path
+
 import boto3
+import ray
+from ray._private import ray_constants
 
 import ubi_ray
 from tests import portfolios, servers
+from ubi_ray.cluster.runtime import local_ray
+
+
+def test_it_sets_what_keeps_ray_on_loopback_and_then_puts_it_back(monkeypatch, tmp_path):
+    # Ray is not started here, so nothing can go out while the suite's own settings are off.
+    seen = {}
+
+    def init(address, **options):
+        launcher_file = Path.home() / "ray_bootstrap_config.yaml"
+        seen.update(os.environ, address=address, launcher_file=launcher_file.read_text())
+        seen.update(options, outward=ray_constants.ENABLE_RAY_CLUSTER)
+
+    monkeypatch.setattr(ray, "init", init)
+    monkeypatch.setattr(ray_constants, "ENABLE_RAY_CLUSTER", True)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    for name in [name for name in os.environ if name.startswith(("RAY_", "AWS_"))]:
+        monkeypatch.delenv(name)
+    before = dict(os.environ)
+    with local_ray(1):
+        pass
+    expected = {
+        "address": "local",
+        "launcher_file": "{}\n",
+        "outward": False,
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_USAGE_STATS_REPORT_URL": "none",
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    }
+    assert expected.items() <= seen.items()
+    assert not any(name.startswith("AWS_") for name in seen)
+    assert os.environ == before
 
 
 def test_it_is_quiet_and_keeps_the_users_aws_settings(tmp_path):

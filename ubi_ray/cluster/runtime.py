@@ -20,7 +20,6 @@ log = logging.getLogger("ubi_ray")
 _RAY_PAYS_FROM_BYTES = 400e6
 
 _QUIET = {
-    "RAY_BACKEND_LOG_LEVEL": "error",
     "RAY_DATA_DISABLE_PROGRESS_BARS": "1",
     "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
     "RAY_SCHEDULER_EVENTS": "0",
@@ -104,7 +103,7 @@ def local_ray(cpus: int) -> Iterator[None]:
         from ray._private.authentication import authentication_token_setup
 
         # Ray's access token belongs in the real home. If that is read-only, it goes in ours.
-        with suppress(Exception):
+        with suppress(Exception), _muted():
             authentication_token_setup.ensure_token_if_auth_enabled()
         # Ray reads its loopback setting on import, which the caller may already have done.
         loopback = mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False)
@@ -126,6 +125,19 @@ def local_ray(cpus: int) -> Iterator[None]:
                 yield
             finally:
                 ray.shutdown()
+
+
+@contextmanager
+def _muted() -> Iterator[None]:
+    """Ray's C++ code logs straight to standard error, past Python's logging."""
+    saved = os.dup(2)
+    with open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), 2)
+    try:
+        yield
+    finally:
+        os.dup2(saved, 2)
+        os.close(saved)
 
 
 @contextmanager
