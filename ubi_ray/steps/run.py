@@ -171,12 +171,13 @@ class Run(Job):
                     f"--out {self.folder.out}: lies inside the input. Put it elsewhere."
                 )
             self.folder.protect([location], may_rewrite)
-            source = Source.at(location, self.settings.encoding)
+            name = "the built-in portfolio" if self.folder.work.holds(location) else ""
+            source = Source.at(location, self.settings.encoding, name)
         stamps = repr([(file.name, file.size, file.stamp) for file in source.files]).encode()
         self.summary["inputs"].append(
             {
                 "table": what,
-                "name": source.name if hasattr(table, "iloc") else location.url,
+                "name": source.name if hasattr(table, "iloc") else name or location.url,
                 "files": len(source.files),
                 "bytes": sum(file.size for file in source.files),
                 "stamp": hashlib.sha256(stamps).hexdigest()[:16],
