@@ -70,6 +70,13 @@ def history(truth, periods, noise=0.1, seed=0, aimed=False, tails=None, shape=No
     return pd.concat(rows, ignore_index=True), truth
 
 
+def as_arrays(history):
+    """A whole history's scores (channels by periods by drivers) and discounts."""
+    periods = history.period.nunique()
+    scores = history[list(CHANNELS)].to_numpy().T.reshape(2, periods, -1).copy()
+    return scores, history.discount.fillna(0).to_numpy().reshape(periods, -1)
+
+
 def policies(count, seed=0, years=1):
     """A policy table, and each row's true chance of a claim in a full year."""
     rng, rows = np.random.default_rng(seed), count * years

@@ -2,17 +2,13 @@ import numpy as np
 import pytest
 
 from tests import portfolios
-from tests.portfolios import CHANNELS
 from ubi_ray.response import absolute, qcqp
 from ubi_ray.response.history import History
 
 
 def arrays(count, periods, noise):
-    table = portfolios.history(portfolios.drivers(count, "responsive", risky=True), periods, noise)[
-        0
-    ]
-    scores = table[list(CHANNELS)].to_numpy().T.reshape(2, periods, count).copy()
-    return History(scores, table.discount.fillna(0).to_numpy().reshape(periods, count))
+    truth = portfolios.drivers(count, "responsive", risky=True)
+    return History(*portfolios.as_arrays(portfolios.history(truth, periods, noise)[0]))
 
 
 def test_the_compiled_fit_matches_scip():

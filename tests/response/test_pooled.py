@@ -98,9 +98,9 @@ def test_a_channel_of_zeros_and_a_lone_driver(run):
 
 def test_the_gradient_matches_finite_differences():
     rng, table = np.random.default_rng(0), portfolios.history(TRUTH[:50], 4)[0]
-    scores = table[list(CHANNELS)].to_numpy().T.reshape(2, 4, 50).copy()
+    scores, discounts = portfolios.as_arrays(table)
     scores[rng.random(scores.shape) < 0.2] = np.nan
-    discounts = table.discount.fillna(0).to_numpy().reshape(4, 50) * (np.arange(50) > 9)
+    discounts = discounts * (np.arange(50) > 9)
     sample = Sample(History(scores, discounts), rng.random(50), (0.5, 1.0))
     parameters = Parameters(4, *sample.spread()[:2], np.array([0.1, 0.2]))
 

@@ -19,11 +19,15 @@ def assert_within_budget(result, scenario="a"):
     assert rewards.max() <= budget * (1 + 1e-9)
 
 
-def test_adaptive_nears_the_oracle_and_beats_the_rules_of_thumb(run):
+def test_adaptive_nears_the_oracle(run):
+    saved = savings(run("simulate", world="direct", drivers=2000, scenario="b", horizon=4), "b")
+    assert saved["oracle"] > saved["adaptive"] > 0.85 * saved["oracle"]
+
+
+def test_adaptive_beats_the_rules_of_thumb_when_half_never_respond(run):
     result = run("simulate", world="direct", drivers=2000, unresponsive=0.5, horizon=6)
     saved, rows = savings(result), result.table("periods")
-    assert saved["oracle"] > saved["adaptive"] > 0.75 * saved["oracle"]
-    assert saved["adaptive"] > saved["riskiest"] > saved["uniform"] > saved["safest"]
+    assert saved["oracle"] > saved["adaptive"] > saved["riskiest"] > saved["uniform"] > saved["safest"]
     assert_within_budget(result)
     first = rows.query("period == 0").drop(columns="policy")
     assert len(first.drop_duplicates()) == 1  # the same drivers and the same draws

@@ -1,0 +1,36 @@
+"""Measure the parts asked for, in one run, and print their tables as Markdown."""
+
+import argparse
+import os
+import platform
+import tempfile
+from importlib import import_module
+from pathlib import Path
+
+import psutil
+
+from benchmarks.bench import Bench
+from tests.loopback import stay_on_loopback
+
+PARTS = ("solver", "propositions", "response", "risk", "programme", "scale", "kills", "reading")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; or all")
+    parser.add_argument("--data", type=Path, help="a folder of the CASdatasets portfolios as CSV")
+    parser.add_argument("--cases", type=Path, help="a folder of drivers tables and references.csv")
+    given = parser.parse_args()
+    if unknown := set(given.parts) - set(PARTS):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    stay_on_loopback()
+    memory = psutil.virtual_memory().total / 2**30
+    print(f"{os.cpu_count()} CPUs, {memory:.0f} GiB, Python {platform.python_version()}")
+    for part in given.parts or PARTS:
+        print(f"\n## {part.capitalize()}", flush=True)
+        with tempfile.TemporaryDirectory(prefix="ubi-ray-") as folder:
+            import_module(f"benchmarks.{part}").measure(Bench(Path(folder), given.data, given.cases))
+
+
+if __name__ == "__main__":
+    main()

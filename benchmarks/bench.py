@@ -1,0 +1,81 @@
+"""What every part needs: a scratch folder, a way to run commands, and a way to print."""
+
+import itertools
+import sys
+import time
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from subprocess import DEVNULL
+from typing import Any, NamedTuple
+
+import psutil
+
+import ubi_ray
+from tests import servers
+
+Row = Sequence[object]
+Target = tuple[str, str, str, bool]  # what, the figure, the target, and whether it was met
+
+
+class Usage(NamedTuple):
+    seconds: float
+    memory: float  # GB at the peak, over all processes, with shared pages counted once
+    coordinator: float  # GB at its own peak
+
+
+@dataclass(frozen=True)
+class Bench:
+    folder: Path
+    data: Path | None
+    cases: Path | None
+
+    def run(self, command: str, *tables: Any, **options: Any) -> Any:
+        """In this process unless told otherwise. The next run of the command replaces this one."""
+        options = {"workers": 0, "out": self.folder / command, "overwrite": True, **options}
+        return getattr(ubi_ray, command)(*tables, **options)
+
+    def median(self, stage: str, command: str, *tables: Any, **options: Any) -> tuple[float, Any]:
+        """A stage's median seconds over five runs, and the last result."""
+        results = [self.run(command, *tables, **options) for _ in range(5)]
+        return sorted(each.summary["seconds"][stage] for each in results)[2], results[-1]
+
+    def saved(self, name: str, tables: Iterable[Any]) -> Path:
+        """A folder with a Parquet part for each DataFrame."""
+        (folder := self.folder / name).mkdir()
+        for number, part in enumerate(tables):
+            part.to_parquet(folder / f"{number}.parquet", index=False)
+        return folder
+
+    def watch(self, line: str) -> Usage:
+        """Run a command line in the scratch folder, and sample its memory as it goes."""
+        began, total, own = time.perf_counter(), 0, 0
+        command = [sys.executable, "-m", "ubi_ray", *line.split(), "--overwrite"]
+        with servers.started(command, cwd=self.folder, stdout=DEVNULL) as process:
+            while process.poll() is None:
+                with suppress(psutil.NoSuchProcess):
+                    own = max(own, process.memory_info().rss)
+                    family = (process, *process.children(recursive=True))
+                    total = max(total, sum(each.memory_full_info().pss for each in family))
+                time.sleep(0.25)
+        if process.returncode:
+            raise RuntimeError(f"ubi-ray {line} exited with {process.returncode}")
+        return Usage(time.perf_counter() - began, total / 1e9, own / 1e9)
+
+
+def table(header: Row, rows: Iterable[Row]) -> None:
+    print()
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def targets(*groups: Iterable[Target]) -> None:
+    rows = ((*row[:3], "yes" if row[3] else "**no**") for row in itertools.chain(*groups))
+    table(["What", "Measured", "Target", "Met"], rows)
+
+
+def slowdown(small: float, large: float) -> tuple[str, str, bool]:
+    """The end of a target's row, for ten times the drivers."""
+    measured = f"{large / small:.1f} times the time ({small:.3g} s to {large:.3g} s)"
+    return measured, "at most 11", large <= 11 * small
