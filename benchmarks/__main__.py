@@ -1,6 +1,7 @@
 """Measure the parts asked for, in one run, and print their tables as Markdown."""
 
 import argparse
+import logging
 import os
 import platform
 import tempfile
@@ -24,6 +25,7 @@ def main() -> None:
     if unknown := set(given.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}")
     stay_on_loopback()
+    logging.getLogger("ubi_ray").setLevel(logging.ERROR)
     memory = psutil.virtual_memory().total / 2**30
     print(f"{os.cpu_count()} CPUs, {memory:.0f} GiB, Python {platform.python_version()}")
     for part in given.parts or PARTS:

@@ -50,7 +50,8 @@ def ipopt(table: Any, budget: float) -> Answer:
 def contour(table: Any, budget: float) -> Answer:
     """One of 11 constant discounts each, so one budget stands for all the periods'.
 
-    It maximises the saving. Spend is in units of ten, so that its multiplier starts near its size.
+    It maximises profit. Its steps scale with the objective at no discount, and with the saving or
+    the cost as the objective it ignored the budget.
     """
     began, levels, count = time.perf_counter(), np.linspace(0, 0.2, 11), len(table)
     numbers = table.drop(columns="driver_id")
@@ -60,11 +61,11 @@ def contour(table: Any, budget: float) -> Answer:
             "quote_id": polars.Series(np.arange(count)).cast(polars.String).gather(np.arange(count).repeat(11)),
             "scenario_index": np.tile(np.arange(11, dtype=np.int32), count),
             "scenario_value": np.tile(1 + levels, count).astype(np.float32),
-            "saving": (costs[0] - np.array(costs)).T.ravel().astype(np.float32),
+            "profit": (HORIZON * table.premium.to_numpy() - costs).T.ravel().astype(np.float32),
             "spend": np.outer(table.premium, levels).ravel().astype(np.float32),
         }
     )
-    optimiser = price_contour.OnlineOptimiser("saving", {"spend": {"max": budget}})
+    optimiser = price_contour.OnlineOptimiser("profit", {"spend": {"max": budget}})
     chosen = optimiser.solve(menu).dataframe
     seconds, plan = time.perf_counter() - began, np.empty((count, HORIZON))
     plan[chosen["quote_id"].cast(polars.Int64)] = levels[chosen["optimal_step"], None]

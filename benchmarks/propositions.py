@@ -32,7 +32,7 @@ def _errors(horizon: int) -> Row:
 
 
 def _gaps(bench: Bench) -> Iterator[Row]:
-    for count in (10, 100, 1000, 10_000):
+    for count in (3, 10, 30, 100, 300):
         results = (
             bench.run("optimize", portfolios.drivers(count, seed=seed, risky=True), budget=50 * count, gap=1e-8)
             for seed in range(5)

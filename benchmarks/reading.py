@@ -2,20 +2,29 @@
 
 import subprocess
 import timeit
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 
 import pyarrow.csv
 import pyarrow.parquet
 
 from benchmarks.bench import Bench, Row, table
 from tests import portfolios, servers
+from ubi_ray.steps.reading import open_table
+from ubi_ray.tables import schema
+from ubi_ray.tables.findings import Findings
+from ubi_ray.tables.layout import Choices
+from ubi_ray.tables.source import Source
+from ubi_ray.tables.staging import Receipt, Staged
+from ubi_ray.tables.storage import Location
 
 
 def measure(bench: Bench) -> None:
-    table(["1,000,000 drivers", "Ours", "pyarrow's", "Ratio"], _files(bench))
+    table(["1,000,000 drivers", "pyarrow alone", "Read and checked", "Also regrouped and copied into the run"], _files(bench))
     ask = partial(subprocess.run, [servers.BIN / "ubi-ray", "--help"], capture_output=True, check=True)
-    print(f"\n`ubi-ray --help` takes {sorted(timeit.repeat(ask, number=1))[2]:.2f} s.")
+    print(f"\n`ubi-ray --help` takes {_median(ask):.2f} s.")
 
 
 def _files(bench: Bench) -> Iterator[Row]:
@@ -26,6 +35,17 @@ def _files(bench: Bench) -> Iterator[Row]:
     }
     for name, (write, read) in forms.items():
         write(drivers, file := bench.folder / name)
-        ours = bench.median("read", "optimize", file, budget=0, horizon=1)[0]
-        theirs = sorted(timeit.repeat(partial(read, file), number=1))[2]
-        yield name, f"{ours:.2f} s", f"{theirs:.2f} s", f"{ours / theirs:.1f}"
+        theirs, checked = (_median(partial(each, file)) for each in (read, _read_and_check))
+        whole = bench.median("read", "optimize", file, budget=0, horizon=1)[0]
+        yield name, f"{theirs:.2f} s", *(f"{ours / theirs:.1f} times" for ours in (checked, whole))
+
+
+def _read_and_check(file: Path) -> None:
+    opened = open_table(Source.at(Location.of(file)), schema.DRIVERS, Choices())
+    staged, receipt = Staged(*opened, Location.of(file.parent), 1), Receipt(Findings(), {}, {})
+    for piece in range(len(opened.pieces)):
+        deque(staged.checked(piece, receipt), 0)
+
+
+def _median(call: Callable[[], object]) -> float:
+    return sorted(timeit.repeat(call, number=1))[2]

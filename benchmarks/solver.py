@@ -55,7 +55,7 @@ def _race(what: str, ours: tuple[float, Any], theirs: peers.Answer, least: int) 
     (seconds, result), ratio = ours, theirs.seconds / ours[0]
     measured = (
         f"{ratio:,.1f} times faster ({seconds:.3f} s against {theirs.seconds:.1f} s); our cost "
-        f"{result.cost / theirs.cost - 1:+.1e} of theirs; they spent {theirs.budget_use:.2%} of the budget"
+        f"{result.cost / theirs.cost - 1:+.1e} of theirs; they spent {theirs.budget_use:.3%} of the budget"
     )
     return what, measured, f"{least}, at no higher cost", ratio >= least and result.cost <= theirs.cost
 

@@ -49,11 +49,16 @@ def solve(books: Parts[Book], task: Task, on_round: Callable[[Round], None]) -> 
     # Among few drivers one missed plan matters, and a high effort costs next to nothing.
     anchors = max(rounds.ANCHORS[effort], 16 if live_drivers < 300 else 0)
 
-    search = _Search(books, task, outline, room, groups, anchors)
+    search = _Search(task, outline, room, groups, anchors)
     if live_drivers > 8 * _SAMPLE:
-        sampled = search.run(start, radius, live_drivers // _SAMPLE, lambda _: None)
-        start, radius = sampled.shadow_prices, _SAMPLED_RADIUS
-    found = search.run(start, radius, 1, on_round)
+        stride = max(1, live_drivers // (_SAMPLE * max(1, len(outlines) // 2)))
+        start = np.sum(books.ask(_sampled_prices, search, start, radius, stride), axis=0)
+        radius = _SAMPLED_RADIUS
+
+    def respond(prices: Array) -> Array:
+        return np.sum(books.ask(rounds.respond, prices, anchors, groups, 1), axis=0)
+
+    found = search.run(respond, start, radius, on_round)
     totals = add_up(books.tell(rounds.mix, found.shares, anchors))
     totals = _fit(books, len(outlines), task, outline, totals, found)
     return prove(books, task, totals, found.shadow_prices, anchors, found.history)
@@ -82,7 +87,6 @@ def _first_guess(outline: Outline, room: Array, terms: Terms) -> Array:
 
 @dataclass(frozen=True)
 class _Search:
-    books: Parts[Book]
     task: Task
     outline: Outline
     room: Array
@@ -90,7 +94,7 @@ class _Search:
     anchors: int
 
     def run(
-        self, prices: Array, radius: float, stride: int, on_round: Callable[[Round], None]
+        self, respond: Callable[[Array], Array], prices: Array, radius: float, on_round: Callable[[Round], None]
     ) -> _Found:
         """Maximise the dual, in a box that follows the best prices so far."""
         floor_cost, demand = self.outline.floor_cost, self.outline.demand.sum()
@@ -98,8 +102,7 @@ class _Search:
         master = Master(self.room, self.groups, unit / self.groups)
         centre, boxed, history = prices, False, []
         for _ in range(_MOST_ROUNDS):
-            answers = self.books.ask(rounds.respond, prices, self.anchors, self.groups, stride)
-            master.record(prices, np.sum(answers, axis=0))
+            master.record(prices, respond(prices))
             # A later answer can beat an earlier round's plans, so the centre is valued afresh.
             best, value = master.value_at(centre), master.value_at(prices)
             if value >= best:
@@ -117,6 +120,20 @@ class _Search:
                     break
                 radius = min(2 * radius, 2.0)  # nothing more to gain in this box, yet it binds
         return _Found(centre, floor_cost + best, master.shares(), history)
+
+
+def _sampled_prices(book: Book, search: _Search, start: Array, radius: float, stride: int) -> Array:
+    """The prices if the portfolio were like this shard's sample, times the shard's share of it.
+
+    Drivers are dealt to shards at random, so each can search alone, with no broadcasts.
+    """
+    if not (share := book.screen().demand.sum() / (search.outline.demand.sum() or 1.0)):
+        return np.zeros_like(start)
+
+    def respond(prices: Array) -> Array:
+        return rounds.respond(book, prices, search.anchors, search.groups, stride) / share
+
+    return share * search.run(respond, start, radius, lambda _: None).shadow_prices
 
 
 def _fit(

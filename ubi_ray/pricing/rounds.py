@@ -106,10 +106,14 @@ def mix(book: Book, shares: list[Share], anchors: int) -> Totals:
         weights = np.array([share.weight for share in own] + [1 - sum(s.weight for s in own)])
         plans = np.repeat(book.floors[None, :, columns], len(weights), axis=0)
         costs = np.repeat(book.floor_costs[None, columns], len(weights), axis=0)
+        homes, lanes = np.divmod(columns, WIDTH)
+        is_used = np.bincount(homes, minlength=last_live + 1) > 0
         for k, share in enumerate(own):
-            moving = np.isin(columns // WIDTH, live[k], kind="table")
-            blocks, place = np.unique(columns[moving] // WIDTH, return_inverse=True)
-            place = place * WIDTH + columns[moving] % WIDTH
+            blocks = live[k][is_used[live[k]]]
+            places = np.full(len(is_used), -1)
+            places[blocks] = np.arange(len(blocks))
+            moving = places[homes] >= 0
+            place = (places[homes] * WIDTH + lanes)[moving]
             best_plans, best_costs = book.best(share.shadow_prices, anchors, blocks)
             plans[k][:, moving], costs[k, moving] = best_plans[:, place], best_costs[place]
         segment = int(book.open[SEGMENT, columns[0]])

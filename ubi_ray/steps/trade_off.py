@@ -10,7 +10,7 @@ from ubi_ray.pricing import bundle, problem
 from ubi_ray.pricing.solution import Task
 from ubi_ray.steps import methods, rules
 from ubi_ray.steps.rules import Census, Rules, Sheet
-from ubi_ray.steps.run import Run
+from ubi_ray.steps.run import Run, log
 from ubi_ray.tables import results
 
 
@@ -32,31 +32,28 @@ def trace(run: Run, sheets: Parts[Sheet], census: Census) -> None:
     asked.sort(key=lambda budgets: budgets[0, 0])
     unlimited = rules.budgets(["100%"], settings.segment_budget, census)
     baseline_cost, points = sum(sheets.ask(_baseline_cost)), []
-    with run.step("optimize", f"Solving at {len(asked)} budgets"):
-        books, task = (
-            sheets.derive(methods.open_book),
-            Task(terms, asked[0], settings.gap, settings.seed),
-        )
-        cost, prices = np.inf, None
-        for budgets in (*asked, unlimited):
-            run.progress = f"(budget {len(points) + 1})"
+    books, task = sheets.derive(methods.open_book), Task(terms, asked[0], settings.gap, settings.seed)
+    cost, prices = np.inf, None
+    log.info("Solving at %d budgets, and with none", len(asked))
+    for budgets in (*asked, unlimited):
+        with run.step("saturate" if budgets is unlimited else "optimize"):
             start = None if prices is None else bundle.carried_over(books, task, prices, budgets)
             task = replace(task, budgets=budgets, start=start)
             solution = bundle.solve(books, task, lambda _: None)
             solution.proofs.drop()
-            # A plan that fits a smaller budget fits this one too, so the saving never falls.
-            cost, prices = min(cost, solution.cost), solution.shadow_prices
-            bound = min(solution.lower_bound, cost)
-            points.append(
-                {
-                    "budget": budgets[0, 0],
-                    "cost": cost,
-                    "lower_bound": bound,
-                    "saving": baseline_cost - cost,
-                    "gap": 1 - bound / cost if cost else 0.0,
-                    "shadow_price": prices[0].sum() / terms.weights.sum(),
-                }
-            )
+        # A plan that fits a smaller budget fits this one too, so the saving never falls.
+        cost, prices = min(cost, solution.cost), solution.shadow_prices
+        bound = min(solution.lower_bound, cost)
+        points.append(
+            {
+                "budget": budgets[0, 0],
+                "cost": cost,
+                "lower_bound": bound,
+                "saving": baseline_cost - cost,
+                "gap": 1 - bound / cost if cost else 0.0,
+                "shadow_price": prices[0].sum() / terms.weights.sum(),
+            }
+        )
     saturated = points.pop()
     results.write_csv([pa.Table.from_pylist(points)], run.results / "frontier.csv")
     run.summary["baseline_cost"] = baseline_cost

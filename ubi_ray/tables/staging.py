@@ -54,7 +54,7 @@ class Staged:
         with ExitStack() as stack:
             writers: dict[int, Any] = {}
             for index in sorted(largest_first[shard::shards]):
-                for table in self._cleaned(index, receipt):
+                for table in self.checked(index, receipt):
                     homes = table[KEY].to_numpy() % np.uint64(self.buckets)
                     order = np.argsort(homes.astype(np.uint16), kind="stable")
                     ends = np.searchsorted(homes[order], np.arange(self.buckets + 1))
@@ -70,7 +70,8 @@ class Staged:
                         writers[bucket].write(table[ends[bucket] : ends[bucket + 1]])
         return receipt
 
-    def _cleaned(self, index: int, receipt: Receipt) -> Iterator[pa.Table]:
+    def checked(self, index: int, receipt: Receipt) -> Iterator[pa.Table]:
+        """A piece's rows, typed. What is wrong with them goes on the receipt."""
         piece, findings = self.pieces[index], receipt.findings
         file, marks = self.source.files[piece.file].name, None
         receipt.rows[index] = 0
@@ -193,5 +194,5 @@ def codes(column: pa.ChunkedArray) -> Array:
 
 def repeats(keys: Array) -> Array:
     """Which entries share their key with another. Negative keys never do."""
-    _, inverse, counts = np.unique(keys, return_inverse=True, return_counts=True)
-    return (counts[inverse] > 1) & (keys >= 0)
+    ordered = np.sort(keys)
+    return np.isin(keys, ordered[1:][ordered[1:] == ordered[:-1]]) & (keys >= 0)

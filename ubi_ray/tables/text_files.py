@@ -161,10 +161,15 @@ def _blocks(stream: _Guarded, encoding: str, skip: int) -> Iterator[bytes]:
         yield held
 
 
+def _count(data: bytes, character: str, end: int = -1) -> int:
+    """Several times quicker than `bytes.count`."""
+    return np.count_nonzero(np.frombuffer(data, np.uint8, end) == ord(character))
+
+
 def _last_row_end(data: bytes) -> int:
     newline = b"\n" if b"\n" in data else b"\r"
     cut = last = data.rfind(newline, 0, len(data) - (newline == b"\r")) + 1
-    in_quotes = b'"' in data and data.count(b'"', 0, cut) % 2
+    in_quotes = b'"' in data and _count(data, '"', cut) % 2
     while in_quotes:
         if not cut or last - cut > limits.LINE_BYTES:
             return last  # no cell is this long, so the odd quote is a stray one
@@ -210,7 +215,7 @@ def _parse(
     )
     count, columns = len(table) + len(ragged), [column.combine_chunks() for column in table.columns]
     rows = first_row + np.delete(np.arange(count), ragged)
-    if quoted and max(block.count(b"\n"), block.count(b"\r")) > count:
+    if quoted and max(_count(block, "\n"), _count(block, "\r")) > count:
         # A quote that is never closed swallows the rows after it without a sound.
         separator = "\\" + delimiter if delimiter == "|" else delimiter
         whole_row = rf"[\r\n]([^\r\n{separator}]*{separator}){{{min(len(names) - 1, 50)}}}"
