@@ -31,7 +31,9 @@ def main() -> None:
     for part in given.parts or PARTS:
         print(f"\n## {part.capitalize()}", flush=True)
         with tempfile.TemporaryDirectory(prefix="ubi-ray-") as folder:
-            import_module(f"benchmarks.{part}").measure(Bench(Path(folder), given.data, given.cases))
+            import_module(f"benchmarks.{part}").measure(
+                Bench(Path(folder), given.data, given.cases)
+            )
 
 
 if __name__ == "__main__":

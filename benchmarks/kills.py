@@ -28,7 +28,8 @@ def measure(bench: Bench) -> None:
         while tally.total() < 2 * _RUNS:
             number = tally.total() // 2
             victim, trains = _VICTIMS[number % 3], number % 4 == 3
-            attempt, (seconds, expected) = _Attempt(bench, cluster, jobs[trains]), undisturbed[trains]
+            attempt = _Attempt(bench, cluster, jobs[trains])
+            (seconds, expected) = undisturbed[trains]
             _, summary = attempt.finish(victim, rng.uniform(0.1, 1) * seconds, rng)
             if not attempt.struck:
                 continue  # it ended first

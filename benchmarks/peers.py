@@ -27,7 +27,8 @@ def _judged(table: Any, plan: Any, budget: float, seconds: float) -> Answer:
 
 def ipopt(table: Any, budget: float) -> Answer:
     """Default options, with the states eliminated. Building the model is not timed."""
-    plan, premium, claims = casadi.SX.sym("c", len(table), HORIZON), table.premium.to_numpy(), 1
+    plan: Any = casadi.SX.sym("c", len(table), HORIZON)
+    premium, paths = table.premium.to_numpy(), []
     for name in CHANNELS:
         state, baseline, response, kept = (
             casadi.DM(table[form.format(name)].to_numpy())
@@ -37,10 +38,10 @@ def ipopt(table: Any, budget: float) -> Answer:
         for period in range(HORIZON):
             state = (kept - response * plan[:, period]) * state + (1 - kept) * baseline
             path.append(state)
-        claims = claims * casadi.horzcat(*path)
-    spend = plan.T @ casadi.DM(premium)
+        paths.append(casadi.horzcat(*path))
+    claims, spend = paths[0] * paths[1], plan.T @ casadi.DM(premium)
     model = {"x": casadi.vec(plan), "f": casadi.sum(claims) + casadi.sum(spend), "g": spend}
-    quiet = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
+    quiet: Any = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
     solver = casadi.nlpsol("plan", "ipopt", model, quiet)
     caps, began = np.tile(oracle.limits(table)[1], HORIZON), time.perf_counter()
     found = solver(x0=0, lbx=0, ubx=caps, ubg=budget)["x"].full().ravel().clip(0, caps)
@@ -58,7 +59,9 @@ def contour(table: Any, budget: float) -> Answer:
     costs = [oracle.costs(numbers, np.full((1, HORIZON), level)) for level in levels]
     menu = polars.DataFrame(
         {
-            "quote_id": polars.Series(np.arange(count)).cast(polars.String).gather(np.arange(count).repeat(11)),
+            "quote_id": polars.Series(np.arange(count))
+            .cast(polars.String)
+            .gather(np.arange(count).repeat(11)),
             "scenario_index": np.tile(np.arange(11, dtype=np.int32), count),
             "scenario_value": np.tile(1 + levels, count).astype(np.float32),
             "profit": (HORIZON * table.premium.to_numpy() - costs).T.ravel().astype(np.float32),

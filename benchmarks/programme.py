@@ -13,7 +13,15 @@ _POLICIES = ["uniform", "safest", "riskiest", "adaptive", "oracle"]
 
 
 def measure(bench: Bench) -> None:
-    header = ["Scenario", "Year 0", "Mean yearly cost", "Fall", "Mean probability", "The paper's fall", "Seconds"]
+    header = [
+        "Scenario",
+        "Year 0",
+        "Mean yearly cost",
+        "Fall",
+        "Mean probability",
+        "The paper's fall",
+        "Seconds",
+    ]
     table(header, _full_size(bench))
     with local_ray(2):
         print("\nTrue saving as a share of claims, with 20,000 drivers:")
@@ -56,11 +64,20 @@ def _against_the_paper(bench: Bench) -> Iterator[Row]:
     for world in ("direct", "telematics"):
         options = {"drivers": 1000, "repeats": 3, "policies": "paper,adaptive"}
         for name, scenario in _scenarios(bench, world=world, scenario="all", **options).items():
-            yield world, name, *(f"{own['saving_share']:.1%}" for own in scenario["policies"].values())
+            yield (
+                world,
+                name,
+                *(f"{own['saving_share']:.1%}" for own in scenario["policies"].values()),
+            )
 
 
 def _placebo(bench: Bench) -> Iterator[Target]:
     for world in ("direct", "telematics"):
         found = _scenarios(bench, world=world, scenario="placebo", policies="adaptive")["placebo"]
         most = max(found["policies"]["adaptive"]["by_period"]["rewards"][4:]) / found["budget"][0]
-        yield f"Placebo, {world}: most spent from year 4", f"{most:.1%} of the budget", "10%", most <= 0.1
+        yield (
+            f"Placebo, {world}: most spent from year 4",
+            f"{most:.1%} of the budget",
+            "10%",
+            most <= 0.1,
+        )

@@ -15,7 +15,9 @@ _CELLS, _COUNT = (2, 4, 8, 16, 32), 400
 
 def measure(bench: Bench) -> None:
     print("\nHow far the grid DP falls below the best plans' cost, as a share of it:")
-    table(["Periods", *(f"{cells} cells a side" for cells in _CELLS)], map(_errors, (2, 4, 8, 16, 32)))
+    table(
+        ["Periods", *(f"{cells} cells a side" for cells in _CELLS)], map(_errors, (2, 4, 8, 16, 32))
+    )
     print("\nThe plan's cost less the proven bound, as a mean of five portfolios:")
     table(["Drivers", "In all", "For each driver"], _gaps(bench))
 
@@ -34,7 +36,12 @@ def _errors(horizon: int) -> Row:
 def _gaps(bench: Bench) -> Iterator[Row]:
     for count in (3, 10, 30, 100, 300):
         results = (
-            bench.run("optimize", portfolios.drivers(count, seed=seed, risky=True), budget=50 * count, gap=1e-8)
+            bench.run(
+                "optimize",
+                portfolios.drivers(count, seed=seed, risky=True),
+                budget=50 * count,
+                gap=1e-8,
+            )
             for seed in range(5)
         )
         gap = np.mean([result.cost - result.lower_bound for result in results])

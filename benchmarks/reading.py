@@ -22,16 +22,32 @@ from ubi_ray.tables.storage import Location
 
 
 def measure(bench: Bench) -> None:
-    table(["1,000,000 drivers", "pyarrow alone", "Read and checked", "Also regrouped and copied into the run"], _files(bench))
-    ask = partial(subprocess.run, [servers.BIN / "ubi-ray", "--help"], capture_output=True, check=True)
+    table(
+        [
+            "1,000,000 drivers",
+            "pyarrow alone",
+            "Read and checked",
+            "Also regrouped and copied into the run",
+        ],
+        _files(bench),
+    )
+    ask = partial(
+        subprocess.run, [servers.BIN / "ubi-ray", "--help"], capture_output=True, check=True
+    )
     print(f"\n`ubi-ray --help` takes {_median(ask):.2f} s.")
 
 
 def _files(bench: Bench) -> Iterator[Row]:
     drivers = pyarrow.table(portfolios.drivers(1_000_000))
     forms = {
-        "CSV": (pyarrow.csv.write_csv, partial(pyarrow.csv.read_csv, read_options=pyarrow.csv.ReadOptions(use_threads=False))),
-        "Parquet": (pyarrow.parquet.write_table, partial(pyarrow.parquet.read_table, use_threads=False)),
+        "CSV": (
+            pyarrow.csv.write_csv,
+            partial(pyarrow.csv.read_csv, read_options=pyarrow.csv.ReadOptions(use_threads=False)),
+        ),
+        "Parquet": (
+            pyarrow.parquet.write_table,
+            partial(pyarrow.parquet.read_table, use_threads=False),
+        ),
     }
     for name, (write, read) in forms.items():
         write(drivers, file := bench.folder / name)

@@ -14,7 +14,11 @@ from ubi_ray.response.history import History
 _DRIVERS, _BUDGET = 20_000, 200_000
 # The regime, the periods seen, the noise, and the least share wanted.
 _CASES = [
-    *(("typical", n, noise, least) for noise, least in ((0.1, 0.99), (0.25, 0.98)) for n in (2, 4, 8)),
+    *(
+        ("typical", n, noise, least)
+        for noise, least in ((0.1, 0.99), (0.25, 0.98))
+        for n in (2, 4, 8)
+    ),
     ("mixed", 4, 0.1, 0.92),
     ("mixed", 4, 0.25, 0.77),
     *((regime, 4, 0.25, 0) for regime in ("responsive", "persistent", "expensive", "sticky")),
@@ -30,7 +34,16 @@ _ODDITIES: dict[str, dict[str, Any]] = {
 
 
 def measure(bench: Bench) -> None:
-    header = ["Regime", "Periods", "Noise", "Pooled", "Paper's fit", "Riskiest first", "Target", "Met"]
+    header = [
+        "Regime",
+        "Periods",
+        "Noise",
+        "Pooled",
+        "Paper's fit",
+        "Riskiest first",
+        "Target",
+        "Met",
+    ]
     table(header, _shares(bench))
     targets(_placebo(bench), _paper_fits(), _speed(bench))
 
@@ -38,7 +51,9 @@ def measure(bench: Bench) -> None:
 def shares(bench: Bench, history: Any, truth: Any, shape: Any = None) -> list[float]:
     """Of the pooled fit, the paper's, and the full discount for the highest latest scores."""
     plans = [
-        oracle.discounts(bench.run("reprice", history, budget=_BUDGET, estimator=name).table("plan"), truth)
+        oracle.discounts(
+            bench.run("reprice", history, budget=_BUDGET, estimator=name).table("plan"), truth
+        )
         for name in ("pooled", "absolute")
     ]
     latest, premium = history[history.period == history.period.max()], truth.premium.to_numpy()
@@ -58,7 +73,9 @@ def _shares(bench: Bench) -> Iterator[Row]:
     cases: list[Any] = [(f"`{case[0]}`", *case, {}) for case in _CASES]
     cases += [(f"`mixed`, {what}", "mixed", 4, 0.1, 0, odd) for what, odd in _ODDITIES.items()]
     for name, regime, periods, noise, least, odd in cases:
-        history, truth = portfolios.history(portfolios.drivers(_DRIVERS, regime), periods, noise, **odd)
+        history, truth = portfolios.history(
+            portfolios.drivers(_DRIVERS, regime), periods, noise, **odd
+        )
         found = shares(bench, history, truth, odd.get("shape"))
         met = "yes" if found[0] >= max(least, *found[1:]) else "**no**"
         yield name, periods, noise, *(f"{share:.3f}" for share in found), least or "the best", met
@@ -83,8 +100,15 @@ def _paper_fits() -> Iterator[Target]:
         seconds.append(time.perf_counter() - began)
     near = (fits[0] - fits[1] <= 1e-3 * history.scores.sum(axis=1)).all(axis=0).mean()
     ratio = seconds[1] / seconds[0]
-    measured = f"loss at most 0.1% of the scores' sum above it on {near:.1%}; {ratio:,.0f} times faster"
-    yield "`absolute` against `qcqp`, 300 drivers", measured, "99% and 1,000", near >= 0.99 and ratio >= 1000
+    measured = (
+        f"loss at most 0.1% of the scores' sum above it on {near:.1%}; {ratio:,.0f} times faster"
+    )
+    yield (
+        "`absolute` against `qcqp`, 300 drivers",
+        measured,
+        "99% and 1,000",
+        near >= 0.99 and ratio >= 1000,
+    )
 
 
 def _speed(bench: Bench) -> Iterator[Target]:
@@ -92,5 +116,7 @@ def _speed(bench: Bench) -> Iterator[Target]:
     for count in (100_000, 1_000_000):
         folder = bench.saved(str(count), [portfolios.history(portfolios.drivers(count), 4)[0]])
         used.append(bench.watch(f"estimate {folder} --workers 2"))
-    what = f"`estimate`, 100,000 to 1,000,000 by 4 periods, two workers (peak {used[1].memory:.1f} GB)"
+    what = (
+        f"`estimate`, 100,000 to 1,000,000 by 4 periods, two workers (peak {used[1].memory:.1f} GB)"
+    )
     yield what, *slowdown(used[0].seconds, used[1].seconds)

@@ -17,7 +17,11 @@ def measure(bench: Bench) -> None:
     if bench.data is None:
         print("\nSkipped: this part needs --data.")
     else:
-        targets(_log_loss(bench, bench.data), _calibration(bench, bench.data), _on_ray(bench, bench.data))
+        targets(
+            _log_loss(bench, bench.data),
+            _calibration(bench, bench.data),
+            _on_ray(bench, bench.data),
+        )
 
 
 def _log_loss(bench: Bench, data: Path) -> Iterator[Target]:
@@ -28,7 +32,12 @@ def _log_loss(bench: Bench, data: Path) -> Iterator[Target]:
         chance = 1 - (1 - probability.to_numpy()) ** np.asarray(held_out.get("expo", 1.0))
         claimed = held_out.get("nclaims", held_out.get("ClaimNb")) > 0
         loss = -np.log(np.where(claimed, chance, 1 - chance)).mean()
-        yield f"Held-out log loss, `{name}`", f"{loss:.5f}", f"{baseline}", round(loss, 4) <= baseline
+        yield (
+            f"Held-out log loss, `{name}`",
+            f"{loss:.5f}",
+            f"{baseline}",
+            round(loss, 4) <= baseline,
+        )
 
 
 def _calibration(bench: Bench, data: Path) -> Iterator[Target]:
@@ -39,7 +48,9 @@ def _calibration(bench: Bench, data: Path) -> Iterator[Target]:
     }
     for name, options in tables.items():
         result = bench.run("estimate", data / f"{name}.csv.gz", assume_response=1.25, **options)
-        claimants, cost = (result.summary["predicted_over_actual"][k] for k in ("claimants", "cost"))
+        claimants, cost = (
+            result.summary["predicted_over_actual"][k] for k in ("claimants", "cost")
+        )
         met = abs(claimants - 1) <= 0.02 and abs(cost - 1) <= 0.05
         measured = f"{claimants:.3f} for claimants, {cost:.3f} for cost"
         yield f"Out-of-fold predicted over actual, `{name}`", measured, "within 2% and 5%", met

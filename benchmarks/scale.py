@@ -11,20 +11,33 @@ _MILLION = 1_000_000
 
 
 def measure(bench: Bench) -> None:
-    header = ["Command", "Seconds", "Of which solving", "Gap", "Peak GB, all processes", "Coordinator's GB"]
+    header = [
+        "Command",
+        "Seconds",
+        "Of which solving",
+        "Gap",
+        "Peak GB, all processes",
+        "Coordinator's GB",
+    ]
     table(header, _runs(bench))
 
 
 def _runs(bench: Bench) -> Iterator[Row]:
     for millions in (1, 10):
         parts = (
-            portfolios.drivers(_MILLION, seed=k).assign(driver_id=range(k * _MILLION, (k + 1) * _MILLION))
+            portfolios.drivers(_MILLION, seed=k).assign(
+                driver_id=range(k * _MILLION, (k + 1) * _MILLION)
+            )
             for k in range(millions)
         )
         line = f"optimize {bench.saved(str(millions), parts)} --budget {5 * millions * _MILLION}"
         yield _row(bench, f"`optimize`, {millions * _MILLION:,} drivers", line)
     folder = bench.saved("raw", (part.to_pandas() for part in simulated_history(_MILLION, 4, 0)))
-    yield _row(bench, "`reprice`, 1,000,000 drivers by 4 periods of 52 columns", f"reprice {folder} --budget 1%")
+    yield _row(
+        bench,
+        "`reprice`, 1,000,000 drivers by 4 periods of 52 columns",
+        f"reprice {folder} --budget 1%",
+    )
 
 
 def _row(bench: Bench, what: str, line: str) -> Row:

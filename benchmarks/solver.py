@@ -21,8 +21,12 @@ def measure(bench: Bench) -> None:
 
 def _cases(bench: Bench, references: Any) -> Iterator[list[str]]:
     for case in references.itertuples():
-        seconds, ours = bench.median("optimize", "optimize", bench.cases / case.file, budget=case.budget)
-        excess = (f"{figure / case.best_known_cost - 1:+.1e}" for figure in (ours.cost, ours.lower_bound))
+        seconds, ours = bench.median(
+            "optimize", "optimize", bench.cases / case.file, budget=case.budget
+        )
+        excess = (
+            f"{figure / case.best_known_cost - 1:+.1e}" for figure in (ours.cost, ours.lower_bound)
+        )
         yield [case.file.removesuffix(".csv"), *excess, f"{seconds:.3f}"]
 
 
@@ -45,19 +49,29 @@ def _gaps(bench: Bench) -> Iterator[Target]:
     rules = {"tiers": [0, 0.05, 0.1, 0.2], "interest": 0.04, "budget": [3e5, 7e5, 5e5, 2e5] * 2}
     result = bench.run("optimize", drivers, **rules)
     oracle.check(result, drivers, **rules)
-    yield _gap("100,000 `typical` with tiers, floors, caps, interest and uneven budgets", result, 1e-3)
+    yield _gap(
+        "100,000 `typical` with tiers, floors, caps, interest and uneven budgets", result, 1e-3
+    )
     if bench.data:
         options = {"column": "premium=PremTot", "assume_response": 1.25, "budget": 200_000}
-        yield _gap("`fremotor`", bench.run("reprice", bench.data / "fremotor.csv.gz", **options), 1e-4)
+        yield _gap(
+            "`fremotor`", bench.run("reprice", bench.data / "fremotor.csv.gz", **options), 1e-4
+        )
 
 
 def _race(what: str, ours: tuple[float, Any], theirs: peers.Answer, least: int) -> Target:
     (seconds, result), ratio = ours, theirs.seconds / ours[0]
     measured = (
         f"{ratio:,.1f} times faster ({seconds:.3f} s against {theirs.seconds:.1f} s); our cost "
-        f"{result.cost / theirs.cost - 1:+.1e} of theirs; they spent {theirs.budget_use:.3%} of the budget"
+        f"{result.cost / theirs.cost - 1:+.1e} of theirs; they spent {theirs.budget_use:.3%} of "
+        "the budget"
     )
-    return what, measured, f"{least}, at no higher cost", ratio >= least and result.cost <= theirs.cost
+    return (
+        what,
+        measured,
+        f"{least}, at no higher cost",
+        ratio >= least and result.cost <= theirs.cost,
+    )
 
 
 def _against_peers(bench: Bench) -> Iterator[Target]:
@@ -81,7 +95,12 @@ def _at_scale(bench: Bench) -> Iterator[Target]:
     yield "100,000 to 1,000,000, in process", *slowdown(one, alone[0])
     budgets = np.linspace(1e5, 1e6, 10).tolist()
     ten = bench.median("optimize", "frontier", small, budgets=budgets)[0]
-    yield "Ten-point frontier, 100,000", f"{ten / one:.1f} times one solve ({ten:.2f} s)", "at most 5", ten <= 5 * one
+    yield (
+        "Ten-point frontier, 100,000",
+        f"{ten / one:.1f} times one solve ({ten:.2f} s)",
+        "at most 5",
+        ten <= 5 * one,
+    )
     with local_ray(2):
         tenth, two, one = (
             bench.median("optimize", "optimize", folder, budget=budget, workers=workers)[0]

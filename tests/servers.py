@@ -58,7 +58,9 @@ def started(command, **options):
 
 @contextmanager
 def serving(command, port, **options):
-    with started(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, **options) as server:
+    with started(
+        command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, **options
+    ) as server:
         wait_until(lambda: _listens(port) or server.poll() is not None)
         assert server.poll() is None
         yield f"http://127.0.0.1:{port}"

@@ -45,7 +45,12 @@ def channel_columns(name: str) -> tuple[str, str, str, str]:
     return name, f"baseline_{name}", f"{name}_response", f"{name}_persistence"
 
 
-def settled_share(response: float, persistence: float, discount: float) -> float:
-    """The share of its baseline at which a state settles under a standing discount."""
-    pull = response * discount
-    return 1.0 if pull == 0 else (1 - persistence) / (1 - persistence + pull)
+def standing_cut(response: Any, persistence: Any) -> float:
+    """The share by which a standing 10% discount cuts expected claims, once they have settled.
+
+    Each argument has a number for each channel.
+    """
+    left = 1.0
+    for pull, kept in zip(np.multiply(0.1, response), persistence, strict=True):
+        left *= (1 - kept) / (1 - kept + pull) if pull else 1.0
+    return float(1 - left)

@@ -43,7 +43,9 @@ def strike(monkeypatch, function, kill):
 
     def watched(pool, number, pending, call):
         if number == 0 and getattr(cloudpickle.loads(call).function, "__name__", "") == function:
-            seen.append(ray.get(pool._actors[1].__ray_call__.remote(whereabouts)) if not seen else 0)
+            seen.append(
+                ray.get(pool._actors[1].__ray_call__.remote(whereabouts)) if not seen else 0
+            )
             if len(seen) == 2:
                 kill(*seen[0])
         return answer(pool, number, pending, call)

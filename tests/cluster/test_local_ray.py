@@ -4,7 +4,6 @@ import os
 import signal
 import subprocess
 import sys
-
 from pathlib import Path
 
 import boto3
@@ -62,7 +61,11 @@ def test_it_is_quiet_and_keeps_the_users_aws_settings(tmp_path):
         environment |= {"HOME": str(tmp_path), "AWS_ENDPOINT_URL": endpoint}
         line = "-m ubi_ray optimize in.csv --budget 900 --workers 2 --out s3://motor/run"
         done = subprocess.run(
-            [sys.executable, *line.split()], cwd=tmp_path, env=environment, capture_output=True, text=True
+            [sys.executable, *line.split()],
+            cwd=tmp_path,
+            env=environment,
+            capture_output=True,
+            text=True,
         )
         assert done.returncode == 0, done.stderr
         assert ubi_ray.verify("s3://motor/run", s3_endpoint=endpoint, workers=0).ok

@@ -52,10 +52,8 @@ def test_a_submitted_job_reads_and_writes_s3(endpoint):
     plan, drivers = (
         pd.read_csv(f"s3://motor/run/{name}.csv", **store) for name in ("plan", "drivers")
     )
-    given, found = (
-        oracle.discounts(plan, drivers),
-        ubi_ray.verify("s3://motor/run", s3_endpoint=endpoint, workers=0),
-    )
+    given = oracle.discounts(plan, drivers)
+    found = ubi_ray.verify("s3://motor/run", s3_endpoint=endpoint, workers=0)
     assert found.ok
     assert len(plan) == 2000
     assert drivers.premium @ given == pytest.approx([9000] * 8, rel=1e-6)

@@ -90,10 +90,8 @@ def test_following_a_drivers_policy_gives_their_plan(run, method):
     plan = oracle.discounts(result.table("plan"), table)
     assert ((plan > 0) & (plan < 0.19)).any()
     for (_, driver), discounts in zip(table.iterrows(), plan, strict=True):
-        policy, states = (
-            ubi_ray.policy(result.out, driver.driver_id),
-            driver[["probability", "severity"]],
-        )
+        policy = ubi_ray.policy(result.out, driver.driver_id)
+        states = driver[["probability", "severity"]]
         assert policy(1, 0.0, 0.0) == 0
         for period, discount in enumerate(discounts, 1):
             assert policy(period, *states) == pytest.approx(discount, abs=2e-3)

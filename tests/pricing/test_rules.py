@@ -31,10 +31,8 @@ RULES["all"] = (
 @pytest.mark.parametrize("rule", RULES)
 def test_matches_brute_force_and_scip(run, rule, seed):
     columns, options = RULES[rule]
-    table, budget = (
-        portfolios.drivers(3, "responsive", seed, risky=True).assign(**columns),
-        [260, 140],
-    )
+    table = portfolios.drivers(3, "responsive", seed, risky=True).assign(**columns)
+    budget = [260, 140]
     result = run("optimize", table, budget=budget, horizon=2, **options)
     plan = oracle.check(result, table, budget, **options)
     assert (

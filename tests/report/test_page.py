@@ -72,7 +72,9 @@ def test_opens_offline_and_shows_text_as_text(run, tmp_path, command):
         "frontier": (portfolios.drivers(200), {"budgets": "0,500,2000"}),
         "simulate": (None, {"drivers": 300, "world": "direct", "horizon": 2}),
     }[command]
-    page, messages, requests = browse(Path(run(command, table, **options).out, "report.html"), tmp_path)
+    page, messages, requests = browse(
+        Path(run(command, table, **options).out, "report.html"), tmp_path
+    )
     assert (messages, requests) == ([], [])
     assert "svg" in page.tags
     assert "script" not in page.tags
@@ -123,4 +125,6 @@ def test_its_figures_match_a_plain_calculation(run):
     assert seen["by_risk_decile"][-1]["rewards"] == pytest.approx(sum(result.spend))
     men, women = seen["audit"]["sex"]
     assert (men["drivers"], women["drivers"]) == (2000, 1000)
-    assert women["discount_ratio"] == pytest.approx(plan[::3].mean() / plan[table.sex != "F"].mean())
+    assert women["discount_ratio"] == pytest.approx(
+        plan[::3].mean() / plan[table.sex != "F"].mean()
+    )

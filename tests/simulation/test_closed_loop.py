@@ -27,7 +27,9 @@ def test_adaptive_nears_the_oracle(run):
 def test_adaptive_beats_the_rules_of_thumb_when_half_never_respond(run):
     result = run("simulate", world="direct", drivers=2000, unresponsive=0.5, horizon=6)
     saved, rows = savings(result), result.table("periods")
-    assert saved["oracle"] > saved["adaptive"] > saved["riskiest"] > saved["uniform"] > saved["safest"]
+    assert (
+        saved["oracle"] > saved["adaptive"] > saved["riskiest"] > saved["uniform"] > saved["safest"]
+    )
     assert_within_budget(result)
     first = rows.query("period == 0").drop(columns="policy")
     assert len(first.drop_duplicates()) == 1  # the same drivers and the same draws
@@ -58,7 +60,9 @@ def test_only_the_oracle_sees_past_the_scores(run, monkeypatch):
 
 
 def test_adaptive_stops_paying_for_a_placebo(run):
-    result = run("simulate", world="direct", drivers=2000, scenario="placebo", policies="adaptive", horizon=5)
+    result = run(
+        "simulate", world="direct", drivers=2000, scenario="placebo", policies="adaptive", horizon=5
+    )
     budget = result.summary["simulation"]["scenarios"]["placebo"]["budget"][0]
     rows = result.table("periods").set_index("period")
     assert rows.rewards[4:].max() <= 0.1 * budget < rows.rewards[1]
@@ -81,7 +85,9 @@ def test_the_telematics_world_is_judged_on_true_claims(run):
     saved, rows = savings(result), result.table("periods")
     assert saved["adaptive"] > max(0, saved["uniform"], saved["safest"])
     assert (rows.claims != rows.predicted_claims).all()
-    assert rows.query("policy == 'none'").mean_probability.to_numpy() == pytest.approx(0.045, abs=0.005)
+    assert rows.query("policy == 'none'").mean_probability.to_numpy() == pytest.approx(
+        0.045, abs=0.005
+    )
     assert_within_budget(result)
 
 

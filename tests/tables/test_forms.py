@@ -126,7 +126,9 @@ def test_ids_come_back_exactly(run, tmp_path, suffix):
 
 
 def test_claims_join_whatever_the_type_of_their_ids(run):
-    policies = portfolios.policies(1500)[0].assign(policy_id=[f"{1000 * k:08}" for k in range(1500)])
+    policies = portfolios.policies(1500)[0].assign(
+        policy_id=[f"{1000 * k:08}" for k in range(1500)]
+    )
     claims = policies.loc[policies.claim_count > 0, ["policy_id", "claim_amount"]]
     halves = pd.concat([claims, claims]).assign(claim_amount=lambda t: t.claim_amount / 2)
     whole = run("train", policies).summary["model"]
@@ -145,7 +147,9 @@ def test_labels_that_differ_in_case_or_spacing_are_one(run, tmp_path):
     answers = np.where(clean.claim_count > 0, "Yes", "no")
     clean.assign(area=area, claim_count=answers).to_csv(tmp_path / "in.csv", sep=";", decimal=",")
     tables = (clean, tmp_path / "in.csv")
-    pd.testing.assert_frame_equal(*(run("estimate", t, assume_response=1).table("scores") for t in tables))
+    pd.testing.assert_frame_equal(
+        *(run("estimate", t, assume_response=1).table("scores") for t in tables)
+    )
 
 
 PERIODS = {

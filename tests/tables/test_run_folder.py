@@ -111,6 +111,8 @@ def test_two_runs_aimed_at_one_folder_do_not_mix(run, tmp_path, monkeypatch, ove
     else:
         with pytest.raises(InputError, match="already holds a finished run"):
             run("optimize", TABLE, budget=900, out=tmp_path)
-    assert json.loads((tmp_path / "summary.json").read_text())["drivers"] == (200 if overwrite else 9)
+    assert json.loads((tmp_path / "summary.json").read_text())["drivers"] == (
+        200 if overwrite else 9
+    )
     assert (tmp_path / "plan.csv").exists() != overwrite
     assert ubi_ray.verify(tmp_path, workers=0).ok

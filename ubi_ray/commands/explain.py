@@ -13,10 +13,8 @@ from ubi_ray.tables.storage import Location
 
 def explain(run: Path, driver_id: str, **options: Unpack[Storage]) -> Explanation:
     """Say why one driver got their plan."""
-    stored, driver_id = (
-        StoredRun.at(Location.of(run, settle("explain", options).s3_endpoint)),
-        str(driver_id),
-    )
+    stored = StoredRun.at(Location.of(run, settle("explain", options).s3_endpoint))
+    driver_id = str(driver_id)
     table, plan = stored.row("drivers", driver_id), stored.row("plan", driver_id)
     (driver, _), discounts = stored.drivers(table, plan), stored.discounts(plan)
     row = table.to_pylist()[0] | plan.to_pylist()[0]
@@ -32,10 +30,8 @@ def _effects(stored: StoredRun, driver_id: str) -> list[tuple[str, object, float
         return []
     from ubi_ray.steps import model_folder
 
-    model, row = (
-        model_folder.StoredModel.at(stored.folder / "model"),
-        stored.row("features", driver_id),
-    )
+    model = model_folder.StoredModel.at(stored.folder / "model")
+    row = stored.row("features", driver_id)
     matrix = model_folder.encode(row, model.design.features)
     keys = ids.hashes(row["driver_id"]) if model.by_id else model_folder.fingerprints(matrix)
     factors = model.load().effects(matrix[0], int(model.folds(keys)[0]))

@@ -10,7 +10,7 @@ from ubi_ray.errors import InputError
 from ubi_ray.options.groups import Path, Workers
 from ubi_ray.options.settings import settle
 from ubi_ray.steps import checking
-from ubi_ray.steps.run import Job
+from ubi_ray.steps.job import Job
 from ubi_ray.steps.stored_run import StoredRun
 from ubi_ray.tables.storage import Location
 

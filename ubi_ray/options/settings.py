@@ -97,8 +97,8 @@ def _check_together(settings: Settings) -> None:
     for option, amounts in lists.items():
         if len(amounts) not in (1, settings.horizon):
             raise InputError(
-                f"{option}: has {len(amounts)} amounts for {settings.horizon} periods. Give one, or "
-                "one for each period of --horizon, and no thousands separators."
+                f"{option}: has {len(amounts)} amounts for {settings.horizon} periods. Give one, "
+                "or one for each period of --horizon, and no thousands separators."
             )
     if (
         "max_discount" not in settings.given

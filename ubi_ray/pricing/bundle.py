@@ -94,7 +94,11 @@ class _Search:
     anchors: int
 
     def run(
-        self, respond: Callable[[Array], Array], prices: Array, radius: float, on_round: Callable[[Round], None]
+        self,
+        respond: Callable[[Array], Array],
+        prices: Array,
+        radius: float,
+        on_round: Callable[[Round], None],
     ) -> _Found:
         """Maximise the dual, in a box that follows the best prices so far."""
         floor_cost, demand = self.outline.floor_cost, self.outline.demand.sum()

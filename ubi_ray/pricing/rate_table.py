@@ -47,10 +47,8 @@ class Rated(NamedTuple):
             here = break_even_prices(drivers, plan, weights)[0][period]
             plan[period] += 1.0
             bend = 0.5 * (here - break_even_prices(drivers, plan, weights)[0][period])
-            low, high = (
-                problem.floors(drivers, 2)[min(period, 1)],
-                problem.caps(drivers, 2)[min(period, 1)],
-            )
+            low = problem.floors(drivers, 2)[min(period, 1)]
+            high = problem.caps(drivers, 2)[min(period, 1)]
             _add_up(
                 self.classes[rows],
                 menu,

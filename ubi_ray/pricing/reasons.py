@@ -38,10 +38,8 @@ def returns(drivers: Array, plan: Array, terms: Terms) -> Array:
 def reasons(drivers: Array, plan: Array, terms: Terms, drawn: Array, by_segment: bool) -> Array:
     """Each driver's place in REASONS."""
     first, (probability, severity) = plan[0], problem.channels(drivers)
-    at_floor, at_cap = (
-        first <= drivers[FIRST_FLOOR] + TOLERANCE,
-        first >= drivers[FIRST_CAP] - TOLERANCE,
-    )
+    at_floor = first <= drivers[FIRST_FLOOR] + TOLERANCE
+    at_cap = first >= drivers[FIRST_CAP] - TOLERANCE
     applies = {
         "pilot": drawn,
         "ineligible": drivers[CAP] == 0,

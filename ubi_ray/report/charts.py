@@ -114,8 +114,8 @@ def lines(
         axes.xaxis.set_major_locator(MaxNLocator(6))
         axes.xaxis.set_major_formatter(FuncFormatter(money_ticks))
     if from_zero:
-        values = np.array(list(series.values()))
-        axes.set_ylim(min(0, 1.08 * values.min()), max(1.08 * values.max(), 0) or 1)
+        drawn = np.array(list(series.values()))
+        axes.set_ylim(min(0, 1.08 * drawn.min()), max(1.08 * drawn.max(), 0) or 1)
 
 
 @_chart

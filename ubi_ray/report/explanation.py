@@ -2,11 +2,10 @@
 
 from typing import Any
 
-from ubi_ray.dynamics import CHANNELS, Array
+from ubi_ray.dynamics import CHANNELS, Array, standing_cut
 from ubi_ray.pricing import problem, reasons
 from ubi_ray.report.terminal import table, wrapped
 from ubi_ray.report.words import money, percent
-from ubi_ray.steps.estimating import standing_cut
 from ubi_ray.steps.stored_run import StoredRun
 
 _SOURCES = {
@@ -25,72 +24,61 @@ def account(
     effects: list[tuple[str, Any, float]],
 ) -> str:
     """`row` joins their rows of drivers/ and plan/. `driver` and `plan` have one column each."""
-    terms, saving = stored.rules.terms, row["expected_saving"]
-    risk = wrapped(
-        f"Risk: a {percent(row['probability'])} chance of a claim that would cost {money(row['severity'])}, "
-        f"so {money(row['probability'] * row['severity'])} a period, on a premium of {money(row['premium'])}. "
-        + (
-            "What moves it most, against an average driver:"
-            if effects
-            else "This run has no features that account for it."
-        )
+    saving = row["expected_saving"]
+    outcome = f"the plan {'saves' if saving >= 0 else 'costs'} {abs(saving):,.2f}, rewards included"
+    low, high = driver[[problem.FIRST_FLOOR, problem.FIRST_CAP], 0]
+    why = (
+        f"Why ({row['reason']}): their first discount is {percent(plan[0, 0])}, where the rules "
+        f"allow {percent(low)} to {percent(high)}. {reasons.REASONS[row['reason']]} To earn its "
+        "place, a unit of reward must save itself plus the budget's shadow price: the table's "
+        "last two columns."
     )
-    if effects:
-        risk += "\n" + table(
-            [(name, _shown(value), f"{factor - 1:+.0%}") for name, value, factor in effects], 2
-        )
+    blocks = _risk(row, effects), _response(row), _path(stored, driver, plan), wrapped(why)
+    return "\n\n".join([f"Driver {row['driver_id']}: {outcome}.", *blocks])
 
+
+def _risk(row: dict[str, Any], effects: list[tuple[str, Any, float]]) -> str:
+    chance, cost = row["probability"], row["severity"]
+    risk = (
+        f"Risk: a {percent(chance)} chance of a claim that would cost {money(cost)}, "
+        f"so {money(chance * cost)} a period, on a premium of {money(row['premium'])}."
+    )
+    if not effects:
+        return wrapped(f"{risk} This run has no features that account for it.")
+    rows = [(name, _shown(value), f"{factor - 1:+.0%}") for name, value, factor in effects]
+    return wrapped(f"{risk} What moves it most, against an average driver:") + "\n" + table(rows, 2)
+
+
+def _response(row: dict[str, Any]) -> str:
+    figures = []
+    for name in CHANNELS:
+        sd = row.get(f"{name}_response_sd") or 0
+        figures.append(f"{row[f'{name}_response']:.2f}{f' ± {sd:.2f}' * (sd > 0)} for {name}")
     cut = standing_cut(
         *([row[f"{name}_{field}"] for name in CHANNELS] for field in ("response", "persistence"))
     )
-    figures = " and ".join(
-        f"{row[f'{name}_response']:.2f}{f' ± {sd:.2f}' if (sd := row.get(f'{name}_response_sd', 0) or 0) > 0 else ''} for {name}"
-        for name in CHANNELS
-    )
     source = _SOURCES.get(row.get("response_source") or "", "It is as given in the drivers table.")
-    response = f"Response: {figures}, so a standing 10% discount cuts their expected claims by {cut:.0%}. {source}"
+    return wrapped(
+        f"Response: {' and '.join(figures)}, so a standing 10% discount cuts their expected "
+        f"claims by {cut:.0%}. {source}"
+    )
 
-    prices = problem.segment_prices(stored.by_limit("shadow_prices"))[
-        int(driver[problem.SEGMENT, 0])
-    ]
-    columns = (
-        plan[:, 0] * row["premium"],
-        problem.claims(driver, 0 * plan)[:, 0],
-        problem.claims(driver, plan)[:, 0],
-        reasons.returns(driver, plan, terms)[:, 0] / terms.weights,
-        1 + prices / terms.weights,
-    )
+
+def _path(stored: StoredRun, driver: Array, plan: Array) -> str:
+    terms, segment = stored.rules.terms, int(driver[problem.SEGMENT, 0])
+    prices = problem.segment_prices(stored.by_limit("shadow_prices"))[segment]
+    columns = {
+        "Reward": plan[:, 0] * driver[problem.PREMIUM],
+        "Claims without": problem.claims(driver, 0 * plan)[:, 0],
+        "Claims with": problem.claims(driver, plan)[:, 0],
+        "1 more saves": reasons.returns(driver, plan, terms)[:, 0] / terms.weights,
+        "Must save": 1 + prices / terms.weights,
+    }
     rows = [
-        (
-            "Period",
-            "Discount",
-            "Reward",
-            "Claims without",
-            "Claims with",
-            "1 more saves",
-            "Must save",
-        )
-    ]
-    rows += [
-        (str(t + 1), percent(plan[t, 0]), *(f"{column[t]:,.2f}" for column in columns))
+        [str(t + 1), percent(plan[t, 0]), *(f"{column[t]:,.2f}" for column in columns.values())]
         for t in range(terms.horizon)
-    ]  # type: ignore[misc]
-    low, high = driver[[problem.FIRST_FLOOR, problem.FIRST_CAP], 0]
-    why = (
-        f"Why ({row['reason']}): their first discount is {percent(plan[0, 0])}, where the rules allow "
-        f"{percent(low)} to {percent(high)}. {reasons.REASONS[row['reason']]} To earn its place, a unit of "
-        "reward must save itself plus the budget's shadow price: the table's last two columns."
-    )
-    outcome = f"the plan {'saves' if saving >= 0 else 'costs'} {abs(saving):,.2f}, rewards included"
-    return "\n\n".join(
-        [
-            f"Driver {row['driver_id']}: {outcome}.",
-            risk,
-            wrapped(response),
-            table(rows, 0),
-            wrapped(why),
-        ]
-    )
+    ]
+    return table([["Period", "Discount", *columns], *rows], 0)
 
 
 def _shown(value: Any) -> str:

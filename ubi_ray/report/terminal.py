@@ -33,10 +33,9 @@ def closing_summary(summary: dict[str, Any], out: str) -> str:
             wrapped(words.saturation(summary)),
         ]
     if "simulation" in summary:
-        blocks += [
-            f"{wrapped(words.scenario(summary, name))}\n{table(words.comparison_rows(summary, name))}"
-            for name in summary["simulation"]["scenarios"]
-        ]
+        for name in summary["simulation"]["scenarios"]:
+            rows = words.comparison_rows(summary, name)
+            blocks.append(f"{wrapped(words.scenario(summary, name))}\n{table(rows)}")
     if "model" in summary and not blocks:
         blocks.append(_model(summary["model"]))
     if summary.get("response", {}).get("source") == "measured":

@@ -44,7 +44,10 @@ def gap(size: float) -> str:
 
 def span(summary: dict[str, Any]) -> str:
     start = f" from {summary['first_period']}" if "first_period" in summary else ""
-    return f"{summary['drivers']:,} drivers over {summary['horizon']} period{'s' * (summary['horizon'] > 1)}{start}"
+    drivers, periods = summary["drivers"], summary["horizon"]
+    return (
+        f"{drivers:,} driver{'s' * (drivers > 1)} over {periods} period{'s' * (periods > 1)}{start}"
+    )
 
 
 def rewards(summary: dict[str, Any]) -> float:
@@ -56,8 +59,14 @@ def rewards(summary: dict[str, Any]) -> float:
 def proof(summary: dict[str, Any]) -> str:
     room = money(summary["cost"] - summary["lower_bound"], summary["cost"])
     if "by_segment" in summary:
-        return f"Pricing by segment costs at most {room} more than the best individual discounts (gap {gap(summary['gap'])})."
-    return f"Proven: no plan within these rules saves more than {room} extra (gap {gap(summary['gap'])}, {summary['status']})."
+        return (
+            f"Pricing by segment costs at most {room} more than the best individual discounts (gap "
+            f"{gap(summary['gap'])})."
+        )
+    return (
+        f"Proven: no plan within these rules saves more than {room} extra (gap "
+        f"{gap(summary['gap'])}, {summary['status']})."
+    )
 
 
 def pilot(summary: dict[str, Any]) -> str:
@@ -83,7 +92,10 @@ def response(described: dict[str, Any]) -> str:
     means = f"The mean response in the history is {one('probability')} and {one('severity')}."
     if not described.get("detected", True):
         return f"{means} That cannot be told from zero, so it is taken as zero."
-    return f"{means} At that, a standing 10% discount cuts expected claims by {described['standing_cut']:.0%}."
+    return (
+        f"{means} At that, a standing 10% discount cuts expected claims by "
+        f"{described['standing_cut']:.0%}."
+    )
 
 
 def frontier_rows(summary: dict[str, Any]) -> list[list[str]]:

@@ -154,11 +154,9 @@ def _add_point(
     rows: Array,
 ) -> None:
     """Add one grid point's part of the baseline, the state and the slopes."""
-    level, squares, slope = (
-        load(point, (_LEVEL, 0)),
-        load(point, (_SQUARES, 0)),
-        load(point, (_SLOPE, 0)),
-    )
+    level = load(point, (_LEVEL, 0))
+    squares = load(point, (_SQUARES, 0))
+    slope = load(point, (_SLOPE, 0))
     sum_k, shrink = load(point, (_K, 0)), load(point, (_SHRINK, 0))
     variance, freedom = model.variance[ch], model.freedom[ch]
     pull = (freedom + n - 1.0) / (freedom * variance + squares)

@@ -94,7 +94,7 @@ class Parameters:
         return {name: piece.reshape(shape) for (name, shape), piece in pieces}
 
     def _blurs(self, variance: Array) -> tuple[Array, Array]:
-        """The density of the noise in a mean of n scores, by offset; and its slope in the variance."""
+        """The density of the noise in a mean of n scores, and its slope in the variance."""
         step = self._step[:, None, None]
         spread = 0.5 * step**2 + variance[:, None, None] / self._counts
         distances = (step * np.arange(1 - LEVEL_BINS, LEVEL_BINS)) ** 2

@@ -36,7 +36,7 @@ class Feature(NamedTuple):
 
 
 def names_harsh_events(name: str) -> bool:
-    """Whether this is one of the paper's counts. A guess at other names could get the sign wrong."""
+    """Whether this is one of the paper's counts. Guessing at others could get the sign wrong."""
     return bool(_HARSH.fullmatch(name))
 
 

@@ -12,7 +12,7 @@ from ubi_ray.parts import add_up
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.proof import MOST_CELLS, driver_bounds
 from ubi_ray.steps import reading, rules
-from ubi_ray.steps.run import Job
+from ubi_ray.steps.job import Job
 from ubi_ray.steps.stored_run import StoredRun
 from ubi_ray.tables import schema
 from ubi_ray.tables.findings import Findings
@@ -120,11 +120,9 @@ def _replay(bucket: int, stored: StoredRun, *staged: Staged) -> tuple[Replay, Fi
 
 def against_summary(stored: StoredRun, found: Replay) -> tuple[float, list[str]]:
     """The recomputed lower bound, and whatever the summary claims that is not so."""
-    summary, options, prices = (
-        stored.summary,
-        stored.summary["options"],
-        stored.by_limit("shadow_prices"),
-    )
+    summary = stored.summary
+    options = stored.summary["options"]
+    prices = stored.by_limit("shadow_prices")
     stated = [options["budget"], *options["segment_budget"].values()]
     budgets = np.empty_like(found.spend)
     for limit, values in enumerate(stated):
@@ -146,7 +144,7 @@ def against_summary(stored: StoredRun, found: Replay) -> tuple[float, list[str]]
         whose = f"segment {stored.rules.segments[limit - 1]!r}" if limit else "the plan"
         over = found.spend[limit, period] - budgets[limit, period]
         faults.append(f"In period {period + 1}, {whose} is {over:,.2f} over budget.")
-    # Only SCIP's own search proves the bound of --method exact. What can be replayed is stored apart.
+    # Only SCIP's search proves the bound of --method exact. What can be replayed is stored apart.
     claimed = summary["dual_bound" if options["method"] == "exact" else "lower_bound"]
     holds = {
         f"The shadow prices prove a bound of {bound:,.2f}, not {claimed:,.2f}.": claimed

@@ -68,7 +68,7 @@ class Trial:
         return problem.assemble(self.premium, channels[0], channels[1], 0.0, cap, Terms.of(1))
 
     def book(self, estimator: Estimator | None, shake: float, cap: float, terms: Terms) -> Book:
-        """The drivers as an estimator sees them. With none, as they truly are: the oracle's view."""
+        """The drivers as an estimator sees them. With none, as they are: the oracle's view."""
         if estimator is None:
             probability, severity = self.world.channels  # type: ignore[attr-defined]
         else:

@@ -1,6 +1,5 @@
 """Every scenario, policy and repeat of a simulation, and the comparison between them."""
 
-import logging
 import time
 from typing import Any
 
@@ -18,11 +17,10 @@ from ubi_ray.pricing import problem, subgradient
 from ubi_ray.pricing.book import Book
 from ubi_ray.simulation.worlds import SCENARIOS, Scenario
 from ubi_ray.steps.closed_loop import Programme, Trial
+from ubi_ray.steps.job import log
 from ubi_ray.steps.populations import Population
 from ubi_ray.steps.run import Run
 from ubi_ray.tables import results
-
-log = logging.getLogger("ubi_ray")
 
 _FIGURES = ("claims", "predicted_claims", "rewards", "mean_probability")
 
@@ -54,29 +52,26 @@ def _scenarios(settings: Settings, own_premiums: bool) -> dict[str, Scenario]:
     for name, scenario in chosen.items():
         # Scenario d is about dearer premiums, so it alone replaces a table's own.
         keep = {"premium": None} if own_premiums and name != "d" else {}
-        chosen[name] = Scenario(
-            **scenario._asdict() | keep | ranges | {"unresponsive": settings.unresponsive}
-        )
+        changes: dict[str, Any] = keep | ranges
+        chosen[name] = scenario._replace(unresponsive=settings.unresponsive, **changes)
     return chosen
 
 
 def _described(scenario: Scenario) -> str:
-    parts = [
-        f"{name} {'as in the table' if ends is None else ' to '.join(dict.fromkeys(f'{end:,g}' for end in ends))}"
-        for name, ends in zip(Scenario._fields, scenario[:3], strict=False)
-    ]
-    return ", ".join(
-        parts + [f"{scenario.unresponsive:.0%} never respond"] * (scenario.unresponsive > 0)
-    )
+    parts = []
+    for name, ends in zip(Scenario._fields, scenario[:3], strict=False):
+        figures = dict.fromkeys(f"{end:,g}" for end in ends or ())
+        parts.append(f"{name} {' to '.join(figures) or 'as in the table'}")
+    if scenario.unresponsive:
+        parts.append(f"{scenario.unresponsive:.0%} never respond")
+    return ", ".join(parts)
 
 
 def compare(run: Run, drivers: Parts[Population], own_premiums: bool) -> None:
     """Write `periods.csv`."""
     settings, policies = run.settings, chosen_policies(run.settings)
-    scenarios, count = (
-        _scenarios(settings, own_premiums),
-        sum(drivers.ask(lambda own: len(own.keys))),
-    )
+    scenarios = _scenarios(settings, own_premiums)
+    count = sum(drivers.ask(lambda own: len(own.keys)))
     if "paper" in policies:
         solves = len(scenarios) * settings.repeats * settings.horizon * (settings.horizon - 1) / 2
         seconds = solves * count / run.pool.shards * _seconds_by_algorithm_one()
@@ -126,12 +121,10 @@ def compare(run: Run, drivers: Parts[Population], own_premiums: bool) -> None:
 def _trial(
     run: Run, drivers: Parts[Population], name: str, scenario: Scenario, policy: str, repeat: int
 ) -> list[list[float]]:
-    """A row for each period: the figures, then the budget. Finished trials are kept for --resume."""
-    settings, done, label = (
-        run.settings,
-        run.saved.setdefault("trials", {}),
-        f"{name} {policy} {repeat}",
-    )
+    """A row for each period: the figures, then the budget. Trials are kept for --resume."""
+    settings = run.settings
+    done = run.saved.setdefault("trials", {})
+    label = f"{name} {policy} {repeat}"
     if label not in done:
         seed = settings.seed + repeat
         trials = drivers.derive(Trial, scenario, settings.noise, seed)
@@ -178,11 +171,9 @@ def _outcome(years: Array, untouched: Array) -> dict[str, Any]:
 
 def _seconds_by_algorithm_one() -> float:
     """For one driver and period, over all its rounds, as timed on this machine."""
-    schedule, terms, risk = (
-        subgradient.Schedule(),
-        problem.Terms.of(4),
-        Channel(*np.full((4, 64), 0.5)),
-    )
+    schedule = subgradient.Schedule()
+    terms = problem.Terms.of(4)
+    risk = Channel(*np.full((4, 64), 0.5))
     book = Book(problem.assemble(np.ones(64), risk, risk, 0.0, 0.2, terms), terms, all_open=True)
     book.screen()
     for _ in range(2):  # the first call compiles

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from ubi_ray.cluster.pool import Seat
-from ubi_ray.dynamics import CHANNELS, Array, channel_columns, settled_share
+from ubi_ray.dynamics import CHANNELS, Array, channel_columns, standing_cut
 from ubi_ray.errors import InputError
 from ubi_ray.parts import Parts
 from ubi_ray.response import pooled
@@ -39,7 +39,7 @@ class Panel(NamedTuple):
 
 @dataclass(frozen=True)
 class Opening:
-    """The inputs of `estimate` or `reprice`, with the checks that need only a header behind them."""
+    """The inputs of `estimate` or `reprice`, once the checks that need only a header are done."""
 
     inputs: Inputs
     model: StoredModel | None
@@ -69,8 +69,8 @@ def _require_assumption(run: Run, name: str) -> None:
     if run.settings.assume_response is None:
         raise InputError(
             f"{name}: no discount is followed by a score, so the response to discounts cannot be "
-            "measured. State one with --assume-response X. The paper takes 1 to 1.5, and up to 3; at "
-            "1.25, a 10% discount cuts next period's probability and severity by 12.5% each. "
+            "measured. State one with --assume-response X. The paper takes 1 to 1.5, and up to 3; "
+            "at 1.25, a 10% discount cuts next period's probability and severity by 12.5% each. "
             "To assume nothing and learn it, give --assume-response 0 and --pilot 100%."
         )
 
@@ -205,17 +205,11 @@ def _sources(estimator: Estimator, seen: History) -> Array:
     return np.where(seen.treated(), "measured", "portfolio" if estimator.fit else "undetected")
 
 
-def standing_cut(response: Any, persistence: Any) -> float:
-    """The share by which a standing 10% discount cuts expected claims, once they have settled."""
-    pairs = zip(response, persistence, strict=True)
-    return float(1 - np.prod([settled_share(*pair, 0.1) for pair in pairs]))
-
-
 def assumption(response: Any, persistence: Any) -> str:
     return (
-        f"The response to discounts is assumed, not measured: a standing 10% discount cuts expected "
-        f"claims by {standing_cut(response, persistence):.0%} (response {response[0]:.3g} for "
-        f"probability and {response[1]:.3g} for severity, persistence {persistence[0]:.3g} and "
+        "The response to discounts is assumed, not measured: a standing 10% discount cuts "
+        f"expected claims by {standing_cut(response, persistence):.0%} (response {response[0]:.3g} "
+        f"for probability and {response[1]:.3g} for severity, persistence {persistence[0]:.3g} and "
         f"{persistence[1]:.3g})."
     )
 
@@ -243,8 +237,9 @@ def _describe(run: Run, estimator: Estimator, means: Array) -> None:
             }
         if not fit.responds:
             run.notice(
-                "The history cannot tell the drivers' response from zero, so the plan takes it as zero. "
-                "To learn it, spend part of the budget on random discounts with --pilot SHARE."
+                "The history cannot tell the drivers' response from zero, so the plan takes it as "
+                "zero. To learn it, spend part of the budget on random discounts with --pilot "
+                "SHARE."
             )
     else:
         run.notice(

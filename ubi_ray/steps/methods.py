@@ -15,7 +15,8 @@ from ubi_ray.pricing import bundle, problem, subgradient
 from ubi_ray.pricing.book import Book, Totals
 from ubi_ray.pricing.solution import Round, Solution, Task, keep_within
 from ubi_ray.steps import rules
-from ubi_ray.steps.rules import Census, Sheet
+from ubi_ray.steps.census import Census
+from ubi_ray.steps.rules import Sheet
 from ubi_ray.steps.run import Run
 from ubi_ray.tables import cells, results
 
@@ -68,9 +69,9 @@ def solve(
     settings = run.settings
     if settings.method == "exact" and census.drivers * settings.horizon > EXACT_MOST_DISCOUNTS:
         raise InputError(
-            f"--method exact: {census.drivers:,} drivers over {settings.horizon} periods is too large. "
-            f"SCIP can prove at most about {EXACT_MOST_DISCOUNTS} discounts (drivers times periods). "
-            "Use the default method, which proves its gap at any size."
+            f"--method exact: {census.drivers:,} drivers over {settings.horizon} periods is too "
+            f"large. SCIP can prove at most about {EXACT_MOST_DISCOUNTS} discounts (drivers times "
+            "periods). Use the default method, which proves its gap at any size."
         )
     books = sheets.derive(open_book, settings.method != "bundle")
     if settings.method == "subgradient":

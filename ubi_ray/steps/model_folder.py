@@ -41,10 +41,8 @@ def encode(
             matrix[:, k] = column.to_numpy().clip(-1e38, 1e38)
             blanks = int(np.isnan(matrix[:, k]).sum())
         else:
-            coded, codes = (
-                ids.single(column).dictionary_encode(),
-                {n: c for c, n in enumerate(feature.labels)},
-            )
+            coded = ids.single(column).dictionary_encode()
+            codes = {n: c for c, n in enumerate(feature.labels)}
             known = [codes.get(cells.fold(label), np.nan) for label in coded.dictionary.to_pylist()]
             matrix[:, k] = np.array([*known, np.nan])[coded.indices.fill_null(-1).to_numpy()]
             blanks = column.null_count

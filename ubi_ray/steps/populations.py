@@ -106,7 +106,8 @@ def populate(run: Run, table: Any) -> tuple[Parts[Population], bool]:
     )
     if not built_in:
         run.assume(
-            "On your table there is no truth but the model: true claims are its scores before noise."
+            "On your table there is no truth but the model: true claims are its scores before "
+            "noise."
         )
     shards = run.pool.seats.derive(
         _telematics,
@@ -148,11 +149,9 @@ def _telematics(
     table = pa.concat_tables(
         rows.table.filter(pa.array(rows.places == policies.periods - 1)) for rows in every_bucket
     )
-    matrix, keys, features = (
-        model_folder.encode(table, model.design.features),
-        table[KEY].to_numpy(),
-        None,
-    )
+    matrix = model_folder.encode(table, model.design.features)
+    keys = table[KEY].to_numpy()
+    features = None
     if built_in:
         features = {
             name: table[schema.FEATURE + name].to_numpy() for name in portfolio.RISK_FACTORS

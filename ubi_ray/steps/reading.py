@@ -10,7 +10,8 @@ import pyarrow as pa
 from ubi_ray.cluster.pool import Seat
 from ubi_ray.options.settings import Settings
 from ubi_ray.steps import rules
-from ubi_ray.steps.run import Job, Run
+from ubi_ray.steps.job import Job
+from ubi_ray.steps.run import Run
 from ubi_ray.tables import results, schema
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.layout import Choices, Layout, find_roles

@@ -40,10 +40,8 @@ class Scores:
                 with (folder / name).open() as file:
                     table = pq.read_table(file)
                 positions = table["position"].to_numpy()
-                scores[:, positions], scored[positions] = (
-                    [table[c].to_numpy() for c in CHANNELS],
-                    True,
-                )
+                scores[:, positions] = [table[c].to_numpy() for c in CHANNELS]
+                scored[positions] = True
             if not scored.all():
                 raise RunError(f"{(~scored).sum():,} rows came back from scoring without a score.")
         for k, name in enumerate(CHANNELS):

@@ -13,8 +13,9 @@ from ubi_ray.pricing.book import Book
 from ubi_ray.pricing.proof import Proof
 from ubi_ray.pricing.solution import Solution, Task
 from ubi_ray.steps import insights, methods, rules
+from ubi_ray.steps.census import Census, budgets_in_money, take_census
 from ubi_ray.steps.estimating import assumption
-from ubi_ray.steps.rules import Census, Rules, Sheet
+from ubi_ray.steps.rules import Rules, Sheet
 from ubi_ray.steps.run import Run
 from ubi_ray.steps.stored_run import StoredRun
 from ubi_ray.tables import ids, results
@@ -28,7 +29,7 @@ def load(run: Run, folder: Location) -> tuple[Parts[Sheet], Census]:
     stated = Rules.of(run.settings.values)
     with run.step("load"):
         sheets = run.pool.seats.derive(rules.load, folder, run.buckets, stated)
-        census = rules.take_census(sheets, stated, run.settings.by_segment)
+        census = take_census(sheets, stated, run.settings.by_segment)
     count, *sums = census.assumed
     if count and "response" not in run.summary:
         share = f" This holds for {count:,.0f} of the drivers." * int(count < census.drivers)
@@ -61,7 +62,7 @@ def earlier_prices(run: Run) -> Array | None:
 def optimize(run: Run, start: Array | None) -> None:
     settings, summary = run.settings, run.summary
     sheets, census = load(run, run.results / "drivers")
-    budgets = rules.budgets(settings.budget, settings.segment_budget, census)
+    budgets = budgets_in_money(settings.budget, settings.segment_budget, census)
     if "shadow_prices" in run.saved:
         start = np.array(run.saved["shadow_prices"])
     task = Task(Rules.of(settings.values).terms, budgets, settings.gap, settings.seed, start)

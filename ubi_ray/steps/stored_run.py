@@ -46,7 +46,7 @@ class StoredRun:
         )
 
     def drivers(self, table: pa.Table, plan: pa.Table) -> tuple[Array, Array]:
-        """The drivers matrix as it was solved, with the pilot's draw as given; and who was drawn."""
+        """The drivers matrix as solved, with the pilot's draw as given; and who was drawn."""
         drivers, drawn = self.rules.apply(table), np.zeros(len(table), bool)
         if "pilot" in plan.column_names:
             drawn = plan["pilot"].to_numpy().astype(bool)
@@ -59,5 +59,6 @@ class StoredRun:
             if len(found := batch.filter(pc.equal(batch["driver_id"], driver_id))):
                 return found
         raise InputError(
-            f"{self.folder / table}: has no driver {driver_id!r}. Give the id exactly as it went in."
+            f"{self.folder / table}: has no driver {driver_id!r}. Give the id exactly as it went "
+            "in."
         )

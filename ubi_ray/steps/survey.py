@@ -59,8 +59,9 @@ def read_policies(run: Run, inputs: Inputs, priced: bool) -> Survey:
         name = role.name.removeprefix(schema.FEATURE)
         if len(rows) > limits.CATEGORIES:
             raise InputError(
-                f"{inputs.policies.source.name}, column {name!r}: has more than {limits.CATEGORIES:,} "
-                f"different labels, so it is no category. Leave it out with --ignore {name!r}."
+                f"{inputs.policies.source.name}, column {name!r}: has more than "
+                f"{limits.CATEGORIES:,} different labels, so it is no category. Leave it out with "
+                f"--ignore {name!r}."
             )
         if _gives_claims_away(rows, claimants):
             leaks.append(name)
@@ -91,8 +92,8 @@ def _exposure_unit(run: Run, policies: Policies, facts: Counter[str]) -> float:
     if days or months > 0.2 * shares:
         raise InputError(
             f"{policies.staged.source.name}, column {name!r}: {months + days:,} rows are above "
-            f"{_EXPOSURE_EDGES[0]}, but the column is not plainly in days. Give exposure as a share "
-            "of a period (6 months of a year is 0.5)."
+            f"{_EXPOSURE_EDGES[0]}, but the column is not plainly in days. Give exposure as a "
+            "share of a period (6 months of a year is 0.5)."
         )
     return 1.0
 
@@ -108,7 +109,10 @@ def _look(bucket: int, policies: Policies, needed: list[str]) -> Sums:
     )
     rule = "must appear once in each period. Remove or merge the repeats."
     if "period" not in staged.layout:
-        rule = "must appear once only. Remove the repeats, or name the period with --column period=NAME."
+        rule = (
+            "must appear once only. Remove the repeats, or name the period with --column "
+            "period=NAME."
+        )
     staged.fault(findings, table, repeats(keys), "driver_id", rule)
     for role in needed:
         rule = "must be a number in the latest period, whose drivers are the ones priced."
@@ -145,15 +149,11 @@ def _levels(
     """Rows and claimants at each level. The blank level is the empty string."""
     if column.type == pa.string():
         coded = ids.single(pc.fill_null(column, "")).dictionary_encode()
-        names, places = (
-            coded.dictionary[: 2 * limits.CATEGORIES].to_pylist(),
-            coded.indices.to_numpy(),
-        )
+        names = coded.dictionary[: 2 * limits.CATEGORIES].to_pylist()
+        places = coded.indices.to_numpy()
     else:
-        names, places = (
-            ["-", "0", "+", ""],
-            np.nan_to_num(np.sign(column.to_numpy()) + 1, nan=3).astype(np.intp),
-        )
+        names = ["-", "0", "+", ""]
+        places = np.nan_to_num(np.sign(column.to_numpy()) + 1, nan=3).astype(np.intp)
     everyone, claimants = Counter[str](), Counter[str]()
     for counter, mask in ((everyone, usable), (claimants, usable & (rows.claimed > 0))):
         for name, count in zip(names, np.bincount(places[mask]).tolist(), strict=False):

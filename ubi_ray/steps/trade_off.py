@@ -5,12 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
+from ubi_ray.dynamics import Array
 from ubi_ray.parts import Parts
 from ubi_ray.pricing import bundle, problem
 from ubi_ray.pricing.solution import Task
-from ubi_ray.steps import methods, rules
-from ubi_ray.steps.rules import Census, Rules, Sheet
-from ubi_ray.steps.run import Run, log
+from ubi_ray.steps import methods
+from ubi_ray.steps.census import Census, budgets_in_money
+from ubi_ray.steps.job import log
+from ubi_ray.steps.rules import Rules, Sheet
+from ubi_ray.steps.run import Run
 from ubi_ray.tables import results
 
 
@@ -26,14 +29,16 @@ def trace(run: Run, sheets: Parts[Sheet], census: Census) -> None:
     """Write `frontier.csv`, from the smallest budget up."""
     settings, terms = run.settings, Rules.of(run.settings.values).terms
     asked = [
-        rules.budgets([each], settings.segment_budget, census, "--budgets")
+        budgets_in_money([each], settings.segment_budget, census, "--budgets")
         for each in settings.budgets
     ]
     asked.sort(key=lambda budgets: budgets[0, 0])
-    unlimited = rules.budgets(["100%"], settings.segment_budget, census)
+    unlimited = budgets_in_money(["100%"], settings.segment_budget, census)
     baseline_cost, points = sum(sheets.ask(_baseline_cost)), []
-    books, task = sheets.derive(methods.open_book), Task(terms, asked[0], settings.gap, settings.seed)
-    cost, prices = np.inf, None
+    books = sheets.derive(methods.open_book)
+    task = Task(terms, asked[0], settings.gap, settings.seed)
+    cost = np.inf
+    prices: Array = None
     log.info("Solving at %d budgets, and with none", len(asked))
     for budgets in (*asked, unlimited):
         with run.step("saturate" if budgets is unlimited else "optimize"):

@@ -29,8 +29,9 @@ _LEAST_CLAIMANTS = 10
 def check_trainable(inputs: Inputs) -> None:
     if not (inputs.claims or inputs.has("claim_count") or inputs.has("claim_amount")):
         raise InputError(
-            f"{inputs.policies.source.name}: has no 'claim_count' column to train on. Name yours with "
-            "--column claim_count=NAME, or give --claims, --model, or 'probability' and 'severity' columns."
+            f"{inputs.policies.source.name}: has no 'claim_count' column to train on. Name yours "
+            "with --column claim_count=NAME, or give --claims, --model, or 'probability' and "
+            "'severity' columns."
         )
 
 
@@ -71,7 +72,7 @@ def encode(
     by_id: bool,
     new_model: Location | None,
 ) -> list[Location]:
-    """Write the policies as numbers, a Parquet file for each bucket with rows. Returns the files."""
+    """Write the policies as numbers, and return the files: one for each bucket with rows."""
     folder = run.scratch / "encoded"
     answers = run.each_bucket(_encode, policies, features, by_id, folder, new_model)
     run.accept(Findings.merged(findings for _, findings in answers))
@@ -127,13 +128,15 @@ def train(
     with_severity = settings.severity is None and facts["paid"] >= _LEAST_CLAIMANTS
     if min(facts["claimants"], facts["usable"] - facts["claimants"]) < _LEAST_CLAIMANTS:
         raise InputError(
-            f"{staged.source.name}: {facts['claimants']:,} of {facts['usable']:,} rows have a claim. "
-            f"Training needs at least {_LEAST_CLAIMANTS} with and {_LEAST_CLAIMANTS} without."
+            f"{staged.source.name}: {facts['claimants']:,} of {facts['usable']:,} rows have a "
+            f"claim. Training needs at least {_LEAST_CLAIMANTS} with and {_LEAST_CLAIMANTS} "
+            "without."
         )
     if needs_severity and not with_severity:
         raise InputError(
-            f"{staged.source.name}: has {facts['paid']} claim amounts, too few to model severity. Name "
-            "them with --column claim_amount=NAME or --claims, or give one for all with --severity X."
+            f"{staged.source.name}: has {facts['paid']} claim amounts, too few to model severity. "
+            "Name them with --column claim_amount=NAME or --claims, or give one for all with "
+            "--severity X."
         )
     design = Design(choose_features(run, survey), one_hot=settings.recipe == "paper")
     by_id = "driver_id" in staged.layout
@@ -168,8 +171,8 @@ def train(
         run.notice(
             f"Claim frequency in {model.period_levels[-1][0]} is {abs(excess):.0%} "
             f"{'above' if excess > 0 else 'below'} what the features explain, so one rate for all "
-            "periods would be that far out. Scores follow the latest level: check that it will last, "
-            "and that its claims are all in."
+            "periods would be that far out. Scores follow the latest level: check that it will "
+            "last, and that its claims are all in."
         )
     run.finished("train")
     return model, files

@@ -47,7 +47,10 @@ def to_numbers(column: pa.Array, role: Role, mark: str | None, complain: Complai
         if role.kind == "count":
             column = _by_label(column, _answers_as_counts)
         if mark is None:
-            rule = "could have a decimal mark or a thousands separator. Say which mark is decimal: --decimal point or comma."
+            rule = (
+                "could have a decimal mark or a thousands separator. Say which mark is decimal: "
+                "--decimal point or comma."
+            )
             complain(pc.fill_null(pc.match_substring_regex(column, r"\d[.,]\d"), False), rule)
             return pa.array(np.full(len(column), np.nan))
         parsed, not_numbers = numbers.parse(column, mark)

@@ -112,7 +112,10 @@ def find_roles(
         if name := chosen.get(role.name) or next(filter(None, candidates), None):
             columns.append(Column(name, role))
         elif role.required:
-            rule = f"has no {role.name!r} column. Add it, or name yours with --column {role.name}=NAME."
+            rule = (
+                f"has no {role.name!r} column. Add it, or name yours with --column "
+                f"{role.name}=NAME."
+            )
             findings.fault(source.name, "", rule)
     findings.raise_faults()
     audited = [_find(name, "--audit", names, source.name) for name in choices.audit]

@@ -115,11 +115,11 @@ def _common_step(counts: Mapping[str, int]) -> int:
 def _spaced(unit: Unit, counts: Mapping[str, int], step: int, style: str, day: int) -> Calendar:
     first = min(counts.values())
     places = {label: (count - first) // step for label, count in counts.items()}
-    if max(places.values()) >= limits.PERIODS:
+    earliest, latest = (end(places, key=places.__getitem__) for end in (min, max))
+    if places[latest] >= limits.PERIODS:
         raise PeriodError(
-            f"spans {max(places.values()) + 1:,} periods, from {min(places, key=places.__getitem__)!r} "
-            f"to {max(places, key=places.__getitem__)!r}, and the limit is {limits.PERIODS}. "
-            "Number the periods one after another, or give dates."
+            f"spans {places[latest] + 1:,} periods, from {earliest!r} to {latest!r}, and the limit "
+            f"is {limits.PERIODS}. Number the periods one after another, or give dates."
         )
     return Calendar(unit, first, step, style, day, places)
 

@@ -74,11 +74,7 @@ POLICIES = (
     *_RULES,
 )
 
-CLAIMS = (
-    Role("driver_id", "id", DRIVER_ID.aliases, required=True, blanks=False),
-    _PERIOD,
-    _AMOUNT,
-)
+CLAIMS = (Role("driver_id", "id", DRIVER_ID.aliases, required=True, blanks=False), _PERIOD, _AMOUNT)
 
 DRIVERS = (
     DRIVER_ID,

@@ -163,7 +163,7 @@ def _blocks(stream: _Guarded, encoding: str, skip: int) -> Iterator[bytes]:
 
 def _count(data: bytes, character: str, end: int = -1) -> int:
     """Several times quicker than `bytes.count`."""
-    return np.count_nonzero(np.frombuffer(data, np.uint8, end) == ord(character))
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8, end) == ord(character)))
 
 
 def _last_row_end(data: bytes) -> int:
@@ -191,7 +191,10 @@ def _parse(
         elif header.is_totals(row.text.replace('"', "").split(delimiter)):
             findings.counts["totals rows skipped"] += 1
         else:
-            rule = f"must have {len(names)} cells, as the header does. Look for a stray {delimiter!r} or quote."
+            rule = (
+                f"must have {len(names)} cells, as the header does. Look for a stray {delimiter!r} "
+                "or quote."
+            )
             findings.fault(name, "", rule, [first_row + row.number - 1], [row.text])
         return "skip"
 
