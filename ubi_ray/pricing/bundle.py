@@ -6,7 +6,7 @@
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ from ubi_ray.pricing.solution import Round, Solution, Task, keep_within, prove
 _GROUPS = 32
 _SAMPLE = 5000  # drivers on whom a large portfolio's prices are found first
 _MOST_ROUNDS = 500
+_MENDABLE = 32  # drivers' worth of misplaced budget, which the final fit can move
 # How far a price may move in the first round, as a share of what a discount costs at that price.
 _COLD_RADIUS, _WARM_RADIUS, _SAMPLED_RADIUS = 0.12, 0.04, 0.005
 # The core's size and the passes over it, at each attempt to fit the budget.
@@ -49,7 +50,7 @@ def solve(books: Parts[Book], task: Task, on_round: Callable[[Round], None]) -> 
     # Among few drivers one missed plan matters, and a high effort costs next to nothing.
     anchors = max(rounds.ANCHORS[effort], 16 if live_drivers < 300 else 0)
 
-    search = _Search(task, outline, room, groups, anchors)
+    search = _Search(task, outline, room, groups, anchors, _MENDABLE / max(live_drivers, 1))
     if live_drivers > 8 * _SAMPLE:
         stride = max(1, live_drivers // (_SAMPLE * max(1, len(outlines) // 2)))
         start = np.sum(books.ask(_sampled_prices, search, start, radius, stride), axis=0)
@@ -92,6 +93,7 @@ class _Search:
     room: Array
     groups: int
     anchors: int
+    mendable: float  # the share of the budget that the final fit can still put to good use
 
     def run(
         self,
@@ -120,10 +122,11 @@ class _Search:
             tolerance = max(0.15 * self.task.gap, 1e-9) * abs(floor_cost + best)
             boxed = traded > 0.1 * tolerance
             if outlook - best <= tolerance:
-                if traded <= 10 * tolerance:
+                mendable = self.mendable * (centre * self.room).sum()
+                if traded <= 10 * tolerance and master.mix()[1] - best <= 2 * tolerance + mendable:
                     break
                 radius = min(2 * radius, 2.0)  # nothing more to gain in this box, yet it binds
-        return _Found(centre, floor_cost + best, master.shares(), history)
+        return _Found(centre, floor_cost + best, master.mix()[0], history)
 
 
 def _sampled_prices(book: Book, search: _Search, start: Array, radius: float, stride: int) -> Array:
@@ -137,7 +140,7 @@ def _sampled_prices(book: Book, search: _Search, start: Array, radius: float, st
     def respond(prices: Array) -> Array:
         return rounds.respond(book, prices, search.anchors, search.groups, stride) / share
 
-    return share * search.run(respond, start, radius, lambda _: None).shadow_prices
+    return share * replace(search, mendable=1.0).run(respond, start, radius, lambda _: None).shadow_prices
 
 
 def _fit(

@@ -79,15 +79,15 @@ class Master:
         value = self._lp.getObjectiveValue()
         return Proposal(prices.clip(lower, upper), value * self._unit, traded * self._unit)
 
-    def shares(self) -> list[Share]:
-        """The best mix that is within budget, with no trading. This ends the search."""
-        nothing = np.zeros(len(self._trades))
-        self._lp.changeColsBounds(len(nothing), self._trades, nothing, nothing)
-        weights = np.array(self._solve().col_value[len(nothing) :])
-        return [
-            Share(self._columns[k][0], float(weights[k]), self._columns[k][1])
-            for k in np.flatnonzero(weights > 1e-9)
-        ]
+    def mix(self) -> tuple[list[Share], float]:
+        """The best mix that is within budget, with no trading, and what it adds to the cost."""
+        count, nothing = len(self._trades), np.zeros(len(self._trades))
+        self._lp.changeColsBounds(count, self._trades, nothing, nothing)
+        weights = np.array(self._solve().col_value[count:])
+        cost = self._lp.getObjectiveValue() * self._unit
+        self._lp.changeColsBounds(count, self._trades, nothing, nothing + np.inf)
+        used = ((self._columns[k], float(weights[k])) for k in np.flatnonzero(weights > 1e-9))
+        return [Share(group, weight, prices) for (group, prices), weight in used], cost
 
     def _solve(self) -> highspy.HighsSolution:
         for _ in range(2):
