@@ -77,5 +77,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 128 + signal.SIGINT
     finally:
         log.removeHandler(handler)
-    print(result)
+    encoding = sys.stdout.encoding or "utf-8"  # which may lack the letters of users' labels
+    print(str(result).encode(encoding, "replace").decode(encoding))
     return 0 if getattr(result, "ok", True) else 1

@@ -86,6 +86,11 @@ def test_another_code_page(run, tmp_path):
     assert read(run, tmp_path / "in.csv", encoding="cp1250")[0].segment[0] == "Łódź"
 
 
+def test_one_stray_byte_leaves_the_rest_of_a_utf8_file_alone(run, tmp_path):
+    (tmp_path / "in.csv").write_bytes(CSV.encode().replace(b"Nord", b"Nor\xe9", 1))
+    assert list(read(run, tmp_path / "in.csv")[0].segment[:2]) == ["Île, Noré", "Zürich"]
+
+
 def test_workbook(run, tmp_path):
     with pd.ExcelWriter(tmp_path / "in.xlsx") as book:
         pd.DataFrame({"Notes": ["Draft"]}).to_excel(book, sheet_name="Cover", index=False)
@@ -163,6 +168,8 @@ PERIODS = {
     "SAS dates": (["01NOV2023", "01DEC2023", "01JAN2024"], "2024-02-01"),
     "timestamps": ([f"{year}-06-01 00:00:00" for year in (2022, 2023, 2024)], "2025-06-01"),
     "typed dates": ([datetime.date(2024, 1, day) for day in (15, 22, 29)], "2024-02-05"),
+    "Excel's day counts": (["44562", "44927", "45292"], "2025-01-01"),
+    "SAS's day counts": (["23315", "23345", "23376"], "2024-02-01"),
     "months": (["2023-11", "2023-12", "2024-01"], "2024-02"),
     "compact months": (["202311", "202312", "202401"], 202402),
     "named months": (["November 2023", "Dec 2023", "Jan-24"], "2024-02"),
@@ -181,6 +188,11 @@ def test_periods(run, form):
     result = run("estimate", history(labels), assume_response=1)
     assert result.summary["first_period"] == following
     assert result.table("drivers").probability[0] == 0.3
+
+
+def test_periods_with_no_rows_are_mentioned(run):
+    result = run("estimate", history([20233, 20234, 20241]), assume_response=1)
+    assert "No row is in 6 of the 9 periods" in str(result.summary["notices"])
 
 
 def test_an_ambiguous_date_is_settled_by_an_option(run):

@@ -140,7 +140,10 @@ def _sampled_prices(book: Book, search: _Search, start: Array, radius: float, st
     def respond(prices: Array) -> Array:
         return rounds.respond(book, prices, search.anchors, search.groups, stride) / share
 
-    return share * replace(search, mendable=1.0).run(respond, start, radius, lambda _: None).shadow_prices
+    return (
+        share
+        * replace(search, mendable=1.0).run(respond, start, radius, lambda _: None).shadow_prices
+    )
 
 
 def _fit(

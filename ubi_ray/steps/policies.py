@@ -148,7 +148,13 @@ def stage_policies(run: Run, inputs: Inputs) -> tuple[Policies, Findings]:
     order, policies = run.settings.date_order, Policies(staged, None)
     try:
         if labels:
-            policies = Policies(staged, periods.calendar(labels, order))
+            policies = Policies(staged, calendar := periods.calendar(labels, order))
+            if empty := sorted(set(range(calendar.length)) - set(calendar.places.values())):
+                findings.notices.add(
+                    f"No row is in {len(empty)} of the {calendar.length} periods, such as "
+                    f"{calendar.label(empty[0])}. They count as periods with no score and no "
+                    "discount."
+                )
         if inputs.claims:
             staged, (more, _, labels) = stage(run, inputs.claims, "claims")
             findings = Findings.merged([findings, more])

@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
+from itertools import pairwise
 from math import gcd
 from typing import Literal
 
@@ -19,6 +20,7 @@ _QUARTER = re.compile(r"(\d{4})[-/ ]?Q([1-4])|Q([1-4])[-/ ]?(\d{4})", re.IGNOREC
 _MONTH = re.compile(r"(\d{4})[-/.M ](\d\d?)|(\d\d?)[-/. ](\d{4})")
 _SHORT_MONTH = re.compile(r"([A-Za-z]{3,9})[- ](\d\d)")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(\s.*)?")
+_EXCEL, _SAS = date(1899, 12, 30), date(1960, 1, 1)  # day 0, so that 30,000 is 1982 or 2042
 
 
 class PeriodError(ValueError):
@@ -128,7 +130,10 @@ def _read(labels: Collection[str], order: str | None) -> dict[str, tuple[int | d
     """Each label's number or date, and its style."""
     compact = all(_COMPACT.fullmatch(label) for label in labels)
     day_first = order == "dmy" if order else _day_comes_first(labels)
-    read = {}
+    read: dict[str, tuple[int | date, str]] = {}
+    if _are_serial_days(labels):
+        origin = _EXCEL if min(map(int, labels)) > 30_000 else _SAS
+        return {label: (origin + timedelta(int(label)), "date") for label in labels}
     for label in sorted(labels):
         try:
             read[label] = _read_one(label, compact, day_first)
@@ -136,6 +141,13 @@ def _read(labels: Collection[str], order: str | None) -> dict[str, tuple[int | d
             rule = "must be a whole number, a date, a month (2024-03) or a quarter (2024Q1)."
             raise PeriodError(rule, label) from None
     return read
+
+
+def _are_serial_days(labels: Collection[str]) -> bool:
+    """Dates that lost their format: counts of days, at least a week apart."""
+    if len(labels) < 2 or not all(re.fullmatch(r"[1-5]\d{4}", label) for label in labels):
+        return False
+    return min(b - a for a, b in pairwise(sorted(map(int, labels)))) >= 7
 
 
 def _read_one(label: str, compact: bool, day_first: bool) -> tuple[int | date, str]:

@@ -21,6 +21,8 @@ from ubi_ray.tables.findings import Findings
 
 _BLOCK_BYTES = 1 << 24
 _LINE_END = re.compile(rb"\r\n|\r|\n")
+# From an undecodable byte, as Python escapes it, to its Windows-1252 letter.
+_WESTERN = {0xDC00 + k: bytes([k]).decode("cp1252", "ignore") or chr(k) for k in range(128, 256)}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -105,13 +107,15 @@ def _marked_encoding(start: bytes) -> str | None:
 
 def _legacy(content: bytes, name: str, findings: Findings) -> str:
     findings.notices.add(
-        f"{name} is not UTF-8, so it was read as Windows-1252 (Western European). "
+        f"{name} is not all UTF-8, so the rest was read as Windows-1252 (Western European). "
         "If its letters come out wrong, name its code page with --encoding."
     )
-    try:
-        return content.decode("cp1252")
-    except UnicodeDecodeError:
-        return content.decode("latin-1")
+    valid = content.decode(errors="ignore")
+    accented = len(valid) - len(valid.encode("ascii", "ignore"))
+    mostly_utf8 = accented > len(content) - len(valid.encode())
+    return content.decode("utf-8" if mostly_utf8 else "ascii", "surrogateescape").translate(
+        _WESTERN
+    )
 
 
 def _dialect(text: str) -> tuple[str, list[list[str]], list[int]]:

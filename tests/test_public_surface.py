@@ -1,0 +1,73 @@
+"""Programs depend on all of this. Add to it, but never remove or rename."""
+
+import dataclasses
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import ubi_ray
+from ubi_ray.cli import main
+from ubi_ray.options.settings import options_of
+
+WORKERS = "s3-endpoint workers address wait"
+RUNNING = f"{WORKERS} out overwrite resume seed csv config"
+READING = f"{RUNNING} column ignore audit encoding decimal"
+POLICIES = f"{READING} claims premium severity date-order"
+TRAINING = f"{POLICIES} features category harsh recipe tune"
+ESTIMATING = f"{TRAINING} model time-limit assume-response assume-persistence estimator"
+RULES = "horizon max-discount gap interest tiers max-change segment-budget"
+SOLVING = f"""{RULES} budget time-limit by-segment pilot warm-start method grid-points step-size
+    step-decay max-rounds spend-tolerance price-tolerance"""
+SIMULATING = """drivers budget horizon max-discount gap world scenario policies repeats noise
+    response-range persistence-range premium-range unresponsive"""
+COMMANDS = {
+    "demo": ("", f"{RUNNING} {SOLVING} drivers"),
+    "reprice": ("policies", f"{ESTIMATING} {SOLVING}"),
+    "train": ("policies", TRAINING),
+    "score": ("policies", f"{POLICIES} model"),
+    "estimate": ("policies", ESTIMATING),
+    "optimize": ("drivers", f"{READING} {SOLVING}"),
+    "frontier": ("drivers", f"{READING} {RULES} budgets"),
+    "simulate": ("table", f"{TRAINING} {SIMULATING}"),
+    "explain": ("run driver_id", "s3-endpoint"),
+    "verify": ("run", WORKERS),
+}
+RESULTS = {
+    "Result": "out summary",
+    "PlanResult": """out summary status cost baseline_cost saving lower_bound gap budget spend
+        shadow_prices""",
+    "Verification": "faults cost lower_bound notes",
+    "Explanation": "driver_id reason discounts expected_saving text",
+}
+
+
+def test_names_and_fields():
+    assert set(ubi_ray.__all__) == {*COMMANDS, *RESULTS, "policy", "InputError", "RunError"}
+    for name, fields in RESULTS.items():
+        assert [
+            field.name for field in dataclasses.fields(getattr(ubi_ray, name))
+        ] == fields.split()
+    assert list(inspect.signature(ubi_ray.policy).parameters) == ["run", "driver_id", "options"]
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_arguments_and_flags(command, capsys):
+    arguments, flags = map(str.split, COMMANDS[command])
+    assert list(inspect.signature(getattr(ubi_ray, command)).parameters) == [*arguments, "options"]
+    assert set(options_of(command)) == {flag.replace("-", "_") for flag in flags}
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    assert set(re.findall(r"^  --([\w-]+)", capsys.readouterr().out, re.MULTILINE)) == set(flags)
+    reference = (Path(__file__).parents[1] / "docs/reference.md").read_text()
+    assert [flag for flag in flags if not re.search(f"`--{flag}[ `]", reference)] == []
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "ubi_ray", "--help"]
+    imported = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    assert "ubi_ray.cli" in imported
+    assert not re.search(r"\b(numpy|pyarrow|ray)$", imported, re.MULTILINE)
