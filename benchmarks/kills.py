@@ -19,8 +19,8 @@ _VICTIMS, _RUNS = ("worker", "node", "coordinator"), 20
 
 
 def measure(bench: Bench) -> None:
-    scored = bench.saved("scored", [portfolios.history(portfolios.drivers(100_000), 3)[0]])
-    raw = bench.saved("raw", [portfolios.policies(20_000)[0]])
+    scored = bench.saved("scored", [portfolios.history(portfolios.drivers(5000), 3)[0]])
+    raw = bench.saved("raw", [portfolios.policies(5000)[0]])
     jobs = [f"{scored} --budget 1%", f"{raw} --budget 1% --assume-response 1.25"]
     rng, tally = random.Random(0), Counter[tuple[str, str]]()
     with servers.small_cluster() as cluster:
@@ -37,6 +37,7 @@ def measure(bench: Bench) -> None:
             # Training on fewer workers gives another model, so only the other job's cost is fixed.
             valid = valid and (trains or abs(summary["cost"] / expected["cost"] - 1) <= 1e-4)
             outcome = "lost" if not valid else "resumed" if attempt.resumed else "unaided"
+            print(f"run {number + 1}: {victim} killed, {outcome}", file=sys.stderr)
             tally.update([(victim, "runs"), (victim, outcome)])
     outcomes = "runs", "unaided", "resumed", "lost"
     header = ["Killed", "Runs", "Finished unaided", "Finished with `--resume`", "Lost"]
@@ -57,7 +58,7 @@ class _Attempt:
             time.sleep(delay)
             if victim and not summary.exists():
                 self._strike(victim, process, rng)
-            process.wait(900)
+            process.wait(600)
         if len(self._cluster.worker_nodes) < 2:
             self._cluster.add_node(num_cpus=1)
         if not summary.exists():

@@ -33,6 +33,7 @@ class ActorPool(Pool):
         self.workers, self._wait = workers, wait
         self._actors: list[Any] = []
         self._journal: list[bytes] = []  # the calls that changed the shards, in order
+        self._has_started = False
 
     def run(self, call: Call, changes: bool) -> list[Any]:
         if not self._actors:
@@ -49,6 +50,17 @@ class ActorPool(Pool):
             ray.kill(actor)
         self._actors, self._journal = [], []
 
+    def usable_workers(self) -> int:
+        began = time.monotonic()
+        while (cpus := int(ray.cluster_resources().get("CPU", 0))) < 1:
+            self._check_patience(began)
+            time.sleep(1)
+        return min(cpus, self.workers)
+
+    def _check_patience(self, began: float) -> None:
+        if time.monotonic() - began > max(self._wait, 60):
+            raise RunError("The cluster lost its workers and got no new ones. Retry with --resume.")
+
     def _actor(self, number: int, **placement: Any) -> Any:
         placement = {"num_cpus": 1, **placement}
         return ShardActor.options(**placement).remote(Seat(number, self.workers))  # type: ignore[attr-defined]
@@ -56,7 +68,13 @@ class ActorPool(Pool):
     def _start(self) -> None:
         self._actors = [self._actor(number) for number in range(self.workers)]
         pending = [actor.ready.remote() for actor in self._actors]
-        began = told = time.monotonic()
+        if self._has_started:  # so any CPU that is missing now was lost, and we do without
+            late = ray.wait(pending, num_returns=len(pending), timeout=_REPLACEMENT_WAIT)[1]
+            for number in map(pending.index, late):
+                self._replace(number)
+            return
+        self._has_started, began = True, time.monotonic()
+        told = began
         while pending := ray.wait(pending, num_returns=len(pending), timeout=0.5)[1]:
             waited, cpus = time.monotonic() - began, ray.cluster_resources().get("CPU", 0)
             # An actor that has its CPU may still be slow to start, which is no reason to give up.
@@ -106,8 +124,5 @@ class ActorPool(Pool):
                     number, num_cpus=0, scheduling_strategy=home
                 )
                 break
-            if time.monotonic() - began > max(self._wait, 60):
-                raise RunError(
-                    "The cluster lost its workers and got no new ones. Retry with --resume."
-                )
+            self._check_patience(began)
         return actor

@@ -14,6 +14,12 @@ from ubi_ray.cluster.pool import Pool
 from ubi_ray.errors import RunError
 from ubi_ray.tables.storage import Location
 
+log = logging.getLogger("ubi_ray")
+
+Fit = Callable[[pa.Table, bool], None]
+
+_ATTEMPTS = 4
+
 
 def _read(file: Location) -> pa.Table:
     with file.open() as stream:
@@ -54,46 +60,53 @@ def _dataset(data: Any, files: Sequence[Location]) -> Any:
     return data.read_parquet(paths, filesystem=_filesystem(files[0]), partitioning=None)
 
 
-def train(
-    pool: Pool, files: Sequence[Location], fit: Callable[[pa.Table, bool], None], scratch: Location
-) -> None:
+def train(pool: Pool, files: Sequence[Location], fit: Fit, scratch: Location) -> None:
     """Call `fit(rows, is_first_worker)` on each worker, with XGBoost's collective joining them."""
     if not pool.workers:
         fit(pa.concat_tables(map(_read, files)), True)
         return
     with _on_ray(pool) as data:
         import ray.train
-        from ray.train.xgboost import XGBoostTrainer
+        from ray.exceptions import RayError
 
-        cpus = int(ray.cluster_resources().get("CPU", 1))  # a node may have gone since the start
-        workers = max(1, min(pool.workers, len(files), cpus))
+        # Ray's own retries would wait for ever for as many workers as there were at first.
+        for attempt in range(_ATTEMPTS):
+            try:
+                workers = min(pool.usable_workers(), len(files))
+                _trainer(data, files, fit, workers, scratch / f"attempt-{attempt}").fit()
+                return
+            except (ray.train.TrainingFailedError, RayError) as error:
+                if attempt + 1 == _ATTEMPTS:
+                    raise RunError(f"Training failed on the cluster: {error}") from error
+                log.warning("training lost a worker, and starts again.")
 
-        def on_worker() -> None:
-            rank = ray.train.get_context().get_world_rank()
-            batches = ray.train.get_dataset_shard(str(rank)).iter_batches(
-                batch_size=None, batch_format="pyarrow"
-            )
-            fit(pa.concat_tables(batches), rank == 0)
 
-        # A dataset for each worker: Ray's own split drops the remainder, and differs between runs.
-        # They are read now because the workers will hold every CPU.
-        datasets = {str(k): _dataset(data, files[k::workers]).materialize() for k in range(workers)}
-        trainer = XGBoostTrainer(
-            on_worker,
-            datasets=datasets,
-            dataset_config=ray.train.DataConfig(datasets_to_split=[]),
-            scaling_config=ray.train.ScalingConfig(num_workers=workers),
-            run_config=ray.train.RunConfig(
-                name="training",
-                storage_path=scratch.path,
-                storage_filesystem=_filesystem(scratch),
-                failure_config=ray.train.FailureConfig(max_failures=2),
-            ),
-        )
-        try:
-            trainer.fit()
-        except ray.train.TrainingFailedError as error:
-            raise RunError(f"Training failed on the cluster: {error}") from error
+def _trainer(
+    data: Any, files: Sequence[Location], fit: Fit, workers: int, storage: Location
+) -> Any:
+    import ray.train
+    from ray.train.xgboost import XGBoostTrainer
+
+    def on_worker() -> None:
+        rank = ray.train.get_context().get_world_rank()
+        rows = ray.train.get_dataset_shard(str(rank))
+        fit(pa.concat_tables(rows.iter_batches(batch_size=None, batch_format="pyarrow")), rank == 0)
+
+    # A dataset for each worker: Ray's own split drops the remainder, and differs between runs.
+    # They are read now because the workers will hold every CPU.
+    datasets = {str(k): _dataset(data, files[k::workers]).materialize() for k in range(workers)}
+    return XGBoostTrainer(
+        on_worker,
+        datasets=datasets,
+        dataset_config=ray.train.DataConfig(datasets_to_split=[]),
+        scaling_config=ray.train.ScalingConfig(num_workers=workers),
+        run_config=ray.train.RunConfig(
+            name="training",
+            storage_path=storage.path,
+            storage_filesystem=_filesystem(storage),
+            failure_config=ray.train.FailureConfig(max_failures=0, controller_failure_limit=0),
+        ),
+    )
 
 
 def map_by_bucket(
@@ -110,6 +123,7 @@ def map_by_bucket(
                 pq.write_table(table.drop_columns("bucket"), stream)
         return
     with _on_ray(pool) as data:
+        pool.usable_workers()
         mapped = _dataset(data, files).map_batches(
             function, batch_size=None, batch_format="pyarrow"
         )

@@ -64,6 +64,10 @@ class Pool:
     def shards(self) -> int:
         return max(self.workers, 1)
 
+    def usable_workers(self) -> int:
+        """How many of the workers could run now, which is fewer once a node is lost."""
+        return self.workers
+
     def new_name(self) -> Name:
         return next(self._names)
 

@@ -11,6 +11,9 @@ from ubi_ray.risk.losses import Loss, total
 from ubi_ray.risk.model import Design
 
 _CHECK_EVERY, _PATIENCE, _MOST_ROUNDS = 10, 60, 2000
+_LEAST_GAIN = 1e-4  # of the held-out loss, within the patience
+# Still gaining after this many rounds means much to learn, so the steps are then doubled.
+_HURRY_AFTER = (200, 300)
 
 
 class Problem(NamedTuple):
@@ -49,6 +52,7 @@ def boost(
     margins = [np.zeros(data.num_row() - 1, np.float32) for _ in splits]
     gradient, curvature = np.zeros((2, data.num_row()), np.float32)
     count = max(total([sum(held.sum() for _, held in splits)])[0], 1)
+    eta, milestone, gained_at = settings["eta"], np.inf, 0
     best_round, best = 0, Boosted([], [], np.inf)
     for done in range(1, _MOST_ROUNDS + 1):
         for k, (booster, (train, _)) in enumerate(zip(boosters, splits, strict=True)):
@@ -59,10 +63,16 @@ def boost(
         if done == 1 or done % _CHECK_EVERY == 0:
             pairs = zip(margins, splits, strict=True)
             held_out = sum(loss.values(base + m.astype(float)) @ held for m, (_, held) in pairs)
-            if (mean := total([held_out])[0] / count) < best.loss * (1 - 1e-5):
+            if (mean := total([held_out])[0] / count) < best.loss:
                 best_round, best = done, Boosted([], list(margins), mean)
-            if done - best_round >= _PATIENCE:
+            if mean < milestone * (1 - _LEAST_GAIN):
+                milestone, gained_at = mean, done
+            if done - gained_at >= _PATIENCE:
                 break
+        if done in _HURRY_AFTER:
+            eta = min(2 * eta, 0.5)
+            for booster in boosters:
+                booster.set_param("eta", eta)
     return best._replace(boosters=[booster[:best_round] for booster in boosters])
 
 
