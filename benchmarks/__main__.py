@@ -13,7 +13,18 @@ import psutil
 from benchmarks.bench import Bench
 from tests.loopback import stay_on_loopback
 
-PARTS = ("solver", "propositions", "response", "risk", "programme", "scale", "kills", "reading")
+PARTS = (
+    "solver",
+    "propositions",
+    "response",
+    "fitting",
+    "risk",
+    "scenarios",
+    "programme",
+    "scale",
+    "kills",
+    "reading",
+)
 
 
 def main() -> None:

@@ -95,6 +95,7 @@ def _trainer(
     # A dataset for each worker: Ray's own split drops the remainder, and differs between runs.
     # They are read now because the workers will hold every CPU.
     datasets = {str(k): _dataset(data, files[k::workers]).materialize() for k in range(workers)}
+    no_retries: dict[str, Any] = {"max_failures": 0, "controller_failure_limit": 0}
     return XGBoostTrainer(
         on_worker,
         datasets=datasets,
@@ -104,7 +105,7 @@ def _trainer(
             name="training",
             storage_path=storage.path,
             storage_filesystem=_filesystem(storage),
-            failure_config=ray.train.FailureConfig(max_failures=0, controller_failure_limit=0),
+            failure_config=ray.train.FailureConfig(**no_retries),
         ),
     )
 

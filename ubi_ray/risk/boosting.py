@@ -72,7 +72,7 @@ def boost(
         if done in _HURRY_AFTER:
             eta = min(2 * eta, 0.5)
             for booster in boosters:
-                booster.set_param("eta", eta)
+                booster.set_param({"eta": eta})
     return best._replace(boosters=[booster[:best_round] for booster in boosters])
 
 
