@@ -45,14 +45,19 @@ def _starting_weights() -> tuple[Array, Array]:
     return joint, persistence / persistence.sum()
 
 
+def _total(squares: Array) -> Array:
+    """Never zero, though a long trial step can put every root on its bound."""
+    return squares.sum(-1, keepdims=True) + 1e-30
+
+
 def _weights(roots: Array) -> Array:
     squares = roots**2
-    return (1 - _FLOOR) * squares / squares.sum(-1, keepdims=True) + _FLOOR / roots.shape[-1]
+    return (1 - _FLOOR) * squares / _total(squares) + _FLOOR / roots.shape[-1]
 
 
 def _through_roots(roots: Array, slope: Array) -> Array:
     """A gradient in weights, as a gradient in their roots."""
-    total = (roots**2).sum(-1, keepdims=True)
+    total = _total(roots**2)
     return 2 * roots / total * (slope - (slope * roots**2).sum(-1, keepdims=True) / total)
 
 
@@ -149,7 +154,7 @@ class Parameters:
         value = slopes.log_likelihood - 0.5 * (steps**2).sum()
         value -= 0.5 * ((model.start_mean / START_SD) ** 2).sum()
         for name, opinion in zip(("joint", "persistence"), self._opinions, strict=True):
-            length = np.linalg.norm(x[name], axis=-1, keepdims=True)
+            length = np.sqrt(_total(x[name] ** 2))
             likeness = (opinion * x[name]).sum(-1, keepdims=True) / length
             value += _OPINION * likeness.sum()
             gradient[name] += _OPINION * (opinion - likeness * x[name] / length) / length
