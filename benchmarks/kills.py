@@ -24,6 +24,7 @@ def measure(bench: Bench) -> None:
     jobs = [f"{scored} --budget 1%", f"{raw} --budget 1% --assume-response 1.25"]
     rng, tally = random.Random(0), Counter[tuple[str, str]]()
     with servers.small_cluster() as cluster:
+        _Attempt(bench, cluster, jobs[0]).finish()  # compiles, so that the next are of usual length
         undisturbed = [_Attempt(bench, cluster, job).finish() for job in jobs]
         while tally.total() < 2 * _RUNS:
             number = tally.total() // 2
@@ -56,8 +57,10 @@ class _Attempt:
         began, summary = time.perf_counter(), self.out / "summary.json"
         with servers.started(self._command, stdout=DEVNULL) as process:
             time.sleep(delay)
-            if victim and not summary.exists():
+            # Between stages there may be no worker to kill yet.
+            while victim and not self.struck and process.poll() is None and not summary.exists():
                 self._strike(victim, process, rng)
+                time.sleep(0.1)
             process.wait(600)
         if len(self._cluster.worker_nodes) < 2:
             self._cluster.add_node(num_cpus=1)
