@@ -1,13 +1,18 @@
 """Real Ray actors, Ray Train and Ray Data, against the same code in one process."""
 
+import os
 from pathlib import Path
 
 import pandas as pd
 import pytest
+import ray
 
 from tests import oracle, portfolios
 from ubi_ray import InputError
+from ubi_ray.cluster import datasets
+from ubi_ray.cluster.actors import ActorPool
 from ubi_ray.cluster.runtime import local_ray
+from ubi_ray.tables.storage import Location
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -66,6 +71,33 @@ def test_ray_train_matches_one_process_and_drops_no_row(run):
     again = run("score", policies, model=shared.out).table("scores")
     scores = [t.set_index("driver_id").sort_index() for t in (again, shared.table("scores"))]
     pd.testing.assert_frame_equal(*scores)
+
+
+def test_scoring_starts_again_after_a_loss_and_doubles_no_row(tmp_path, caplog):
+    files, out, struck = (
+        [tmp_path / f"{k}.parquet" for k in range(2)],
+        tmp_path / "out",
+        tmp_path / "struck",
+    )
+    for k, file in enumerate(files):
+        pd.DataFrame({"row": range(5 * k, 5 * k + 5), "bucket": k}).to_parquet(file)
+
+    @ray.remote(num_cpus=0)
+    class Doomed:
+        def die(self):
+            os._exit(1)
+
+    def score(rows):
+        if not struck.exists():
+            struck.touch()
+            (out / "bucket=0").mkdir(parents=True, exist_ok=True)
+            pd.DataFrame({"row": [0]}).to_parquet(out / "bucket=0/earlier.parquet")
+            ray.get(Doomed.remote().die.remote())  # as when the actor that lists files is lost
+        return rows
+
+    datasets.map_by_bucket(ActorPool(2, 60), [*map(Location.of, files)], score, Location.of(out))
+    assert sorted(pd.read_parquet(out).row) == list(range(10))
+    assert "scoring lost a worker" in caplog.text
 
 
 def test_too_many_workers_is_an_error_and_not_a_wait(run):

@@ -55,6 +55,25 @@ def _on_ray(pool: Pool) -> Iterator[Any]:
             logger.setLevel(level)
 
 
+def _despite_losses(stage: str, attempt: Callable[[int], object]) -> None:
+    """Start a stage again when it loses a worker.
+
+    Ray Train's own retries wait for ever for as many workers as there were at first, and Ray Data
+    does not replace the actors that list its files.
+    """
+    from ray.exceptions import RayError
+    from ray.train import TrainingFailedError
+
+    for number in range(_ATTEMPTS):
+        try:
+            attempt(number)
+            return
+        except (TrainingFailedError, RayError) as error:
+            if number + 1 == _ATTEMPTS:
+                raise RunError(f"The cluster failed at {stage}: {error}") from error
+            log.warning("%s lost a worker, and starts again.", stage)
+
+
 def _dataset(data: Any, files: Sequence[Location]) -> Any:
     paths = [file.path for file in files]
     return data.read_parquet(paths, filesystem=_filesystem(files[0]), partitioning=None)
@@ -66,19 +85,12 @@ def train(pool: Pool, files: Sequence[Location], fit: Fit, scratch: Location) ->
         fit(pa.concat_tables(map(_read, files)), True)
         return
     with _on_ray(pool) as data:
-        import ray.train
-        from ray.exceptions import RayError
 
-        # Ray's own retries would wait for ever for as many workers as there were at first.
-        for attempt in range(_ATTEMPTS):
-            try:
-                workers = min(pool.usable_workers(), len(files))
-                _trainer(data, files, fit, workers, scratch / f"attempt-{attempt}").fit()
-                return
-            except (ray.train.TrainingFailedError, RayError) as error:
-                if attempt + 1 == _ATTEMPTS:
-                    raise RunError(f"Training failed on the cluster: {error}") from error
-                log.warning("training lost a worker, and starts again.")
+        def attempt(number: int) -> None:
+            workers = min(pool.usable_workers(), len(files))
+            _trainer(data, files, fit, workers, scratch / f"attempt-{number}").fit()
+
+        _despite_losses("training", attempt)
 
 
 def _trainer(
@@ -124,8 +136,13 @@ def map_by_bucket(
                 pq.write_table(table.drop_columns("bucket"), stream)
         return
     with _on_ray(pool) as data:
-        pool.usable_workers()
-        mapped = _dataset(data, files).map_batches(
-            function, batch_size=None, batch_format="pyarrow"
-        )
-        mapped.write_parquet(folder.path, partition_cols=["bucket"], filesystem=_filesystem(folder))
+
+        def attempt(_: int) -> None:
+            pool.usable_workers()  # waits for at least one
+            folder.remove()  # Ray adds to what is there
+            rows = _dataset(data, files)
+            rows.map_batches(function, batch_size=None, batch_format="pyarrow").write_parquet(
+                folder.path, partition_cols=["bucket"], filesystem=_filesystem(folder)
+            )
+
+        _despite_losses("scoring", attempt)
