@@ -3,7 +3,8 @@
 import itertools
 import sys
 import time
-from collections.abc import Iterable, Sequence
+import timeit
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -62,6 +63,10 @@ class Bench:
         if process.returncode:
             raise RuntimeError(f"ubi-ray {line} exited with {process.returncode}")
         return Usage(time.perf_counter() - began, total / 1e9, own / 1e9)
+
+
+def median_seconds(call: Callable[[], object]) -> float:
+    return sorted(timeit.repeat(call, number=1))[2]
 
 
 def table(header: Row, rows: Iterable[Row]) -> None:

@@ -3,7 +3,9 @@
 import time
 from collections.abc import Iterator
 
-from benchmarks.bench import Bench, Target, slowdown, targets
+import numpy as np
+
+from benchmarks.bench import Bench, Target, median_seconds, slowdown, targets
 from tests import portfolios
 from ubi_ray.response import absolute, qcqp
 from ubi_ray.response.history import History
@@ -15,17 +17,12 @@ def measure(bench: Bench) -> None:
 
 def _paper_fits() -> Iterator[Target]:
     history = History(*portfolios.as_arrays(portfolios.history(portfolios.drivers(200), 4)[0]))
-    absolute.fit(history)  # to compile it
-    fits, seconds = [], []
-    for fit in (absolute.fit, lambda seen: qcqp.fit(seen, 2.0)):
-        began = time.perf_counter()
-        fits.append(fit(history)[:, absolute.LOSS])
-        seconds.append(time.perf_counter() - began)
-    near = (fits[0] - fits[1] <= 1e-3 * history.scores.sum(axis=1)).all(axis=0).mean()
-    ratio = seconds[1] / seconds[0]
-    measured = (
-        f"loss at most 0.1% of the scores' sum above it on {near:.1%}; {ratio:,.0f} times faster"
-    )
+    ours, began = absolute.fit(history), time.perf_counter()
+    theirs = qcqp.fit(history, 2.0)
+    ratio = (time.perf_counter() - began) / median_seconds(lambda: absolute.fit(history))
+    apart = np.abs(ours - theirs)[:, absolute.LOSS]
+    near = (apart <= 1e-3 * history.scores.sum(axis=1)).all(axis=0).mean()
+    measured = f"loss within 0.1% of the scores' sum on {near:.1%}; {ratio:,.0f} times faster"
     yield (
         "`absolute` against `qcqp`, 200 drivers",
         measured,

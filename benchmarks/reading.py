@@ -1,16 +1,15 @@
 """Reading clean files, against pyarrow alone; and the time that `--help` takes."""
 
 import subprocess
-import timeit
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
 import pyarrow.csv
 import pyarrow.parquet
 
-from benchmarks.bench import Bench, Row, table
+from benchmarks.bench import Bench, Row, median_seconds, table
 from tests import portfolios, servers
 from ubi_ray.steps.reading import open_table
 from ubi_ray.tables import schema
@@ -34,7 +33,7 @@ def measure(bench: Bench) -> None:
     ask = partial(
         subprocess.run, [servers.BIN / "ubi-ray", "--help"], capture_output=True, check=True
     )
-    print(f"\n`ubi-ray --help` takes {_median(ask):.2f} s.")
+    print(f"\n`ubi-ray --help` takes {median_seconds(ask):.2f} s.")
 
 
 def _files(bench: Bench) -> Iterator[Row]:
@@ -51,7 +50,7 @@ def _files(bench: Bench) -> Iterator[Row]:
     }
     for name, (write, read) in forms.items():
         write(drivers, file := bench.folder / name)
-        theirs, checked = (_median(partial(each, file)) for each in (read, _read_and_check))
+        theirs, checked = (median_seconds(partial(each, file)) for each in (read, _read_and_check))
         whole = bench.median("read", "optimize", file, budget=0, horizon=1)[0]
         yield name, f"{theirs:.2f} s", *(f"{ours / theirs:.1f} times" for ours in (checked, whole))
 
@@ -61,7 +60,3 @@ def _read_and_check(file: Path) -> None:
     staged, receipt = Staged(*opened, Location.of(file.parent), 1), Receipt(Findings(), {}, {})
     for piece in range(len(opened.pieces)):
         deque(staged.checked(piece, receipt), 0)
-
-
-def _median(call: Callable[[], object]) -> float:
-    return sorted(timeit.repeat(call, number=1))[2]

@@ -1,8 +1,9 @@
 """The paper's fit, compiled: the path of least absolute error through one driver's scores.
 
 For a fixed response and persistence, the path is linear in the starting state and the baseline.
-The best path then passes through two scores, or through one and lies on a bound, or lies on two.
-We try all of those, over a grid of response and persistence, and then search around the best.
+The best path then passes through two scores, or through one and lies on a bound, or is one of
+those clipped to the bounds. We try them all, over a grid of response and persistence, and then
+search around the best.
 Each lane holds another response and persistence for the same driver.
 """
 
@@ -62,7 +63,7 @@ def _try(scores: Array, discounts: Array, top: float, lines: Array, trial: Array
     best, start, baseline = splat(np.inf), splat(0.0), splat(0.0)
     for j in range(1, periods + 4):
         a, b, u = _line(scores, top, lines, j)
-        for k in range(j):
+        for k in range(min(j, periods)):
             c, d, v = _line(scores, top, lines, k)
             if np.isnan(u + v):
                 continue
@@ -99,6 +100,8 @@ def _fit(scores: Array, discounts: Array, tops: Array, grid: Array, directions: 
     lines, trial = np.empty((periods, 2, WIDTH)), np.empty((5, WIDTH))
     for i in range(count):
         first = np.argmax(np.isfinite(scores[i]))
+        if np.isnan(scores[i, first]):
+            continue  # no score at all
         own, given = scores[i, first:], discounts[i, first:]
         for k in range(0, grid.shape[1], WIDTH):
             store(trial, (RESPONSE, 0), load(grid, (0, k)) * MOST_RESPONSE)
