@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import os
 import signal
 import sys
 from collections.abc import Sequence
@@ -78,5 +79,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         log.removeHandler(handler)
     encoding = sys.stdout.encoding or "utf-8"  # which may lack the letters of users' labels
-    print(str(result).encode(encoding, "replace").decode(encoding))
+    try:
+        print(str(result).encode(encoding, "replace").decode(encoding), flush=True)
+    except BrokenPipeError:  # as under `| head`. Python flushes again at exit, so give it a sink.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0 if getattr(result, "ok", True) else 1

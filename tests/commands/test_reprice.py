@@ -1,4 +1,7 @@
 import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -83,3 +86,17 @@ def test_the_demo_measures_a_response_and_says_it_is_simulated(run):
     assert result.summary["response"]["detected"]
     assert result.saving > 0
     assert "simulated" in str(result)
+
+
+def test_a_closed_pipe_does_not_fail_a_finished_run(run):
+    result = run("optimize", portfolios.drivers(20), budget=100)
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = subprocess.run(
+        [sys.executable, "-m", "ubi_ray", "verify", result.out],
+        stdout=writer,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+    os.close(writer)
+    assert done.returncode == 0 and "BrokenPipe" not in done.stderr
