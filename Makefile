@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN = .venv/bin
-INSTALL = $(BIN)/pip install --quiet --constraint requirements.lock --editable
+INSTALL = $(BIN)/pip install --quiet --no-compile --constraint requirements.lock --editable
+# On every core, where pip would use one. Like pip, it passes over files that do not compile.
+COMPILE = $(BIN)/python -W ignore -m compileall -qq -j 0 .venv/lib || true
 
 .PHONY: demo test check benchmark
 
@@ -25,8 +27,10 @@ $(BIN)/pip:
 
 .venv/installed: pyproject.toml requirements.lock | $(BIN)/pip
 	$(INSTALL) .
+	$(COMPILE)
 	touch $@
 
 .venv/installed-%: pyproject.toml requirements.lock | $(BIN)/pip
 	$(INSTALL) '.[$*]'
+	$(COMPILE)
 	touch $@ .venv/installed
