@@ -128,8 +128,9 @@ def map_by_bucket(
     function: Callable[[pa.Table], pa.Table],
     folder: Location,
 ) -> None:
-    """Apply a function to all rows. Each lands under `folder/bucket=N`, by its `bucket` column."""
+    """Replace `folder` with a function of all rows, each under `bucket=N` by its column."""
     if not pool.workers:
+        folder.remove()
         for file in files:
             table = function(_read(file))
             with (folder / f"bucket={table['bucket'][0]}/0.parquet").open("wb") as stream:

@@ -114,7 +114,6 @@ def score(
     scores = Scores(folder, severity, own_first)
     if run.needs("score"):
         with run.step("score", "Scoring every row"):
-            folder.remove()
             files = files or training.encode(
                 run, policies, model.design.features, model.by_id, None
             )
