@@ -10,7 +10,7 @@ demo: .venv/installed
 	$(BIN)/ubi-ray demo --overwrite
 
 test: .venv/installed-dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 check: .venv/installed-dev
 	$(BIN)/ruff check .

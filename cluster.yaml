@@ -29,6 +29,8 @@ available_node_types:
     resources: {CPU: 0} # it only coordinates
     node_config:
       <<: &every-node
+        # Without an image, the launcher falls back to Ubuntu 18.04.
+        ImageId: ami-REPLACE_ME # Ubuntu 24.04 for amd64, in the region above
         # Without a group of your own, the launcher makes one with SSH open to the world.
         SecurityGroupIds: [sg-REPLACE_ME]
         SubnetIds: [subnet-REPLACE_ME]
@@ -54,7 +56,12 @@ file_mounts:
   ~/ubi-ray/requirements.lock: requirements.lock
   ~/ubi-ray/ubi_ray: ubi_ray
 
-initialization_commands: []
+initialization_commands: # on the machine itself, since Ubuntu comes without Docker
+  - cloud-init status --wait || true # a first boot is still setting up apt
+  - >-
+    command -v docker ||
+    (sudo apt-get update && sudo apt-get -o DPkg::Lock::Timeout=300 install -y docker.io)
+  - sudo usermod -aG docker $USER
 setup_commands:
   - pip install --constraint ~/ubi-ray/requirements.lock ~/ubi-ray
 head_setup_commands: []

@@ -4,24 +4,47 @@ import itertools
 
 import numpy as np
 import pytest
+from scipy.special import exprel
 
 from tests.portfolios import CHANNELS
 
 
-def costs(driver, plans, interest=0.0):
+def optional(driver, name):
+    return np.nan_to_num(np.asarray(driver.get(name, 0.0), float))
+
+
+def in_force(driver, plans):
+    """The chance of being insured in each period of `plans`, and in the one after."""
+    lapse, response = optional(driver, "lapse"), optional(driver, "lapse_response")
+    chances = [np.ones(plans.shape[:-1])]
+    for period in range(plans.shape[-1]):
+        leaves = np.clip(lapse - lapse * response * plans[..., period], 0, 1)
+        chances.append(chances[-1] * (1 - leaves))
+    return np.stack(chances, axis=-1)
+
+
+def rewards(driver, plans):
+    """Expected rewards, in the shape of `plans`."""
+    return in_force(driver, plans)[..., :-1] * plans * np.asarray(driver["premium"])[..., None]
+
+
+def costs(driver, plans, interest=0.0, expense_ratio=0.0):
     """Costs under `plans`, whose last axis is the period: of one driver's row, or a whole table."""
     own = {name: np.asarray(value) for name, value in driver.items()}
     states, total = [own[name] for name in CHANNELS], 0.0
+    paid, stays = rewards(driver, plans), in_force(driver, plans)[..., 1:]
+    extra = stays - in_force(driver, 0 * plans)[..., 1:]
     for period in range(plans.shape[-1]):
         discount = plans[..., period]
+        dose = discount * exprel(-optional(driver, "saturation") * discount)
         for k, name in enumerate(CHANNELS):
             kept = own[f"{name}_persistence"]
-            states[k] = (kept - own[f"{name}_response"] * discount) * states[k] + (1 - kept) * own[
+            states[k] = (kept - own[f"{name}_response"] * dose) * states[k] + (1 - kept) * own[
                 f"baseline_{name}"
             ]
-        total = (
-            total + (discount * own["premium"] + states[0] * states[1]) / (1 + interest) ** period
-        )
+        claims = stays[..., period] * states[0] * states[1]
+        income = extra[..., period] * own["premium"] * (1 - expense_ratio)
+        total = total + (paid[..., period] + claims - income) / (1 + interest) ** period
     return total
 
 
@@ -32,13 +55,22 @@ def limits(driver, max_discount=0.2):
         base, kept = driver[f"baseline_{name}"], driver[f"{name}_persistence"]
         with np.errstate(divide="ignore", invalid="ignore"):
             room = kept + (1 - kept) * np.divide(base, np.maximum(driver[name], base))
-            cap = np.fmin(cap, np.divide(room, driver[f"{name}_response"]))
+            dose, bend = np.divide(room, driver[f"{name}_response"]), optional(driver, "saturation")
+            stretch = np.where(bend > 0, np.log1p(-dose * bend) / (-dose * bend), 1.0)
+            cap = np.fmin(cap, dose * stretch)
     return np.nan_to_num(driver.get("min_discount", 0.0)) + 0 * cap, cap
 
 
+def whole_points(driver, max_discount=0.2):
+    """What a curved problem offers one driver where there are no tiers."""
+    floor, cap = map(float, limits(driver, max_discount))
+    return sorted({floor, cap, *(k / 100 for k in range(101) if floor < k / 100 < cap)})
+
+
 def menu(driver, horizon, steps=5, tiers=None, max_discount=0.2, max_change=None):
-    """Every plan on a grid of discounts."""
+    """Every plan on a grid of discounts. `tiers` may be "points", for `whole_points`."""
     floor, cap = limits(driver, max_discount)
+    tiers = whole_points(driver, max_discount) if tiers == "points" else tiers
     levels = (
         np.linspace(floor, cap, steps) if tiers is None else [t for t in tiers if floor <= t <= cap]
     )
@@ -48,16 +80,17 @@ def menu(driver, horizon, steps=5, tiers=None, max_discount=0.2, max_change=None
     return plans
 
 
-def brute_force(table, budget, horizon, interest=0.0, segment_budget=None, **rules):
+def brute_force(
+    table, budget, horizon, interest=0.0, segment_budget=None, expense_ratio=0.0, **rules
+):
     """The least cost over every combination of the drivers' menus."""
     cost, spend = np.zeros(1), np.zeros((1, 2, horizon))
     name, own_budget = next(iter((segment_budget or {None: np.inf}).items()))
     for _, driver in table.iterrows():
         plans = menu(driver, horizon, **rules)
-        paid = driver["premium"] * np.stack(
-            [plans, plans * (driver.get("segment", "") == name)], axis=1
-        )
-        cost = np.add.outer(cost, costs(driver, plans, interest)).ravel()
+        own = rewards(driver, plans)
+        paid = np.stack([own, own * (driver.get("segment", "") == name)], axis=1)
+        cost = np.add.outer(cost, costs(driver, plans, interest, expense_ratio)).ravel()
         spend = (spend[:, None] + paid).reshape(-1, 2, horizon)
         fits = (spend[:, 0] <= np.add(budget, 1e-9)).all(axis=1) & (
             spend[:, 1] <= own_budget + 1e-9
@@ -72,22 +105,24 @@ def discounts(plan, table):
     return plan.set_index("driver_id").loc[table.driver_id].filter(regex=r"^discount_\d").to_numpy()
 
 
-def check(result, table, budget, interest=0.0, max_discount=0.2, tiers=None, **_):
+def check(
+    result, table, budget, interest=0.0, max_discount=0.2, tiers=None, expense_ratio=0.0, **_
+):
     """Assert that a finished run keeps its rules and tells the truth. Returns its discounts."""
     plan = result.table("plan")
     given, (floor, cap) = discounts(plan, table), limits(table, max_discount)
     assert (np.asarray(floor) - 1e-11 <= given.T).all()
     assert (np.asarray(cap) + 1e-11 >= given.T).all()
     assert tiers is None or np.isin(given, tiers).all()
-    spend = table.premium.to_numpy() @ given
+    spend = rewards(table, given).sum(axis=0)
     assert (spend <= np.multiply(budget, 1 + 1e-10)).all()
     assert result.spend == pytest.approx(spend, rel=1e-9, abs=1e-9 * table.premium.max())
-    cost, without = costs(table, given, interest), costs(table, 0 * given, interest)
+    cost, without = costs(table, given, interest, expense_ratio), costs(table, 0 * given, interest)
     assert result.cost == pytest.approx(cost.sum(), rel=1e-10)
     assert result.baseline_cost == pytest.approx(without.sum(), rel=1e-10)
     saving = plan.set_index("driver_id").expected_saving[table.driver_id].to_numpy()
     assert saving == pytest.approx(without - cost, abs=1e-9 * without.max())
-    assert result.gap * result.cost == pytest.approx(
-        result.cost - result.lower_bound, abs=1e-9 * result.cost
+    assert result.gap * abs(result.cost) == pytest.approx(
+        result.cost - result.lower_bound, abs=1e-9 * abs(result.cost)
     )
     return given

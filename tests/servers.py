@@ -1,12 +1,17 @@
 """Real servers on loopback, each ended by its own process id."""
 
+import http.client
 import os
+import re
 import socket
 import subprocess
 import sys
+import threading
 import time
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 
@@ -70,6 +75,86 @@ def s3_server(**environment):
     port = free_port()
     command = [BIN / "moto_server", "-H", "127.0.0.1", "-p", port]
     return serving(command, port, env={**os.environ, **environment})
+
+
+class Request(NamedTuple):
+    method: str
+    key: str  # empty for a listing or a bulk delete
+    sent: int  # bytes
+    received: int
+    began: float
+    ended: float
+
+
+@contextmanager
+def relaying(endpoint, before=lambda *_: None):
+    """A proxy of the S3 server at `endpoint`, and the list of the requests that it has served.
+
+    `before(method, key, query, body)` may wait, or answer in the server's place.
+    """
+    served = []
+
+    class Handler(BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"
+        disable_nagle_algorithm = True  # which would add a delay of its own
+
+        def relay(self):
+            began, body = (
+                time.monotonic(),
+                self.rfile.read(int(self.headers["Content-Length"] or 0)),
+            )
+            path, _, query = self.path.partition("?")
+            key = path.lstrip("/").partition("/")[2]
+            status, headers, answer = before(self.command, key, query, body) or self.ask(body)
+            headers, answer = (
+                {"Content-Length": len(answer)} | headers,
+                answer * (self.command != "HEAD"),
+            )
+            served.append(
+                Request(self.command, key, len(body), len(answer), began, time.monotonic())
+            )
+            self.send_response_only(status)
+            for name, value in headers.items():
+                self.send_header(name, value)
+            self.end_headers()
+            self.wfile.write(answer)
+
+        def ask(self, body):
+            with closing(http.client.HTTPConnection(endpoint.removeprefix("http://"))) as server:
+                server.request(self.command, self.path, body, dict(self.headers))
+                reply = server.getresponse()
+                return reply.status, dict(reply.headers), reply.read()
+
+        do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = relay
+
+    class Proxy(ThreadingHTTPServer):
+        request_queue_size = 128
+
+    with Proxy(("127.0.0.1", 0), Handler) as proxy:
+        threading.Thread(target=proxy.serve_forever, daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{proxy.server_port}", served
+        finally:
+            proxy.shutdown()
+
+
+@contextmanager
+def denying(endpoint, methods, keys):
+    """The S3 server at `endpoint`, as seen by a user who may not use `methods` on some `keys`."""
+    denial = "<Error><Key>{}</Key><Code>AccessDenied</Code><Message>Access Denied</Message></Error>"
+
+    def refusal(method, key, query, body):
+        if key and method in methods and re.fullmatch(keys, key):
+            return 403, {}, denial.format(key).encode()
+        if query.startswith("delete") and "DELETE" in methods:
+            named = re.findall("<Key>(.*?)</Key>", body.decode())
+            # S3 answers a bulk delete with 200, and lists the keys that it refused.
+            if errors := "".join(denial.format(k) for k in named if re.fullmatch(keys, k)):
+                return 200, {}, f"<DeleteResult>{errors}</DeleteResult>".encode()
+        return None
+
+    with relaying(endpoint, refusal) as (url, _):
+        yield url
 
 
 @contextmanager

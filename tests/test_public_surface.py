@@ -12,24 +12,34 @@ import pytest
 import ubi_ray
 from ubi_ray.cli import main
 from ubi_ray.options.settings import options_of
+from ubi_ray.options.values import Settings
 
 WORKERS = "s3-endpoint workers address wait"
 RUNNING = f"{WORKERS} out overwrite resume seed csv config"
-READING = f"{RUNNING} column ignore audit encoding decimal"
-POLICIES = f"{READING} claims premium severity date-order"
+READING = f"{RUNNING} column ignore audit encoding decimal sheet"
+POLICIES = f"{READING} claims claims-sheet premium severity date-order"
 TRAINING = f"{POLICIES} features category harsh recipe tune"
 ESTIMATING = f"{TRAINING} model time-limit assume-response assume-persistence estimator"
+ESTIMATING += " after lapse expense-ratio retention"
 RULES = "horizon max-discount gap interest tiers max-change segment-budget"
-SOLVING = f"""{RULES} budget time-limit by-segment pilot warm-start method grid-points step-size
-    step-decay max-rounds spend-tolerance price-tolerance"""
+RULES += " lapse expense-ratio standing"
+SOLVING = f"""{RULES} budget time-limit by-segment pilot holdout warm-start method
+    grid-points step-size step-decay max-rounds spend-tolerance price-tolerance"""
 SIMULATING = """drivers budget horizon max-discount gap world scenario policies repeats noise
-    response-range persistence-range premium-range unresponsive"""
+    response-range persistence-range premium-range unresponsive unresponsive-segment gaming
+    saturation lapse lapse-response retention expense-ratio pilot holdout assume-response
+    assume-persistence"""
 COMMANDS = {
     "demo": ("", f"{RUNNING} {SOLVING} drivers"),
     "reprice": ("policies", f"{ESTIMATING} {SOLVING}"),
+    "inspect": (
+        "policies",
+        f"""{POLICIES.removeprefix(RUNNING)} s3-endpoint config features category harsh""",
+    ),
     "train": ("policies", TRAINING),
     "score": ("policies", f"{POLICIES} model"),
     "estimate": ("policies", ESTIMATING),
+    "evaluate": ("policies", f"{POLICIES} features category harsh model after"),
     "optimize": ("drivers", f"{READING} {SOLVING}"),
     "frontier": ("drivers", f"{READING} {RULES} budgets"),
     "simulate": ("table", f"{TRAINING} {SIMULATING}"),
@@ -39,8 +49,10 @@ COMMANDS = {
 RESULTS = {
     "Result": "out summary",
     "PlanResult": """out summary status cost baseline_cost saving lower_bound gap budget spend
-        shadow_prices""",
+        shadow_prices evidence saving_range""",
+    "EvaluationResult": "out summary verdict more_driver_periods",
     "Verification": "faults cost lower_bound notes",
+    "Inspection": "roles features left_out claim_roles drivers periods priced notices",
     "Explanation": "driver_id reason discounts expected_saving text",
 }
 
@@ -64,6 +76,12 @@ def test_arguments_and_flags(command, capsys):
     assert set(re.findall(r"^  --([\w-]+)", capsys.readouterr().out, re.MULTILINE)) == set(flags)
     reference = (Path(__file__).parents[1] / "docs/reference.md").read_text()
     assert [flag for flag in flags if not re.search(f"`--{flag}[ `]", reference)] == []
+
+
+def test_every_option_has_one_typed_setting():
+    options = {name for command in COMMANDS for name in options_of(command)}
+    typed = {field.name for field in dataclasses.fields(Settings)}
+    assert typed - options == {"command", "recorded", "given"} and options < typed
 
 
 def test_help_imports_nothing_heavy():

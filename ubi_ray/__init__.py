@@ -11,12 +11,21 @@ from ubi_ray.errors import InputError, RunError
 if TYPE_CHECKING:
     from ubi_ray.commands.demo import demo
     from ubi_ray.commands.estimate import estimate
+    from ubi_ray.commands.evaluate import evaluate
     from ubi_ray.commands.explain import explain
     from ubi_ray.commands.frontier import frontier
+    from ubi_ray.commands.inspect import inspect
     from ubi_ray.commands.optimize import optimize
     from ubi_ray.commands.policy import policy
     from ubi_ray.commands.reprice import reprice
-    from ubi_ray.commands.results import Explanation, PlanResult, Result, Verification
+    from ubi_ray.commands.results import (
+        EvaluationResult,
+        Explanation,
+        Inspection,
+        PlanResult,
+        Result,
+        Verification,
+    )
     from ubi_ray.commands.score import score
     from ubi_ray.commands.simulate import simulate
     from ubi_ray.commands.train import train
@@ -25,16 +34,20 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "EvaluationResult",
     "Explanation",
     "InputError",
+    "Inspection",
     "PlanResult",
     "Result",
     "RunError",
     "Verification",
     "demo",
     "estimate",
+    "evaluate",
     "explain",
     "frontier",
+    "inspect",
     "optimize",
     "policy",
     "reprice",

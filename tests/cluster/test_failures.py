@@ -1,17 +1,29 @@
 """Real processes are killed, on a cluster of several nodes whose head has no CPUs."""
 
+import json
 import os
 import signal
+import subprocess
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
+import numpy as np
+import pandas as pd
 import pytest
 import ray
+import xgboost
 from ray import cloudpickle
+from ray.experimental import internal_kv
 
 import ubi_ray
 from tests import oracle, portfolios, servers
-from ubi_ray import InputError
+from ubi_ray import InputError, RunError
+from ubi_ray.cluster import ray_data, ray_train
 from ubi_ray.cluster.actors import ActorPool
+from ubi_ray.cluster.pool import Pool
+from ubi_ray.tables.storage import Location
 
 HISTORY = portfolios.history(portfolios.drivers(3000, "responsive"), 3)[0]
 BUDGET = 15_000
@@ -97,3 +109,82 @@ def test_a_lost_node_is_done_without(run, cluster, undisturbed, monkeypatch, cap
     assert_as_good(run("reprice", HISTORY, budget=BUDGET, workers=None), undisturbed)
     assert "worker 1 was lost" in caplog.text
     cluster.add_node(num_cpus=1)
+
+
+def test_a_cluster_on_another_python_is_named(cluster, tmp_path):
+    portfolios.drivers(9).to_csv(tmp_path / "in.csv", index=False)
+    line = f"-m ubi_ray optimize in.csv --budget 9 --address {cluster.address}"
+    # This record is all that a newcomer learns of how the head was started.
+    key, where = b"CLUSTER_METADATA", {"namespace": b"cluster"}
+    true = internal_kv._internal_kv_get(key, **where)
+    other = json.dumps(json.loads(true) | {"python_version": "3.9.1"})
+    internal_kv._internal_kv_put(key, other, **where)
+    try:
+        done = subprocess.run(
+            [sys.executable, *line.split()], cwd=tmp_path, capture_output=True, text=True
+        )
+    finally:
+        internal_kv._internal_kv_put(key, true, **where)
+    assert done.returncode == 2, done.stderr
+    assert "Python: 3.9.1" in done.stderr
+    assert "Traceback" not in done.stderr
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    monkeypatch.setattr(Pool, "is_small", lambda *_: False)  # so that Ray Data reads them
+    for k in range(2):
+        pd.DataFrame({"row": [k + 1.0], "bucket": k}).to_parquet(tmp_path / f"{k}.parquet")
+    return [Location.of(tmp_path / f"{k}.parquet") for k in range(2)]
+
+
+@contextmanager
+def losing(cluster, sign, is_doomed):
+    """Remove the doomed nodes once the file `sign` appears, and replace them after the block."""
+
+    def remove():
+        servers.wait_until(sign.exists, 600)
+        for node in list(filter(is_doomed, cluster.worker_nodes)):
+            cluster.remove_node(node, allow_graceful=False)
+
+    with ThreadPoolExecutor() as threads:
+        removal = threads.submit(remove)
+        yield
+        removal.result()
+    while len(cluster.worker_nodes) < 2:
+        cluster.add_node(num_cpus=1)
+
+
+def test_training_starts_again_on_the_node_that_is_left(cluster, files, tmp_path, caplog):
+    sign, answer = tmp_path / "node", tmp_path / "answer"
+
+    def fit(rows, is_first):
+        if not is_first:
+            Location.of(sign).write(ray.get_runtime_context().get_node_id().encode())
+            time.sleep(600)  # until its node is removed
+        own = np.array([rows["row"].to_numpy().sum(), 1])
+        answer.write_text(str(xgboost.collective.allreduce(own, xgboost.collective.Op.SUM)))
+
+    with losing(cluster, sign, lambda node: node.node_id == sign.read_text()):
+        ray_train.train(ActorPool(2, 60), files, fit, Location.of(tmp_path / "work"))
+    assert answer.read_text() == "[3. 1.]"  # every row, on one worker
+    assert "training lost a worker" in caplog.text
+
+
+@pytest.mark.parametrize("moment", ["opening", "scoring"])
+def test_scoring_gives_up_once_every_worker_is_lost(cluster, files, tmp_path, monkeypatch, moment):
+    sign, opened = tmp_path / "begun", Location.arrow_filesystem.fget
+
+    def score(_):
+        sign.touch()
+        time.sleep(600)  # until its node is removed
+
+    def filesystem(location):
+        sign.touch()
+        servers.wait_until(lambda: not cluster.worker_nodes)
+        return opened(location)
+
+    if moment == "opening":
+        monkeypatch.setattr(Location, "arrow_filesystem", property(filesystem))
+    with losing(cluster, sign, lambda _: True), pytest.raises(RunError, match="no new ones in 1 s"):
+        ray_data.map_by_bucket(ActorPool(2, 1), files, score, Location.of(tmp_path / "out"))

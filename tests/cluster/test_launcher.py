@@ -35,6 +35,12 @@ def test_none_of_the_launchers_unsafe_defaults_remain(config):
         )
 
 
+def test_every_node_names_its_machine_image_and_gets_docker(config):
+    for kind in config["available_node_types"].values():
+        assert kind["node_config"].get("ImageId", "").startswith("ami-")
+    assert "docker.io" in " ".join(config["initialization_commands"])
+
+
 def test_the_image_runs_the_locked_ray(config):
     assert f":{ray.__version__}-" in config["docker"]["image"]
     assert f"ray=={ray.__version__}" in (TOP / "requirements.lock").read_text().split()

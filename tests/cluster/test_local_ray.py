@@ -43,6 +43,7 @@ def test_it_sets_what_keeps_ray_on_loopback_and_then_puts_it_back(monkeypatch, t
     assert expected.items() <= seen.items()
     assert not any(name.startswith("AWS_") for name in seen)
     assert os.environ == before
+    assert ray_constants.ENABLE_RAY_CLUSTER
 
 
 def test_it_is_quiet_and_keeps_the_users_aws_settings(tmp_path):

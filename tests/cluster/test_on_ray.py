@@ -3,15 +3,21 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import ray
+import ray.data
+import xgboost
 
 from tests import oracle, portfolios
-from ubi_ray import InputError
-from ubi_ray.cluster import datasets
+from ubi_ray import InputError, RunError
+from ubi_ray.cluster import ray_data, ray_train
 from ubi_ray.cluster.actors import ActorPool
+from ubi_ray.cluster.pool import Pool
 from ubi_ray.cluster.runtime import local_ray
+from ubi_ray.commands import chains
+from ubi_ray.stages.simulating import comparison
 from ubi_ray.tables.storage import Location
 
 
@@ -26,8 +32,17 @@ def test_workers_move_the_cost_by_no_more_than_the_gap(run):
     alone, shared = (run("optimize", table, budget=25_000, workers=n) for n in (0, None))
     oracle.check(shared, table, 25_000)
     assert shared.summary["workers"] == len(list(Path(shared.out, "plan").iterdir())) == 2
-    assert max(alone.lower_bound, shared.lower_bound) <= min(alone.cost, shared.cost)
+    assert alone.lower_bound <= shared.cost
+    assert shared.lower_bound <= alone.cost
     assert shared.gap <= 1e-4
+
+
+def test_workers_do_not_give_way_to_other_programs():
+    pool = ActorPool(2, 60)
+    try:
+        assert pool.seats.ask(lambda _: os.nice(0)) == [os.nice(0)] * 2
+    finally:
+        pool.release()
 
 
 def test_more_workers_than_drivers(run):
@@ -73,7 +88,13 @@ def test_ray_train_matches_one_process_and_drops_no_row(run):
     pd.testing.assert_frame_equal(*scores)
 
 
-def test_scoring_starts_again_after_a_loss_and_doubles_no_row(tmp_path, caplog):
+@pytest.fixture
+def large(monkeypatch):
+    """So that Ray Data is used."""
+    monkeypatch.setattr(Pool, "is_small", lambda *_: False)
+
+
+def test_scoring_starts_again_after_a_loss_and_doubles_no_row(tmp_path, caplog, large):
     files, out, struck = (
         [tmp_path / f"{k}.parquet" for k in range(2)],
         tmp_path / "out",
@@ -95,11 +116,69 @@ def test_scoring_starts_again_after_a_loss_and_doubles_no_row(tmp_path, caplog):
             ray.get(Doomed.remote().die.remote())  # as when the actor that lists files is lost
         return rows
 
-    datasets.map_by_bucket(ActorPool(2, 60), [*map(Location.of, files)], score, Location.of(out))
+    ray_data.map_by_bucket(ActorPool(2, 60), [*map(Location.of, files)], score, Location.of(out))
     assert sorted(pd.read_parquet(out).row) == list(range(10))
     assert "scoring lost a worker" in caplog.text
+
+
+def two_files(folder):
+    for k in range(2):
+        pd.DataFrame({"row": [k], "bucket": k}).to_parquet(folder / f"{k}.parquet")
+    return [Location.of(folder / f"{k}.parquet") for k in range(2)]
+
+
+@pytest.mark.parametrize(
+    ("raised", "shown"),
+    [
+        (ZeroDivisionError, RunError("scoring failed: ZeroDivisionError: the true cause")),
+        (InputError, InputError("the true cause")),
+    ],
+)
+def test_an_error_in_scoring_is_shown_and_not_tried_again(tmp_path, caplog, large, raised, shown):
+    def score(_):
+        raise raised("the true cause")
+
+    own_settings = vars(ray.data.DataContext.get_current()).copy()
+    with pytest.raises(type(shown)) as caught:
+        ray_data.map_by_bucket(
+            ActorPool(2, 60), two_files(tmp_path), score, Location.of(tmp_path / "out")
+        )
+    assert str(caught.value) == str(shown)
+    assert "lost a worker" not in caplog.text
+    assert vars(ray.data.DataContext.get_current()) == own_settings
+
+
+def test_an_error_in_training_is_shown_and_not_tried_again(tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr(ray_train, "spread", lambda *_: (2, 1))  # as on two nodes
+
+    def fit(_, is_first):
+        if not is_first:
+            raise ZeroDivisionError("the true cause")
+        xgboost.collective.allreduce(np.ones(1), xgboost.collective.Op.SUM)  # so this fails too
+
+    with pytest.raises(RunError, match=r"^training failed: ZeroDivisionError: the true cause$"):
+        ray_train.train(ActorPool(2, 60), two_files(tmp_path), fit, Location.of(tmp_path / "work"))
+    assert "lost a worker" not in caplog.text
 
 
 def test_too_many_workers_is_an_error_and_not_a_wait(run):
     with pytest.raises(InputError, match=r"--workers 3: .* 2 CPUs"):
         run("optimize", portfolios.drivers(9), budget=9, workers=3, wait=5)
+
+
+@pytest.mark.parametrize(
+    ("command", "stage", "options"),
+    [
+        ("estimate", (chains, "arrange"), {}),
+        ("simulate", (comparison, "compare"), {"world": "direct", "horizon": 1}),
+    ],
+)
+def test_resuming_on_more_workers_than_buckets(run, tmp_path, monkeypatch, command, stage, options):
+    drivers = portfolios.drivers(200)
+    table = drivers if options else portfolios.history(drivers, 3)[0]
+    options = {"out": tmp_path / "out", **options}
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(*stage, lambda *_, **__: 1 / 0)
+        run(command, table, **options)
+    summary = run(command, table, resume=True, workers=2, **options).summary
+    assert (summary["drivers"], summary["workers"]) == (200, 2)

@@ -11,7 +11,7 @@ import pytest
 import ubi_ray
 from tests import oracle, portfolios, servers
 from tests.servers import BIN
-from ubi_ray import InputError
+from ubi_ray import InputError, RunError
 
 TOP = Path(__file__).parents[2]
 DRIVERS = portfolios.drivers(300, risky=True)
@@ -89,3 +89,37 @@ def test_what_cannot_be_reached_is_named(run, endpoint):
         run("optimize", "s3://motor/in", budget=9, s3_endpoint=strict)
     with pytest.raises(InputError, match="no Ray cluster answers"):
         run("optimize", DRIVERS, budget=9, workers=2, address=strict.removeprefix("http://"))
+
+
+def test_a_denied_delete_stops_an_overwrite_and_keeps_the_earlier_run(run, endpoint):
+    out = "s3://motor/kept"
+    earlier = run("optimize", DRIVERS, budget=900, out=out, s3_endpoint=endpoint)
+    again = {"budget": 500, "out": out, "overwrite": True}
+    with (
+        servers.denying(endpoint, ["DELETE"], "kept/plan/.*") as proxy,
+        pytest.raises(RunError, match=r"access was denied.*s3://motor/kept/plan/"),
+    ):
+        run("optimize", DRIVERS, s3_endpoint=proxy, **again)
+    found = ubi_ray.verify(out, s3_endpoint=endpoint, workers=0)
+    assert found.ok
+    assert found.cost == pytest.approx(earlier.cost)
+    oracle.check(run("optimize", DRIVERS, s3_endpoint=endpoint, **again), DRIVERS, 500)
+
+
+def test_a_user_who_may_delete_nothing_is_told_before_the_run(run, endpoint):
+    with (
+        servers.denying(endpoint, ["DELETE"], ".*") as proxy,
+        pytest.raises(InputError, match=r"s3://motor/undeletable.*access was denied"),
+    ):
+        run("optimize", DRIVERS, budget=900, out="s3://motor/undeletable", s3_endpoint=proxy)
+
+
+@pytest.mark.parametrize("methods", [["GET"], ["GET", "HEAD"]], ids="+".join)
+def test_a_denied_read_is_not_taken_for_a_damaged_or_missing_file(run, endpoint, methods):
+    upload(endpoint, "secret/in/part.parquet", DRIVERS)
+    upload(endpoint, "secret/run/summary.json", DRIVERS)
+    with servers.denying(endpoint, methods, r"secret/.*\..*") as proxy:
+        with pytest.raises(InputError, match=r"secret/in/part.parquet: access was denied"):
+            run("optimize", "s3://motor/secret/in", budget=9, s3_endpoint=proxy)
+        with pytest.raises(InputError, match=r"secret/run/summary.json: access was denied"):
+            ubi_ray.verify("s3://motor/secret/run", s3_endpoint=proxy, workers=0)

@@ -10,7 +10,7 @@ import pytest
 
 from tests import oracle, portfolios
 from ubi_ray.cli import main
-from ubi_ray.simulation import portfolio
+from ubi_ray.simulation import built_in
 
 POLICIES = portfolios.policies(3000, years=2)[0]
 
@@ -30,9 +30,9 @@ def test_from_a_file_to_a_summary_in_money(tmp_path, capsys):
         == list(pd.read_csv(out / "plan.csv").driver_id)
     )
     assert summary["first_period"] == 2022
-    assert summary["budget"] == pytest.approx([0.02 * latest.premium.sum()] * 8)
+    assert summary["budget"] == pytest.approx(0.02 * latest.premium.sum() * (5 / 6) ** np.arange(8))
     assert summary["cost"] == pytest.approx(
-        oracle.costs(drivers, oracle.discounts(plan, drivers)).sum()
+        oracle.costs(drivers.assign(lapse=500 / 3000), oracle.discounts(plan, drivers)).sum()
     )
     assert summary["counts"]["drivers not in the latest period, not priced"] == 500
     assert f"{summary['baseline_cost'] - summary['cost']:,.0f}" in shown
@@ -74,8 +74,8 @@ def test_where_the_plan_starts(run, latest, first_period, probability, current):
 
 def test_the_built_in_portfolio_is_like_the_papers():
     rng = np.random.default_rng(0)
-    features = portfolio.draw_features(100_000, rng)
-    claims = portfolio.draw_claims(features, rng)
+    features = built_in.draw_features(100_000, rng)
+    claims = built_in.draw_claims(features, rng)
     assert len(features | claims) == 52
     assert (claims["NB_Claim"] > 0).mean() == pytest.approx(0.043, abs=0.002)
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from tests import oracle, portfolios
-from ubi_ray.dynamics import CHANNELS, Channel, channel_columns
+from ubi_ray.model.dynamics import CHANNELS, Channel, channel_columns
 from ubi_ray.pricing import problem
-from ubi_ray.pricing.planner import best_plans
-from ubi_ray.pricing.proof import driver_bounds
+from ubi_ray.pricing.driver.planner import best_plans
+from ubi_ray.pricing.portfolio.proof import driver_bounds
 
 
 def wild_drivers(seed, count=24):
@@ -34,7 +34,7 @@ def test_bounds_and_plans_bracket_brute_force(seed, tiers):
             (oracle.costs(driver, plans, interest) + driver.premium * plans @ prices[0]).min()
         )
 
-    plans, costs = best_plans(drivers, np.arange(3), *terms, prices, 16)
+    plans, costs = best_plans(drivers, np.arange(3), terms.weights, terms.tiers, prices, 16)
     assert costs == pytest.approx(oracle.costs(table, plans.T, interest))
     planned = costs + table.premium * (prices[0] @ plans)
     assert (planned <= np.multiply(searched, 1 + 1e-4) + 1e-9).all()

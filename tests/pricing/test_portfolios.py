@@ -15,9 +15,9 @@ def test_no_worse_than_brute_force(run, seed):
     budget = np.random.default_rng(seed).uniform(30, 350, horizon).tolist()
     result = run("optimize", table, budget=budget, horizon=horizon)
     oracle.check(result, table, budget)
-    assert (
-        result.lower_bound <= result.cost <= oracle.brute_force(table, budget, horizon) * (1 + 1e-6)
-    )
+    searched = oracle.brute_force(table, budget, horizon)
+    assert result.cost <= searched * (1 + 1e-6)
+    assert result.lower_bound <= searched * (1 + 1e-9)
 
 
 @pytest.mark.parametrize("regime", ["typical", "sticky"])

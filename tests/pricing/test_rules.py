@@ -1,6 +1,7 @@
 """Each rule is solved for: the plan keeps it, matches brute force, and the bound covers it."""
 
 import itertools
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,9 @@ import pytest
 
 import ubi_ray
 from tests import oracle, portfolios
-from ubi_ray import InputError
+from ubi_ray import InputError, RunError
+from ubi_ray.pricing.portfolio import bundle
+from ubi_ray.pricing.reference import exact
 
 TIERS = [0, 0.05, 0.1, 0.2]
 LIMITS = {"min_discount": [0.05, 0, np.nan], "max_discount": [np.nan, 0.1, 0]}
@@ -41,11 +44,12 @@ def test_matches_brute_force_and_scip(run, rule, seed):
     )
     assert "segment_budget" not in options or (table.premium[:2] @ plan[:2] <= 90 + 1e-9).all()
     searched = oracle.brute_force(table, budget, 2, steps=9, **options)
-    assert result.lower_bound <= result.cost <= searched * (1 + 1e-6)
-    exact = run("optimize", table, budget=budget, horizon=2, method="exact", gap=1e-6, **options)
-    assert result.cost == pytest.approx(exact.cost, rel=1e-4)
+    assert result.cost <= searched * (1 + 1e-6)
+    proven = run("optimize", table, budget=budget, horizon=2, method="exact", gap=1e-6, **options)
+    assert result.cost == pytest.approx(proven.cost, rel=1e-4)
+    assert result.lower_bound <= min(searched, proven.cost) * (1 + 1e-9)
     assert ubi_ray.verify(result.out, workers=0).ok
-    assert ubi_ray.verify(exact.out, workers=0).ok
+    assert ubi_ray.verify(proven.out, workers=0).ok
 
 
 @pytest.fixture(scope="module")
@@ -159,6 +163,40 @@ def test_the_pilot_is_drawn_first_and_for_one_period(run, book):
     assert ubi_ray.verify(first.out, workers=0).ok
 
 
+@pytest.mark.parametrize(
+    "options", [{"by_segment": True}, {"method": "subgradient", "max_rounds": 2}], ids=str
+)
+def test_the_pilots_cost_is_against_the_same_kind_of_plan(run, options):
+    table = portfolios.drivers(200, "responsive", risky=True).assign(segment=list("ab") * 100)
+    plain, piloted = (
+        run("optimize", table, budget=6000, horizon=2, pilot=share, **options) for share in (0, 0.5)
+    )
+    assert piloted.summary["pilot"]["cost"] == pytest.approx(max(piloted.cost - plain.cost, 0))
+
+
+@pytest.mark.parametrize(
+    ("solver", "command", "options"),
+    [
+        (bundle, "optimize", {"budget": 170, "by_segment": True}),
+        (bundle, "optimize", {"budget": 170, "method": "exact"}),
+        (exact, "optimize", {"budget": 170, "method": "exact"}),
+        (bundle, "frontier", {"budgets": "170"}),
+    ],
+)
+def test_a_bound_above_the_cost_is_an_error(run, monkeypatch, solver, command, options):
+    solve = solver.solve
+
+    def overstated(*args):
+        found = solve(*args)
+        change = {"lower_bound": 2 * found.lower_bound}
+        return found._replace(**change) if isinstance(found, tuple) else replace(found, **change)
+
+    monkeypatch.setattr(solver, "solve", overstated)
+    table = portfolios.drivers(2, risky=True).assign(segment="a")
+    with pytest.raises(RunError, match="The proof is broken"):
+        run(command, table, horizon=2, **options)
+
+
 def test_flags_win_over_the_config_file(run, tmp_path):
     config = tmp_path / "rules.toml"
     config.write_text(
@@ -177,12 +215,29 @@ def test_the_frontier_rises_and_then_is_flat(run):
     result = run("frontier", table, budgets="0,1e6,5000,5001,1%,2e6")
     points, top = pd.read_csv(Path(result.out, "frontier.csv")), result.summary["frontier"]
     assert points.budget.is_monotonic_increasing
-    assert points.saving.is_monotonic_increasing
     assert points.saving[0] == pytest.approx(0, abs=1e-6)
     assert (points.cost - points.lower_bound <= 1e-4 * points.cost).all()
-    assert points.cost[1] == pytest.approx(run("optimize", table, budget=5000).cost, rel=1e-4)
+    # The frontier never lets a cost rise, so only separate solves can show that it is right.
+    alone = [run("optimize", table, budget=budget).cost for budget in points.budget]
+    assert points.cost.tolist() == pytest.approx(alone, rel=1e-4)
+    assert (points.lower_bound <= np.multiply(alone, 1 + 1e-9)).all()
     enough, less = (
         run("optimize", table, budget=share * top["saturation_budget"]) for share in (1, 0.7)
     )
     assert enough.saving == pytest.approx(points.saving.max(), rel=1e-3)
     assert less.saving < 0.999 * enough.saving
+
+
+def test_standing_discounts_are_steady_and_their_cost_is_foretold(run, book):
+    options = {"budget": 30_000, "horizon": 4}
+    free, steady = (run("optimize", book, standing=flag, **options) for flag in (False, True))
+    plan = oracle.check(steady, book, **options)
+    assert (plan[:, 0] == plan.T).all() and steady.gap <= 1e-4
+    assert steady.summary["steadiness_cost"] == pytest.approx(steady.cost - free.cost, rel=1e-6)
+    assert free.summary["steadiness_cost"] == pytest.approx(steady.cost - free.cost, rel=0.25)
+    assert "would cost" in Path(free.out, "report.html").read_text()
+    drawn = run("optimize", book, standing=True, pilot=0.2, max_change=0.1, **options)
+    assert ubi_ray.verify(drawn.out, workers=0).ok
+    summary = Path(free.out, "summary.json")
+    summary.write_text(summary.read_text().replace('"standing": false', '"standing": true'))
+    assert "not the driver's standing discount" in str(ubi_ray.verify(free.out, workers=0))

@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import subprocess
+from html import escape
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import numpy as np
 import pytest
 
 from tests import oracle, portfolios
+from tests.worlds import World
 
 SCRIPT = "<script>alert(1)</script>"
 CHROMIUM = shutil.which("chromium") or shutil.which("google-chrome")
@@ -61,13 +63,15 @@ def test_the_browser_check_can_fail(tmp_path):
 
 
 @needs_chromium
-@pytest.mark.parametrize("command", ["reprice", "train", "frontier", "simulate"])
+@pytest.mark.parametrize("command", ["reprice", "train", "frontier", "simulate", "evaluate"])
 def test_opens_offline_and_shows_text_as_text(run, tmp_path, command):
     policies = portfolios.policies(1500)[0].rename(columns={"age": SCRIPT})
     policies["segment"] = np.where(policies.area == "Town", SCRIPT, "$a_b$ & c")
+    trial = World.piloted(count=800).table(scores=True).rename(columns={"speeding": SCRIPT})
     rules = {"by_segment": True, "segment_budget": {SCRIPT: 900}, "audit": "segment"}
     table, options = {
         "reprice": (policies, {"assume_response": 1.25, "budget": "2%", **rules}),
+        "evaluate": (trial, {"harsh": SCRIPT}),
         "train": (policies, {}),
         "frontier": (portfolios.drivers(200), {"budgets": "0,500,2000"}),
         "simulate": (None, {"drivers": 300, "world": "direct", "horizon": 2}),
@@ -78,7 +82,33 @@ def test_opens_offline_and_shows_text_as_text(run, tmp_path, command):
     assert (messages, requests) == ([], [])
     assert "svg" in page.tags
     assert "script" not in page.tags
-    assert (SCRIPT in page.texts) == (command in ("reprice", "train"))
+    assert (SCRIPT in page.texts) == (command in ("reprice", "train", "evaluate"))
+
+
+@needs_chromium
+def test_a_phone_shows_the_answer_first_and_breaks_no_word(run, tmp_path):
+    table = World.piloted(count=3000, share=0.5).table(scores=True).assign(sex="Female")
+    html = Path(run("reprice", table, budget="2%").out, "report.html").read_text()
+    measuring = """<script>
+        const broken = [...document.querySelectorAll("td")].filter(cell => {
+            const text = document.createRange();
+            text.selectNodeContents(cell);
+            return text.getClientRects().length > cell.textContent.split(" ").length;
+        });
+        const page = frameElement.ownerDocument;
+        page.body.append(JSON.stringify({
+            broken: broken.map(cell => cell.textContent),
+            wide: document.documentElement.scrollWidth,
+            cards: document.querySelector(".cards").getBoundingClientRect().bottom,
+        }));
+    </script>"""
+    # A window cannot be as narrow as a phone, but a frame can. The page forbids all scripts.
+    page = escape(html.replace("Content-Security-Policy", "none") + measuring)
+    (tmp_path / "phone.html").write_text(f'<iframe width=360 height=640 srcdoc="{page}"></iframe>')
+    found = json.loads("".join(browse(tmp_path / "phone.html", tmp_path)[0].texts))
+    assert found["broken"] == []
+    assert found["wide"] <= 360
+    assert found["cards"] <= 640
 
 
 def test_no_formula_reaches_a_spreadsheet(run):

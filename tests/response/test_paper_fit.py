@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from tests import portfolios
-from ubi_ray.response import absolute, qcqp
 from ubi_ray.response.history import History
+from ubi_ray.response.paper import absolute, qcqp
 
 
 def arrays(count, periods, noise):

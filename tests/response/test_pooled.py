@@ -7,8 +7,8 @@ import pytest
 from tests import oracle, portfolios
 from tests.portfolios import CHANNELS
 from ubi_ray.response.history import History
-from ubi_ray.response.prior import Parameters
-from ubi_ray.response.sample import Sample
+from ubi_ray.response.pooled.prior import Parameters
+from ubi_ray.response.pooled.sample import Sample
 
 TRUTH = portfolios.drivers(2000, risky=True)
 

@@ -8,7 +8,7 @@ from sklearn import metrics as reference
 
 import ubi_ray
 from tests import portfolios
-from ubi_ray.risk import metrics
+from ubi_ray.risk import fit, metrics
 from ubi_ray.risk.tuning import stratified_splits
 
 POLICIES, TRUTH = portfolios.policies(12_000)
@@ -23,6 +23,14 @@ def model(request, tmp_path_factory):
 
 def stored(result, name):
     return json.loads(Path(result.out, name).read_text())
+
+
+def crossed(count):
+    """Risk that lies in two features together and in neither alone, so only trees can learn it."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({name: rng.integers(0, 4, count) for name in ("power", "zone", "doors")})
+    risky = (table.power < 2) == (table.zone < 2)
+    return table.assign(id=range(count), claim=rng.random(count) < np.where(risky, 0.4, 0.05))
 
 
 def test_scores_are_for_a_full_period_and_add_up(run, model):
@@ -97,9 +105,13 @@ def test_a_change_in_claim_level_is_followed_and_reported(run):
     assert "Claim frequency in 2021" in str(result.summary["notices"])
 
 
-def test_tuning_starts_from_the_defaults_and_keeps_a_test_split(run):
-    record = stored(run("train", POLICIES[:3000], tune=3), "metrics.json")["probability"]["tuning"]
-    assert record["best"]["validation_loss"] <= record["defaults"]["validation_loss"]
+def test_tuning_mends_poor_defaults_and_keeps_a_test_split(run, monkeypatch):
+    monkeypatch.setitem(fit.RATE, "min_child_weight", 300)  # too much for any tree to split
+    found = stored(run("train", crossed(3000), tune=3), "metrics.json")["probability"]
+    record = found["tuning"]
+    # The search never sees the test rows, so nothing but a better model can win there.
+    assert record["best"]["test_loss"] < record["defaults"]["test_loss"]
+    assert found["settings"]["min_child_weight"] < 300
     assert record["rows"] == pytest.approx({"train": 2100, "validation": 450, "test": 450}, abs=2)
     assert record["best"]["test_loss"] != record["best"]["validation_loss"]
 

@@ -251,7 +251,7 @@ def test_rows_keep_their_numbers_across_blocks(run, tmp_path):
 
 def test_the_papers_header_needs_no_option(run):
     demo = run("demo", drivers=1500)
-    policies = pd.read_parquet(Path(demo.out, "policies")).query("period == 2023").iloc[:, 4:]
+    policies = pd.read_parquet(Path(demo.out, "policies")).query("period == 2023").iloc[:, 5:]
     assert policies.shape[1] == 52
     result = run("reprice", policies, premium=800, assume_response=1.25, budget="1%")
     assert list(result.table("plan").driver_id[:2]) == ["1", "2"]

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ubi_ray.errors import InputError
-from ubi_ray.tables import numbers, periods
+from ubi_ray.tables import ids, numbers, periods
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.text_files import read_text
 
@@ -81,3 +81,14 @@ def test_periods_keep_their_order_and_gaps(first, step, places, form):
     months = {place: divmod(first + step * place, 12) for place in (*places, 1, 0)}
     labels = {form.format(year, month + 1): place for place, (year, month) in months.items()}
     assert periods.calendar(labels, None).places == labels
+
+
+SPELLINGS = st.sampled_from(["{}", "{:012}", "{}.0", " {} ", "{:.9e}", "{:.9E}"])
+NUMBERED = st.builds(lambda n, form: (form.format(n), str(n)), st.integers(0, 10**9), SPELLINGS)
+LETTERED = st.from_regex(r"\A0?7?[A-D/:]0?7(\.0)?\Z").map(lambda text: (text, text))
+
+
+@given(st.lists(NUMBERED | LETTERED | st.just((None, None)), min_size=1))
+def test_an_id_is_matched_as_its_number_however_it_is_spelt(pairs):
+    written, meant = zip(*pairs, strict=True)
+    assert ids.loosely(pa.array(written, pa.string())).to_pylist() == list(meant)

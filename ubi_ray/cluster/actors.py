@@ -16,6 +16,25 @@ log = logging.getLogger("ubi_ray")
 
 _MOST_LOSSES = 8  # of one shard during one call, after which the call itself is the likely cause
 _REPLACEMENT_WAIT = 10.0
+_SLOW_START = 60.0
+_SAME_LOSS = 1.0  # seconds, within which the actors of one node are all reported dead
+
+
+def await_cpus(wait: float) -> int:
+    """The cluster's CPUs, as soon as it has any."""
+    began = time.monotonic()
+    while (cpus := int(ray.cluster_resources().get("CPU", 0))) < 1:
+        _check_patience(began, wait)
+        time.sleep(1)
+    return cpus
+
+
+def _check_patience(began: float, wait: float) -> None:
+    if time.monotonic() - began > wait:
+        raise RunError(
+            f"The cluster lost its workers and got no new ones in {wait:.0f} s. "
+            "Retry with --resume, and perhaps a longer --wait."
+        )
 
 
 @ray.remote
@@ -29,8 +48,8 @@ class ShardActor(Shard):
 
 class ActorPool(Pool):
     def __init__(self, workers: int, wait: float) -> None:
-        super().__init__()
-        self.workers, self._wait = workers, wait
+        super().__init__(workers)
+        self.workers, self.wait = workers, wait
         self._actors: list[Any] = []
         self._journal: list[bytes] = []  # the calls that changed the shards, in order
         self._has_started = False
@@ -39,8 +58,8 @@ class ActorPool(Pool):
         if not self._actors:
             self._start()
         packed = cloudpickle.dumps(call)  # once, however many actors there are
-        pending = [actor.run_packed.remote(packed) for actor in self._actors]
-        answers = [self._answer(number, each, packed) for number, each in enumerate(pending)]
+        pending = [[actor.run_packed.remote(packed)] for actor in self._actors]
+        answers = [self._answer(number, pending, packed) for number in range(self.workers)]
         if changes:
             self._journal.append(packed)
         return answers
@@ -51,15 +70,7 @@ class ActorPool(Pool):
         self._actors, self._journal = [], []
 
     def usable_workers(self) -> int:
-        began = time.monotonic()
-        while (cpus := int(ray.cluster_resources().get("CPU", 0))) < 1:
-            self._check_patience(began)
-            time.sleep(1)
-        return min(cpus, self.workers)
-
-    def _check_patience(self, began: float) -> None:
-        if time.monotonic() - began > max(self._wait, 60):
-            raise RunError("The cluster lost its workers and got no new ones. Retry with --resume.")
+        return min(await_cpus(self.wait), self.workers)
 
     def _actor(self, number: int, **placement: Any) -> Any:
         placement = {"num_cpus": 1, **placement}
@@ -70,15 +81,14 @@ class ActorPool(Pool):
         pending = [actor.ready.remote() for actor in self._actors]
         if self._has_started:  # so any CPU that is missing now was lost, and we do without
             late = ray.wait(pending, num_returns=len(pending), timeout=_REPLACEMENT_WAIT)[1]
-            for number in map(pending.index, late):
-                self._replace(number)
+            self._replace(list(map(pending.index, late)))
             return
         self._has_started, began = True, time.monotonic()
         told = began
         while pending := ray.wait(pending, num_returns=len(pending), timeout=0.5)[1]:
             waited, cpus = time.monotonic() - began, ray.cluster_resources().get("CPU", 0)
             # An actor that has its CPU may still be slow to start, which is no reason to give up.
-            if waited > self._wait + (0 if cpus < self.workers else 60):
+            if waited > self.wait + (0 if cpus < self.workers else _SLOW_START):
                 self.release()
                 raise InputError(
                     f"--workers {self.workers}: {len(pending)} of them had not started after "
@@ -89,11 +99,11 @@ class ActorPool(Pool):
                 told = time.monotonic()
                 log.info("Waiting for %d workers; the cluster has %.0f CPUs", len(pending), cpus)
 
-    def _answer(self, number: int, pending: Any, call: bytes) -> Any:
-        replay: list[Any] = []
+    def _answer(self, number: int, pending: list[list[Any]], call: bytes) -> Any:
+        """A shard's answer to the last of its pending calls. Any before that one rebuild it."""
         for _ in range(_MOST_LOSSES):
             try:
-                return ray.get([*replay, pending])[-1] if replay else ray.get(pending)
+                return ray.get(pending[number])[-1]
             except RayTaskError as error:
                 if isinstance(error.cause, (InputError, RunError, OSError)):
                     raise error.cause from None
@@ -103,26 +113,50 @@ class ActorPool(Pool):
                     raise RunError(
                         f"A worker could not start. Is ubi-ray on every node?\n{error}"
                     ) from None
-                log.warning("worker %d was lost. Replacing it and reloading its shard.", number)
-                actor, last = self._replace(number), error
-                *replay, pending = [actor.run_packed.remote(c) for c in (*self._journal, call)]
+                last = error
+                self._rebuild([number, *_lost_after(number, pending)], pending, call)
         raise RunError(
             f"Worker {number} died {_MOST_LOSSES} times in one step, perhaps out of memory: {last}"
         )
 
-    def _replace(self, number: int) -> Any:
+    def _rebuild(self, lost: list[int], pending: list[list[Any]], call: bytes) -> None:
+        for number in lost:
+            log.warning("worker %d was lost. Replacing it and reloading its shard.", number)
+        self._replace(lost)
+        for number in lost:
+            run = self._actors[number].run_packed
+            pending[number] = [run.remote(each) for each in (*self._journal, call)]
+
+    def _renew(self, number: int, **placement: Any) -> Any:
         ray.kill(self._actors[number])
-        began = time.monotonic()
-        actor = self._actors[number] = self._actor(number)
-        while not ray.wait([actor.ready.remote()], timeout=_REPLACEMENT_WAIT)[0]:
+        self._actors[number] = self._actor(number, **placement)
+        return self._actors[number].ready.remote()
+
+    def _replace(self, numbers: list[int]) -> None:
+        began, ready = time.monotonic(), {self._renew(number): number for number in numbers}
+        late = list(ready)
+        while late and (
+            late := ray.wait(late, num_returns=len(late), timeout=_REPLACEMENT_WAIT)[1]
+        ):
             nodes = [n["NodeID"] for n in ray.nodes() if n["Alive"] and n["Resources"].get("CPU")]
             if nodes and ray.available_resources().get("CPU", 0) < 1:
-                # No CPU is free, so share one: slower, but the run ends.
-                ray.kill(actor)
-                home = NodeAffinitySchedulingStrategy(nodes[number % len(nodes)], soft=True)
-                actor = self._actors[number] = self._actor(
-                    number, num_cpus=0, scheduling_strategy=home
-                )
-                break
-            self._check_patience(began)
-        return actor
+                # No CPU is free, so share some: slower, but the run ends.
+                for number in (ready[each] for each in late):
+                    home = NodeAffinitySchedulingStrategy(nodes[number % len(nodes)], soft=True)
+                    self._renew(number, num_cpus=0, scheduling_strategy=home)
+                return
+            _check_patience(began, max(self.wait, _SLOW_START) if nodes else self.wait)
+
+
+def _lost_after(number: int, pending: list[list[Any]]) -> list[int]:
+    """The later shards that are gone too, as when a whole node is."""
+    later = {pending[other][-1]: other for other in range(number + 1, len(pending))}
+    lost = []
+    for answer in later and ray.wait(list(later), num_returns=len(later), timeout=_SAME_LOSS)[0]:
+        try:
+            ray.get(answer)
+        except RayTaskError:
+            pass  # the call's own error, which is raised in its turn
+        except RayError:
+            lost.append(later[answer])
+    return sorted(lost)

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ubi_ray.parts import Parts
+from ubi_ray.compute.parts import Parts
+from ubi_ray.compute.threads import in_threads
 
 
 class Seat(NamedTuple):
@@ -51,32 +52,35 @@ class Shard:
 
 
 class Pool:
-    """One shard, in this process."""
+    """Shards in this process, which take turns on its cores."""
 
     workers = 0
+    wait = 0.0  # seconds, for a cluster to give workers
 
-    def __init__(self) -> None:
-        self._names = map(Name, itertools.count(1))
-        self._shard = Shard(Seat(0, 1))
+    def __init__(self, shards: int = 1) -> None:
+        self.shards, self._names = shards, map(Name, itertools.count(1))
+        self._shards: list[Shard] = []
         self.seats: Parts[Seat] = _Handle(self, Name(0))
-
-    @property
-    def shards(self) -> int:
-        return max(self.workers, 1)
 
     def usable_workers(self) -> int:
         """How many of the workers could run now, which is fewer once a node is lost."""
         return self.workers
 
+    def is_small(self, buckets: int) -> bool:
+        """Whether starting new processes would take longer than the work on so many buckets."""
+        return buckets <= self.workers
+
     def new_name(self) -> Name:
         return next(self._names)
 
     def run(self, call: Call, changes: bool) -> list[Any]:
-        return [self._shard.run(call)]
+        if not self._shards:
+            self._shards = [Shard(Seat(number, self.shards)) for number in range(self.shards)]
+        return in_threads(lambda shard: shard.run(call), self._shards)
 
     def release(self) -> None:
         """Forget every object and free the CPUs. The next call starts fresh shards."""
-        self._shard = Shard(Seat(0, 1))
+        self._shards = []
 
 
 @dataclass(frozen=True)

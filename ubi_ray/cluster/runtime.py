@@ -8,15 +8,18 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from unittest import mock
 from urllib.parse import urlsplit
 
 from ubi_ray.cluster.pool import Pool
+from ubi_ray.compute.threads import machine_cores
 from ubi_ray.errors import InputError
 
 log = logging.getLogger("ubi_ray")
 
-# Input below about this size is done before Ray would have started.
+BUCKET_BYTES = 128e6
+# A process deals a large input to this many shards on any machine, so that all give one plan.
+_THREADED_SHARDS = 8
+# Ray pays for its start only with more cores than those shards can use, and from about this size.
 _RAY_PAYS_FROM_BYTES = 400e6
 
 _QUIET = {
@@ -30,6 +33,8 @@ _LOOPBACK = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # or Ray looks up this machine's outward address
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",  # or workers reinstall their packages
 }
+# Ray would lower its workers' priority, so that on a busy machine they hardly ran.
+_USUAL_PRIORITY = {"RAY_worker_niceness": "0"}
 
 
 def _is_running() -> bool:
@@ -47,11 +52,11 @@ def open_pool(workers: int | None, address: str | None, wait: float, size: float
     running, attached = _is_running(), is_attached(address)
     address = address or os.environ.get("RAY_ADDRESS")
     if workers is None and not attached:
-        cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        workers = cpus if cpus and cpus > 1 and size >= _RAY_PAYS_FROM_BYTES else 0
+        cpus = machine_cores()
+        workers = cpus if cpus > _THREADED_SHARDS and size >= _RAY_PAYS_FROM_BYTES else 0
     if workers == 0:
         log.info("Running in this process. --workers N runs on Ray.")
-        yield Pool()
+        yield Pool(_THREADED_SHARDS if size >= BUCKET_BYTES else 1)
         return
     with ExitStack() as stack:
         if not running:
@@ -63,7 +68,8 @@ def open_pool(workers: int | None, address: str | None, wait: float, size: float
         pool = ActorPool(workers or max(1, int(ray.cluster_resources().get("CPU", 0))), wait)
         stack.callback(pool.release)
         where = "the attached Ray cluster" if attached else "local Ray"
-        log.info("Running on %s, with %d worker%s.", where, pool.workers, "s" * (pool.workers > 1))
+        noun = "worker" if pool.workers == 1 else "workers"
+        log.info("Running on %s, with %d %s.", where, pool.workers, noun)
         yield pool
 
 
@@ -79,7 +85,7 @@ def _joined(address: str) -> Iterator[None]:
             raise InputError(
                 f"--address {address}: no Ray cluster answers there ({error})."
             ) from None
-    with mock.patch.dict(os.environ, _QUIET):
+    with environment(_QUIET):
         import ray
 
         try:
@@ -87,6 +93,13 @@ def _joined(address: str) -> Iterator[None]:
         except ConnectionError as error:
             raise InputError(
                 f"--address {address}: could not join a Ray cluster ({error})."
+            ) from None
+        except RuntimeError as error:
+            if "Version mismatch" not in str(error):  # Ray gives it no type of its own
+                raise
+            raise InputError(
+                f"--address {address}: the cluster runs another version of Python or Ray. "
+                f"Install the same here, or submit this as a Ray job.\n{str(error).strip()}"
             ) from None
         try:
             yield
@@ -97,22 +110,22 @@ def _joined(address: str) -> Iterator[None]:
 @contextmanager
 def local_ray(cpus: int) -> Iterator[None]:
     """A Ray of our own that contacts nothing beyond loopback."""
-    with mock.patch.dict(os.environ, _QUIET | _LOOPBACK):
+    with environment(_USUAL_PRIORITY | dict(os.environ) | _QUIET | _LOOPBACK):
         import ray
-        from ray._private import ray_constants
+        from ray._private import ray_constants, worker
         from ray._private.authentication import authentication_token_setup
 
         # Ray's access token belongs in the real home. If that is read-only, it goes in ours.
         with suppress(Exception), _muted():
             authentication_token_setup.ensure_token_if_auth_enabled()
-        # Ray reads its loopback setting on import, which the caller may already have done.
-        loopback = mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False)
         token = Path.home() / ".ray" / "auth_token"
         if os.path.exists(token):
             os.environ.setdefault("RAY_AUTH_TOKEN_PATH", str(token))
-        with loopback, _home_without_probes() as home:
+        with _home_without_probes() as home:
+            # Ray reads its loopback setting on import, which the caller may already have done.
+            outward, ray_constants.ENABLE_RAY_CLUSTER = ray_constants.ENABLE_RAY_CLUSTER, False
             try:
-                with mock.patch.dict(os.environ, HOME=home):
+                with environment({"HOME": home}):
                     ray.init(
                         "local",
                         num_cpus=cpus,
@@ -124,7 +137,23 @@ def local_ray(cpus: int) -> Iterator[None]:
                     )
                 yield
             finally:
+                if worker._global_node:  # or Ray waits a second for its idle autoscaler to stop
+                    worker._global_node.kill_monitor(check_alive=False)
                 ray.shutdown()
+                ray_constants.ENABLE_RAY_CLUSTER = outward
+
+
+@contextmanager
+def environment(values: dict[str, str]) -> Iterator[None]:
+    """Set these variables. Afterwards, undo that and whatever else was set meanwhile."""
+    before = dict(os.environ)
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]
+        os.environ.update(before)
 
 
 @contextmanager

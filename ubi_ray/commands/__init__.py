@@ -1,1 +1,1 @@
-"""The public functions. This is the only place that joins the steps."""
+"""The public functions. Each is a list of stages, and nothing else joins them."""

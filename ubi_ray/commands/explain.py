@@ -6,7 +6,7 @@ from ubi_ray.commands.results import Explanation
 from ubi_ray.options.groups import Path, Storage
 from ubi_ray.options.settings import settle
 from ubi_ray.report.explanation import account
-from ubi_ray.steps.stored_run import StoredRun
+from ubi_ray.runs.stored import StoredRun
 from ubi_ray.tables import ids, schema
 from ubi_ray.tables.storage import Location
 
@@ -26,9 +26,9 @@ def explain(run: Path, driver_id: str, **options: Unpack[Storage]) -> Explanatio
 
 def _effects(stored: StoredRun, driver_id: str) -> list[tuple[str, object, float]]:
     """The features that move the driver's risk most: each one's name, value and factor."""
-    if "features" not in stored.summary["files"]:
+    if "features" not in (stored.summary.header.files or ()):
         return []
-    from ubi_ray.steps import model_folder
+    from ubi_ray.runs import model_folder
 
     model = model_folder.StoredModel.at(stored.folder / "model")
     row = stored.row("features", driver_id)

@@ -4,15 +4,17 @@ from ubi_ray.commands.finishing import finish
 from ubi_ray.commands.results import Result, Table
 from ubi_ray.options.groups import FrontierOptions
 from ubi_ray.options.settings import settle
-from ubi_ray.steps import reading, solving, trade_off
-from ubi_ray.steps.run import running
+from ubi_ray.runs.run import running
+from ubi_ray.stages.planning.loading import load
+from ubi_ray.stages.planning.trade_off import trace
+from ubi_ray.stages.reading.drivers_table import open_drivers, read_drivers
 
 
 def frontier(drivers: Table, **options: Unpack[FrontierOptions]) -> Result:
     """The saving at each of `budgets`, each with its proof."""
     with running(settle("frontier", options), ["frontier.csv", "report.html"]) as run:
-        table, folder = reading.open_drivers(run, drivers), run.folder.work / "drivers"
+        table = open_drivers(run, drivers)
         run.begin(table.size)
-        reading.read_drivers(run, table, folder)
-        trade_off.trace(run, *solving.load(run, folder))
-        return finish(run, Result)
+        folder = read_drivers(run, table, run.folder.work / "drivers")
+        trace(run, load(run, folder))
+        return finish(run)

@@ -6,12 +6,9 @@ import numpy as np
 from ubi_ray.errors import InputError
 from ubi_ray.options.groups import Path, Storage
 from ubi_ray.options.settings import settle
-from ubi_ray.pricing import problem, subgradient
-from ubi_ray.pricing.book import padded
-from ubi_ray.pricing.planner import best_plans
-from ubi_ray.pricing.problem import CAP, FIRST_CAP, FIRST_FLOOR, FLOOR, PROBABILITY, SEVERITY
-from ubi_ray.pricing.rounds import ANCHORS
-from ubi_ray.steps.stored_run import StoredRun
+from ubi_ray.pricing.decision_rule import decision_rule
+from ubi_ray.pricing.reference.subgradient import Grid
+from ubi_ray.runs.stored import StoredRun
 from ubi_ray.tables.storage import Location
 
 
@@ -28,10 +25,8 @@ def policy(
     driver, _ = stored.drivers(
         *(stored.row(table, str(driver_id)) for table in ("drivers", "plan"))
     )
-    terms, prices, on_grid = stored.rules.terms, stored.by_limit("shadow_prices"), None
-    if "policy_grid" in stored.summary:
-        grid = subgradient.Grid(**stored.summary["policy_grid"])
-        on_grid = subgradient.grid_policy(driver[:, 0], terms, prices, grid)
+    terms, grid = stored.rules.terms, stored.planned.policy_grid
+    rule = decision_rule(driver, terms, stored.shadow_prices, Grid(**grid) if grid else None)
 
     def discount(period: int, probability: float, severity: float) -> float:
         if period not in range(1, terms.horizon + 1) or not (
@@ -41,18 +36,6 @@ def policy(
                 f"The period must be from 1 to {terms.horizon}, the probability from 0 to 1 "
                 f"and the severity 0 or more, not {period}, {probability} and {severity}."
             )
-        now, t = driver.copy(), int(period) - 1
-        now[PROBABILITY], now[SEVERITY] = probability, severity
-        if t:
-            now[FIRST_FLOOR], now[FIRST_CAP] = now[FLOOR], now[CAP]
-        if on_grid:
-            return float(
-                np.clip(on_grid(t, probability, severity), *now[[FIRST_FLOOR, FIRST_CAP], 0])
-            )
-        faced = np.ascontiguousarray(problem.segment_prices(prices)[:, t:])
-        plans, _ = best_plans(
-            padded(now), np.arange(1), terms.weights[t:], terms.tiers, faced, ANCHORS[-1]
-        )
-        return float(plans[0, 0])
+        return rule(int(period) - 1, probability, severity)
 
     return discount

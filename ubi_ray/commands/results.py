@@ -1,16 +1,24 @@
 """What the commands return."""
 
 import os
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeAlias
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias
 
 from ubi_ray.errors import InputError
+from ubi_ray.runs.summary import AsRead, ReadingDetail, Summary
 from ubi_ray.tables.storage import Location
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Table: TypeAlias = "str | os.PathLike[str] | pd.DataFrame"
+
+class ArrowStream(Protocol):
+    """A table from pyarrow, Polars, DuckDB or any other library that speaks Arrow."""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
+
+
+Table: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | ArrowStream"
 
 
 @dataclass(frozen=True)
@@ -25,22 +33,26 @@ class Result:
         import pandas as pd
         import pyarrow as pa
 
-        from ubi_ray.tables.results import read_batches
+        from ubi_ray.tables.outputs import read_batches
 
-        out = Location.of(self.out, self.summary["options"]["s3_endpoint"])
-        if name in self.summary["files"] and (batches := list(read_batches(out / name))):
+        summary = Summary.from_json(self.summary)
+        out, files = Location.of(self.out, summary.settings.s3_endpoint), summary.header.files or []
+        if name in files and (batches := list(read_batches(out / name))):
             return pa.concat_tables(batches).to_pandas()
-        if f"{name}.csv" not in self.summary["files"]:
-            raise InputError(
-                f"{self.out}: has no table {name!r}. It holds: {', '.join(self.summary['files'])}."
-            )
+        if f"{name}.csv" not in files:
+            raise InputError(f"{self.out}: has no table {name!r}. It holds: {', '.join(files)}.")
         with (out / f"{name}.csv").open() as file:
             return pd.read_csv(file, dtype={"segment": str}, keep_default_na=False, na_values=[""])
+
+    @classmethod
+    def of(cls, result: "Result") -> Self:
+        figures = {each.name: result.summary[each.name] for each in fields(cls)[2:]}
+        return cls(result.out, result.summary, **figures)
 
     def __str__(self) -> str:
         from ubi_ray.report.terminal import closing_summary
 
-        return closing_summary(self.summary, str(Location.of(self.out)))
+        return closing_summary(Summary.from_json(self.summary), str(Location.of(self.out)))
 
 
 @dataclass(frozen=True)
@@ -56,6 +68,16 @@ class PlanResult(Result):
     budget: list[float]
     spend: list[float]
     shadow_prices: list[float]
+    evidence: str = "assumed"
+    saving_range: list[float] | None = None
+
+
+@dataclass(frozen=True)
+class EvaluationResult(Result):
+    """What random discounts did. `table("effects")` has the figures."""
+
+    verdict: str  # on claims: "lowered", "not lowered" or "undecided"
+    more_driver_periods: int | None  # about how many would decide it
 
 
 @dataclass(frozen=True)
@@ -95,3 +117,23 @@ class Explanation:
 
     def __str__(self) -> str:
         return self.text
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """How a policy table would be read. Printing it gives the same as the command line."""
+
+    roles: dict[str, str]
+    features: list[str]
+    left_out: dict[str, str]
+    claim_roles: dict[str, str]
+    drivers: int
+    periods: list[str]
+    priced: int
+    notices: list[str]
+
+    def __str__(self) -> str:
+        from ubi_ray.report.terminal import how_it_was_read
+
+        detail = self.left_out, self.claim_roles, self.drivers, self.periods, self.priced
+        return how_it_was_read(AsRead(self.roles, self.features, ReadingDetail(*detail)))

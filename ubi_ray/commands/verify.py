@@ -9,16 +9,19 @@ from ubi_ray.commands.results import Verification
 from ubi_ray.errors import InputError
 from ubi_ray.options.groups import Path, Workers
 from ubi_ray.options.settings import settle
-from ubi_ray.steps import checking
-from ubi_ray.steps.job import Job
-from ubi_ray.steps.stored_run import StoredRun
+from ubi_ray.runs.job import Job
+from ubi_ray.runs.stored import DamagedRun, StoredRun
+from ubi_ray.stages import verifying
 from ubi_ray.tables.storage import Location
 
 
 def verify(run: Path, **options: Unpack[Workers]) -> Verification:
     """Replay a finished run's plan, and recompute its bound from its shadow prices."""
     settings = settle("verify", options)
-    stored = StoredRun.at(Location.of(run, settings.s3_endpoint))
+    try:
+        stored = StoredRun.at(Location.of(run, settings.s3_endpoint))
+    except DamagedRun as error:
+        return _unreadable(error)
     with ExitStack() as stack:
         # An auditor may have no right to write to the run, so we do only where a cluster needs it.
         if settings.workers != 0 and is_attached(settings.address):
@@ -28,19 +31,19 @@ def verify(run: Path, **options: Unpack[Workers]) -> Verification:
             work = Location.of(stack.enter_context(tempfile.TemporaryDirectory(prefix="ubi-ray-")))
         job = Job(settings, work, stack)
         try:
-            tables = checking.open_tables(stored)
+            tables = verifying.open_tables(stored)
         except (InputError, KeyError) as error:
             return _unreadable(error)
         job.start(sum(table.size for table in tables.values()), [stored.folder / "summary.json"])
         try:
             with job.step("verify", "Replaying the plan and recomputing its bound"):
-                found = checking.replay(job, stored, tables)
-            bound, faults = checking.against_summary(stored, found)
+                found = verifying.replay(job, stored, tables)
+            bound, faults = verifying.against_summary(stored, found)
         except (InputError, KeyError) as error:
             return _unreadable(error)
     notes = []
-    if stored.summary["options"]["method"] == "exact":
-        notes.append(f"SCIP's own bound, {stored.summary['lower_bound']:,.2f}, cannot be replayed.")
+    if stored.summary.settings.method == "exact":
+        notes.append(f"SCIP's own bound, {stored.planned.lower_bound:,.2f}, cannot be replayed.")
     return Verification(faults, float(found.cost), float(bound), notes)
 
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, NamedTuple, TypedDict
 from ubi_ray.options import parsing as p
 
 MOST_PERIODS = 120
-POLICIES = ("none", "uniform", "safest", "riskiest", "paper", "adaptive", "oracle")
+STRATEGIES = ("none", "uniform", "safest", "riskiest", "paper", "adaptive", "oracle")
 SCENARIOS = ("a", "b", "c", "d", "placebo")
 
 Path = str | os.PathLike[str]
@@ -54,24 +54,32 @@ class Workers(Storage, total=False):
     ]
 
 
-class Running(Workers, total=False):
+class Configured(TypedDict, total=False):
+    config: Annotated[Path, Option("FILE", p.path, "a TOML file of options; flags win")]
+
+
+class Running(Workers, Configured, total=False):
     out: Annotated[Path, Option("DIR", p.path, "where results go", "run")]
     overwrite: Annotated[bool, _switch("replace a finished run in --out")]
     resume: Annotated[bool, _switch("go on with the unfinished run in --out")]
     seed: Annotated[int, Option("N", p.whole(), "for everything random", 0)]
-    csv: Annotated[bool, _switch("also write each result table as one CSV file")]
-    config: Annotated[Path, Option("FILE", p.path, "a TOML file of options; flags win")]
+    csv: Annotated[bool, _switch("also write offers.csv, and each result table as CSV")]
 
 
 class Reading(TypedDict, total=False):
     column: Annotated[
         Mapping[str, str] | Names,
         Option(
-            "ROLE=NAME", p.assignments("ROLE=NAME", str), "the column that fills a role", {}, True
+            "ROLE=NAME",
+            p.assignments("ROLE=NAME", str),
+            "the column that fills a role; A+B for an id of several, or nothing for none",
+            {},
+            True,
         ),
     ]
     ignore: Annotated[Names, _names("a column to leave out")]
     audit: Annotated[Names, _names("a column by which the report compares discounts")]
+    sheet: Annotated[str, Option("NAME", str, "the sheet of a workbook")]
     encoding: Annotated[str, Option("NAME", p.encoding, "of text files that are not Unicode")]
     decimal: Annotated[
         Literal["point", "comma"],
@@ -83,8 +91,9 @@ class Reading(TypedDict, total=False):
     ]
 
 
-class Policies(Reading, total=False):
+class PolicyColumns(Reading, total=False):
     claims: Annotated[Any, Option("TABLE", p.table, "claims in their own table, a row each")]
+    claims_sheet: Annotated[str, Option("NAME", str, "the sheet of the claims' workbook")]
     premium: Annotated[
         float, Option("X", p.number(1e-12, 1e15), "one premium for all, where the table has none")
     ]
@@ -98,10 +107,13 @@ class Policies(Reading, total=False):
     ]
 
 
-class Training(TypedDict, total=False):
+class FeatureChoices(TypedDict, total=False):
     features: Annotated[Names, _names("use only these features")]
     category: Annotated[Names, _names("a feature whose numbers are labels")]
     harsh: Annotated[Names, _names("a count of harsh events: more never lowers a score")]
+
+
+class Training(FeatureChoices, total=False):
     recipe: Annotated[Literal["calibrated", "paper"], _choice("calibrated|paper", "how to train")]
     tune: Annotated[int, Option("N", p.whole(0, 10_000), "Optuna trials for each model", 0)]
 
@@ -121,7 +133,30 @@ class Scip(TypedDict, total=False):
     ]
 
 
-class Estimating(Scip, total=False):
+class Following(TypedDict, total=False):
+    after: Annotated[
+        Path | Sequence[Path],
+        Option("RUN", p.paths, "an earlier run whose first discounts were paid", (), True),
+    ]
+
+
+class Lapsing(TypedDict, total=False):
+    lapse: Annotated[
+        Rate,
+        Option("RATE", p.rate, "the share who leave at each renewal; from the table if not given"),
+    ]
+    expense_ratio: Annotated[
+        Rate, Option("RATE", p.rate, "the share of premium that goes on expenses")
+    ]
+
+
+class Retaining(Lapsing, total=False):
+    retention: Annotated[
+        bool, _switch("price on who will leave, which is restricted in many places")
+    ]
+
+
+class Assuming(TypedDict, total=False):
     assume_response: Annotated[
         Amounts,
         Option(
@@ -133,6 +168,9 @@ class Estimating(Scip, total=False):
     assume_persistence: Annotated[
         Amounts, Option("X[,Y]", p.pair(p.rate), "to go with --assume-response", [0.3, 0.3])
     ]
+
+
+class Estimating(Scip, Following, Retaining, Assuming, total=False):
     estimator: Annotated[
         Literal["pooled", "absolute", "qcqp"],
         _choice("pooled|absolute|qcqp", "how to fit responses"),
@@ -150,7 +188,7 @@ class Horizon(TypedDict, total=False):
     ]
 
 
-class Rules(Horizon, total=False):
+class RuleOptions(Horizon, Lapsing, total=False):
     interest: Annotated[
         Rate, Option("RATE", p.rate, "for each period, to bring costs to present value", 0.0)
     ]
@@ -158,6 +196,7 @@ class Rules(Horizon, total=False):
     max_change: Annotated[
         Rate, Option("RATE", p.rate, "how far the first discount may be from the current one")
     ]
+    standing: Annotated[bool, _switch("give each driver one discount for the whole horizon")]
     segment_budget: Annotated[
         Mapping[str, Amounts] | Names,
         Option(
@@ -181,12 +220,18 @@ class Budget(TypedDict, total=False):
     ]
 
 
-class Solving(Budget, Rules, Scip, total=False):
-    by_segment: Annotated[
-        bool, _switch("give everyone in a segment the same discounts, and write a rate table")
-    ]
+class Experimenting(TypedDict, total=False):
     pilot: Annotated[
         Rate, Option("SHARE", p.rate, "of the first budget, to spend on random discounts", 0.0)
+    ]
+    holdout: Annotated[
+        Rate, Option("SHARE", p.rate, "of drivers, to keep at their floor as a control group", 0.0)
+    ]
+
+
+class Solving(Budget, RuleOptions, Experimenting, Scip, total=False):
+    by_segment: Annotated[
+        bool, _switch("give everyone in a segment the same discounts, and write a rate table")
     ]
     warm_start: Annotated[Path, Option("RUN", p.path, "begin from this run's shadow prices")]
     method: Annotated[
@@ -220,15 +265,23 @@ class BuiltIn(TypedDict, total=False):
     ]
 
 
-class TrainOptions(Running, Policies, Training, total=False):
+class InspectOptions(Storage, Configured, PolicyColumns, FeatureChoices, total=False):
     pass
 
 
-class ScoreOptions(Running, Policies, Scoring, total=False):
+class TrainOptions(Running, PolicyColumns, Training, total=False):
     pass
 
 
-class EstimateOptions(Running, Policies, Training, Scoring, Estimating, total=False):
+class ScoreOptions(Running, PolicyColumns, Scoring, total=False):
+    pass
+
+
+class EstimateOptions(Running, PolicyColumns, Training, Scoring, Estimating, total=False):
+    pass
+
+
+class EvaluateOptions(Running, PolicyColumns, FeatureChoices, Scoring, Following, total=False):
     pass
 
 
@@ -244,14 +297,18 @@ class DemoOptions(Running, BuiltIn, Solving, total=False):
     pass
 
 
-class FrontierOptions(Running, Reading, Rules, total=False):
+class FrontierOptions(Running, Reading, RuleOptions, total=False):
     budgets: Annotated[
         Amounts,
         Option("B,B,...", p.listed(p.money), "each period's budget, at each point of the frontier"),
     ]
 
 
-class SimulateOptions(Running, BuiltIn, Policies, Training, Budget, Horizon, total=False):
+class Cycling(Budget, Horizon, Assuming, Experimenting, Retaining, total=False):
+    """Those of `reprice` that a simulation passes on to `adaptive`."""
+
+
+class SimulateOptions(Running, BuiltIn, PolicyColumns, Training, Cycling, total=False):
     world: Annotated[
         Literal["telematics", "direct"], _choice("telematics|direct", "what the discounts move")
     ]
@@ -267,8 +324,8 @@ class SimulateOptions(Running, BuiltIn, Policies, Training, Budget, Horizon, tot
         Names,
         Option(
             "A,B,...",
-            p.listed(p.choice(*POLICIES)),
-            f"from {', '.join(POLICIES)}; all but paper if not given",
+            p.listed(p.choice(*STRATEGIES)),
+            f"from {', '.join(STRATEGIES)}; all but paper if not given",
         ),
     ]
     repeats: Annotated[int, Option("N", p.whole(1, 1000), "seeds to run, for intervals", 1)]
@@ -282,6 +339,25 @@ class SimulateOptions(Running, BuiltIn, Policies, Training, Budget, Horizon, tot
         Amounts, Option("LOW,HIGH", p.pair(p.number(1e-12), True), "in place of the scenario's")
     ]
     unresponsive: Annotated[Rate, Option("SHARE", p.rate, "of drivers who never respond", 0.0)]
+    unresponsive_segment: Annotated[
+        Rate,
+        Option("SHARE", p.rate, "likewise, but marked by a feature that the insurer sees", 0.0),
+    ]
+    gaming: Annotated[
+        Rate, Option("SHARE", p.rate, "of the response that shows in scores but is not real", 0.0)
+    ]
+    saturation: Annotated[
+        float,
+        Option(
+            "X", p.number(0, 1000), "how fast larger discounts stop adding; 0 is a straight line"
+        ),
+    ]
+    lapse_response: Annotated[
+        float,
+        Option(
+            "X", p.number(-1000, 1000), "a discount c cuts the lapse rate by X times c of itself"
+        ),
+    ]
     noise: Annotated[
         float, Option("X", p.number(0, 2), "in what the insurer observes, on a log scale", 0.1)
     ]

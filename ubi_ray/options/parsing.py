@@ -5,7 +5,8 @@ A parser raises ValueError with the rule that the value breaks.
 
 import math
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import cycle
 from typing import Any
 
 Parser = Callable[[Any], Any]
@@ -26,7 +27,8 @@ def number(low: float = 0, high: float = math.inf, percent: bool = False) -> Par
             result = math.nan
         if not (math.isfinite(result) and low <= result <= high):
             span = f"from {low:g} to {high:g}" if high < math.inf else f"that is at least {low:g}"
-            raise ValueError(f"must be a number {span}" + ": write 15% as 0.15 or 15%" * percent)
+            hint = ": write 15% as 0.15 or 15%" if percent else ""
+            raise ValueError(f"must be a number {span}{hint}")
         return result
 
     return parse
@@ -65,8 +67,17 @@ def path(value: Any) -> str:
     return os.fspath(value)
 
 
+def paths(value: Any) -> list[str]:
+    return [path(each) for each in (value if isinstance(value, (list, tuple)) else [value])]
+
+
+def is_frame(value: Any) -> bool:
+    """Whether this is a table in memory, and not the path to one."""
+    return hasattr(value, "iloc") or hasattr(value, "__arrow_c_stream__")
+
+
 def table(value: Any) -> Any:
-    return value if hasattr(value, "iloc") else path(value)
+    return value if is_frame(value) else path(value)
 
 
 def encoding(value: Any) -> str:
@@ -92,7 +103,7 @@ def pair(each: Parser, ordered: bool = False) -> Parser:
     def parse(value: Any) -> list[Any]:
         items = listed(each)(value)
         if len(items) > 2 or (ordered and items[0] > items[-1]):
-            raise ValueError("must be one number, or two" + ", the lower first" * ordered)
+            raise ValueError(f"must be one number, or two{', the lower first' if ordered else ''}")
         return [items[0], items[-1]]
 
     return parse
@@ -136,3 +147,8 @@ def money(value: Any) -> float | str:
 def in_money(value: float | str, premium: float) -> float:
     """What a result of `money` comes to."""
     return float(value[:-1]) / 100 * premium if isinstance(value, str) else value
+
+
+def in_money_by_period(values: Sequence[float | str], premiums: Iterable[float]) -> list[float]:
+    """From one value for all periods or one for each, and the premium in force in each."""
+    return [in_money(value, premium) for value, premium in zip(cycle(values), premiums)]

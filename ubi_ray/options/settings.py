@@ -1,21 +1,26 @@
 """A command's options, checked and with their defaults filled in."""
 
 import difflib
+import json
 import tomllib
-from collections.abc import Mapping
-from types import SimpleNamespace
+from collections.abc import Collection, Mapping
+from functools import cache
 from typing import Any, get_type_hints
 
 from ubi_ray.errors import InputError
 from ubi_ray.options import groups
 from ubi_ray.options.groups import Option
+from ubi_ray.options.parsing import is_frame
+from ubi_ray.options.values import Settings
 
 GROUPS: dict[str, Any] = {
     "demo": groups.DemoOptions,
     "reprice": groups.RepriceOptions,
+    "inspect": groups.InspectOptions,
     "train": groups.TrainOptions,
     "score": groups.ScoreOptions,
     "estimate": groups.EstimateOptions,
+    "evaluate": groups.EvaluateOptions,
     "optimize": groups.OptimizeOptions,
     "frontier": groups.FrontierOptions,
     "simulate": groups.SimulateOptions,
@@ -25,37 +30,49 @@ GROUPS: dict[str, Any] = {
 _REQUIRED = {"reprice": "budget", "optimize": "budget", "frontier": "budgets", "score": "model"}
 _OWN_DEFAULTS: dict[str, dict[str, Any]] = {
     "demo": {"out": "demo-run", "budget": ["1%"]},
-    "simulate": {"budget": ["2%"]},
+    "simulate": {"budget": ["2%"], "assume_response": [1.0, 1.0], "pilot": 0.02},
 }
-
-
-class Settings(SimpleNamespace):
-    """An attribute for every option of every command. `values` holds this command's own."""
-
-    command: str
-    values: dict[str, Any]
-    given: set[str]
 
 
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def options_of(command: str) -> dict[str, Option]:
+def _declared(command: str) -> dict[str, Option]:
     hints = get_type_hints(GROUPS[command], include_extras=True)
-    options = {name: hint.__metadata__[0] for name, hint in hints.items()}
+    return {name: hint.__metadata__[0] for name, hint in hints.items()}
+
+
+def options_of(command: str) -> dict[str, Option]:
+    options = _declared(command)
     for name, default in _OWN_DEFAULTS.get(command, {}).items():
         options[name] = options[name]._replace(default=default)
     return options
 
 
+@cache
+def _everything() -> dict[str, Option]:
+    """Without any command's own defaults, which must not reach another command or an old run."""
+    return {name: option for each in GROUPS for name, option in _declared(each).items()}
+
+
+def restored(command: str, values: Mapping[str, Any], given: Collection[str] = ()) -> Settings:
+    """Settings from values that are already checked, such as those of a stored run."""
+    recorded = {name: "DataFrame" if is_frame(value) else value for name, value in values.items()}
+    return Settings(
+        command=command,
+        recorded=json.loads(json.dumps(recorded)),
+        given=frozenset(given),
+        **{name: values.get(name, option.default) for name, option in _everything().items()},
+    )
+
+
 def settle(command: str, given: Mapping[str, Any]) -> Settings:
     options = options_of(command)
-    everything = {name: option for each in GROUPS for name, option in options_of(each).items()}
     for name in given.keys() - options.keys():
         raise TypeError(f"{command}() got an unexpected keyword argument {name!r}")
     given = {name: value for name, value in given.items() if value is not None}
-    from_file = _read_config(given["config"], everything) if "config" in given else {}
+    from_file = _read_config(given["config"], _everything()) if "config" in given else {}
     # One file may serve several commands, so their other options are passed over.
     chosen = {name: value for name, value in from_file.items() if name in options} | given
     values = {name: option.default for name, option in options.items()}
@@ -70,8 +87,7 @@ def settle(command: str, given: Mapping[str, Any]) -> Settings:
         raise InputError(
             f"{command} needs {flag(needed)} {options[needed].value} ({options[needed].help})."
         )
-    settings = Settings(**({name: option.default for name, option in everything.items()} | values))
-    settings.command, settings.values, settings.given = command, values, set(chosen)
+    settings = restored(command, values, chosen)
     _check_together(settings)
     return settings
 
@@ -107,6 +123,17 @@ def _check_together(settings: Settings) -> None:
         raise InputError(
             f"--tiers: {max(settings.tiers):g} is above the default --max-discount of "
             f"{settings.max_discount:g}. Raise that, or drop the tier."
+        )
+    if settings.retention and settings.expense_ratio is None:
+        raise InputError(
+            "--retention needs --expense-ratio RATE, the share of premium that goes on expenses, "
+            "to know what keeping a driver is worth."
+        )
+    if settings.holdout == 1:
+        raise InputError("--holdout 1: would leave nobody to pay. Give a share such as 10%.")
+    if settings.standing and (settings.by_segment or settings.method != "bundle"):
+        raise InputError(
+            "--standing has a search of its own, so it cannot go with --by-segment or --method."
         )
     if settings.by_segment and settings.method != "bundle":
         raise InputError("--by-segment has a search of its own, so it cannot go with --method.")

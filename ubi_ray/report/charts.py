@@ -72,7 +72,8 @@ def _chart(draw: Callable[Concatenate[Any, Arguments], None]) -> Callable[Argume
 
 def _axis(axes: Any, x_label: str, ticks: Callable[..., str]) -> None:
     axes.set_xlabel(x_label)
-    axes.xaxis.set_major_locator(MaxNLocator(12, integer=True, min_n_ticks=1))
+    axes.xaxis.set_major_locator(MaxNLocator(9, integer=True, min_n_ticks=1))
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.0f}"))
     axes.yaxis.set_major_formatter(FuncFormatter(ticks))
 
 
@@ -145,6 +146,28 @@ def ranking(
     axes.figure.subplots_adjust(
         left=0.06 + 0.0145 * max(map(len, names)), right=0.95, bottom=0.1, top=0.98
     )
+
+
+@_chart
+def by_discount(
+    axes: Any,
+    sizes: Sequence[float],
+    measured: Sequence[Sequence[float]],
+    line: tuple[Sequence[float], Sequence[float]] | None = None,
+) -> None:
+    """Shares against the size of the discount: each an estimate, its low and its high."""
+    if line:
+        axes.plot(*line, color=BLUE, linewidth=1.5, label="Fitted")
+    middle, low, high = np.array(measured).T
+    reach = [middle - low, high - middle]
+    axes.errorbar(
+        sizes, middle, reach, fmt="o", color=ORANGE, capsize=3, label="Measured, 95% interval"
+    )
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    axes.set(xlabel="Discount", xlim=(0, None))
+    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(FuncFormatter(percent_ticks))
 
 
 @_chart

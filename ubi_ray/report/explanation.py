@@ -2,25 +2,33 @@
 
 from typing import Any
 
-from ubi_ray.dynamics import CHANNELS, Array, standing_cut
-from ubi_ray.pricing import problem, reasons
+import numpy as np
+
+from ubi_ray.compute.arrays import Floats
+from ubi_ray.model.dynamics import CHANNELS, standing_cut
+from ubi_ray.pricing import problem
+from ubi_ray.pricing.portfolio import reasons
+from ubi_ray.report.certainty import evidence
 from ubi_ray.report.terminal import table, wrapped
 from ubi_ray.report.words import money, percent
-from ubi_ray.steps.stored_run import StoredRun
+from ubi_ray.runs.rules import BENDS
+from ubi_ray.runs.stored import StoredRun
+from ubi_ray.runs.summary import Basis
 
 _SOURCES = {
     "assumed": "It is assumed, not measured.",
-    "measured": "It is measured, from their history.",
+    "measured": "It is measured, from their own history and that of drivers like them.",
+    "features": "It is that of drivers with features like theirs, since they have had no discount.",
     "portfolio": "It is the portfolio's measured mean, since they have had no discount yet.",
-    "undetected": "The history shows no response, so none is counted on.",
+    "undetected": "The history shows no real response, so none is counted on.",
 }
 
 
 def account(
     stored: StoredRun,
     row: dict[str, Any],
-    driver: Array,
-    plan: Array,
+    driver: Floats,
+    plan: Floats,
     effects: list[tuple[str, Any, float]],
 ) -> str:
     """`row` joins their rows of drivers/ and plan/. `driver` and `plan` have one column each."""
@@ -33,7 +41,12 @@ def account(
         "place, a unit of reward must save itself plus the budget's shadow price: the table's "
         "last two columns."
     )
-    blocks = _risk(row, effects), _response(row), _path(stored, driver, plan), wrapped(why)
+    blocks = (
+        _risk(row, effects),
+        _response(row, stored.summary.basis),
+        _path(stored, driver, plan),
+        wrapped(why),
+    )
     return "\n\n".join([f"Driver {row['driver_id']}: {outcome}.", *blocks])
 
 
@@ -49,33 +62,50 @@ def _risk(row: dict[str, Any], effects: list[tuple[str, Any, float]]) -> str:
     return wrapped(f"{risk} What moves it most, against an average driver:") + "\n" + table(rows, 2)
 
 
-def _response(row: dict[str, Any]) -> str:
+def _response(row: dict[str, Any], basis: Basis | None) -> str:
     figures = []
     for name in CHANNELS:
         sd = row.get(f"{name}_response_sd") or 0
-        figures.append(f"{row[f'{name}_response']:.2f}{f' ± {sd:.2f}' * (sd > 0)} for {name}")
-    cut = standing_cut(
-        *([row[f"{name}_{field}"] for name in CHANNELS] for field in ("response", "persistence"))
+        margin = f" ± {sd:.2f}" if sd > 0 else ""
+        figures.append(f"{row[f'{name}_response']:.2f}{margin} for {name}")
+    fields = (
+        [row[f"{name}_{field}"] for name in CHANNELS] for field in ("response", "persistence")
     )
-    source = _SOURCES.get(row.get("response_source") or "", "It is as given in the drivers table.")
-    return wrapped(
+    saturation, lapse, kept = (np.nan_to_num(row.get(name) or 0.0) for name in BENDS)
+    cut = standing_cut(*fields, saturation=saturation)
+    said = [
         f"Response: {' and '.join(figures)}, so a standing 10% discount cuts their expected "
-        f"claims by {cut:.0%}. {source}"
-    )
+        f"claims by {cut:.0%}.",
+        _SOURCES.get(row.get("response_source") or "", "It is as given in the drivers table."),
+    ]
+    if saturation:
+        said.append(f"It saturates at {saturation:.3g}, so small discounts do most for their size.")
+    if basis and basis.evidence != "assumed":
+        said.append(evidence(basis))
+    if lapse:
+        less = (
+            f", and {percent(max(lapse * (1 - kept / 10), 0))} with a 10% discount" if kept else ""
+        )
+        said.append(f"Their chance of leaving at a renewal is {percent(lapse)}{less}.")
+    return wrapped(" ".join(said))
 
 
-def _path(stored: StoredRun, driver: Array, plan: Array) -> str:
+def _path(stored: StoredRun, driver: Floats, plan: Floats) -> str:
     terms, segment = stored.rules.terms, int(driver[problem.SEGMENT, 0])
-    prices = problem.segment_prices(stored.by_limit("shadow_prices"))[segment]
+    prices = problem.segment_prices(stored.shadow_prices)[segment]
+    idle, under = (problem.ledger(driver, each, terms) for each in (0 * plan, plan))
     columns = {
-        "Reward": plan[:, 0] * driver[problem.PREMIUM],
-        "Claims without": problem.claims(driver, 0 * plan)[:, 0],
-        "Claims with": problem.claims(driver, plan)[:, 0],
+        "Reward": under.rewards[:, 0],
+        "Claims without": idle.claims[:, 0],
+        "Claims with": under.claims[:, 0],
+        **({"In force": under.in_force[:, 0]} if driver[problem.LAPSE].any() else {}),
+        **({"Premium kept": under.premium_kept[:, 0]} if under.premium_kept.any() else {}),
         "1 more saves": reasons.returns(driver, plan, terms)[:, 0] / terms.weights,
         "Must save": 1 + prices / terms.weights,
     }
+    labels = stored.span.periods or range(1, terms.horizon + 1)
     rows = [
-        [str(t + 1), percent(plan[t, 0]), *(f"{column[t]:,.2f}" for column in columns.values())]
+        [str(labels[t]), percent(plan[t, 0]), *(f"{column[t]:,.2f}" for column in columns.values())]
         for t in range(terms.horizon)
     ]
     return table([["Period", "Discount", *columns], *rows], 0)

@@ -4,7 +4,8 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from ubi_ray.report import charts, words
+from ubi_ray.report import certainty, charts, words
+from ubi_ray.runs.summary import Summary
 
 _TEMPLATES = Environment(
     loader=PackageLoader("ubi_ray.report"),
@@ -14,13 +15,21 @@ _TEMPLATES = Environment(
     lstrip_blocks=True,
 )
 _TEMPLATES.globals.update(
-    charts=charts, words=words, money=words.money, percent=words.percent, zip=zip
+    certainty=certainty,
+    charts=charts,
+    words=words,
+    money=words.money,
+    percent=words.percent,
+    zip=zip,
 )
 
 
-def render(summary: dict[str, Any], metrics: dict[str, Any] | None) -> str:
-    kind = next(
-        (name for name in ("frontier", "simulation") if name in summary),
-        "plan" if "cost" in summary else "train",
-    )
+def render(summary: Summary, metrics: dict[str, Any] | None) -> str:
+    kinds = {
+        "frontier": summary.traced,
+        "simulation": summary.simulated,
+        "plan": summary.planned,
+        "evaluation": summary.evaluated,
+    }
+    kind = next((name for name, section in kinds.items() if section), "train")
     return _TEMPLATES.get_template(f"{kind}.html").render(run=summary, metrics=metrics)

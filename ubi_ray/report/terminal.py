@@ -4,8 +4,15 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
-from ubi_ray.report import words
+from ubi_ray.report import certainty, words
 from ubi_ray.report.words import money, percent
+from ubi_ray.runs.summary import AsRead, Planned, Summary
+
+_WITHOUT = {
+    "driver_id": "(none, so the row number)",
+    "premium": "(none)",
+    "exposure": "(none, so whole periods)",
+}
 
 
 def table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
@@ -25,52 +32,93 @@ def wrapped(text: str, bullet: str = "") -> str:
     return textwrap.fill(text, 96, initial_indent=bullet, subsequent_indent=" " * len(bullet))
 
 
-def closing_summary(summary: dict[str, Any], out: str) -> str:
-    blocks = _plan(summary) if "cost" in summary else []
-    if "frontier" in summary:
-        blocks += [
-            f"Frontier for {words.span(summary)}\n{table(words.frontier_rows(summary), 0)}",
-            wrapped(words.saturation(summary)),
-        ]
-    if "simulation" in summary:
-        for name in summary["simulation"]["scenarios"]:
-            rows = words.comparison_rows(summary, name)
-            blocks.append(f"{wrapped(words.scenario(summary, name))}\n{table(rows)}")
-    if "model" in summary and not blocks:
-        blocks.append(_model(summary["model"]))
-    if summary.get("response", {}).get("source") == "measured":
-        blocks.append(wrapped(words.response(summary["response"])))
-    assumptions = summary["assumptions"] + [words.LIMIT] * ("horizon" in summary)
-    if assumptions:
-        blocks.append("\n".join(["Assumptions", *(wrapped(text, "  - ") for text in assumptions)]))
-    if summary["counts"]:
-        blocks.append(
-            "Data\n" + table([(what, f"{count:,}") for what, count in summary["counts"].items()])
+def how_it_was_read(found: AsRead) -> str:
+    detail = found.reading
+    span = " to ".join(dict.fromkeys(detail.periods[:1] + detail.periods[-1:]))
+    rows = [
+        *(_WITHOUT | found.roles).items(),
+        *((f"claims.{role}", name) for role, name in detail.claim_roles.items()),
+        ("Drivers", f"{detail.drivers:,}, of whom {detail.priced:,} are priced"),
+        ("Periods", f"{len(detail.periods)}: {span}" if span else "1"),
+        ("Features", ", ".join(found.features) or "none"),
+        *(("Left out", f"{name}, which {why}") for name, why in detail.left_out.items()),
+    ]
+    width = max(len(label) for label, _ in rows) + 3
+    lines = (wrapped(text, f"  {label:{width}}") for label, text in rows)
+    return "\n".join(["The table was read as", *lines])
+
+
+def closing_summary(summary: Summary, out: str) -> str:
+    header, blocks = summary.header, []
+    if found := summary.evaluated:
+        blocks.append(wrapped(f"{certainty.verdict(found)} {certainty.grounds(found)}"))
+        blocks.append(table(certainty.effect_rows(found.effects, briefly=True)))
+    if summary.planned:
+        blocks += _plan(summary, summary.planned)
+    if summary.traced:
+        rows = words.frontier_rows(summary.traced)
+        blocks.append(f"Frontier for {words.span(summary)}\n{table(rows, 0)}")
+        blocks.append(wrapped(words.enough_budget(summary.traced)))
+    if not summary.planned:
+        blocks += _basis(summary)
+    for name, own in summary.simulated.simulation.scenarios.items() if summary.simulated else ():
+        blocks.append(f"{wrapped(words.scenario(name, own))}\n{table(words.comparison_rows(own))}")
+    if summary.model_fit and not (summary.span or summary.evaluated):
+        blocks.append(_model(summary.model_fit.model))
+    if summary.estimated and summary.estimated.response.source == "measured":
+        response, lessons = (
+            summary.estimated.response,
+            summary.basis.lessons if summary.basis else None,
         )
-    blocks.append(wrapped(f"Results are in {out}: {', '.join(summary['files'])} and summary.json."))
+        said = words.response(response), certainty.shape(lessons, response.saturation)
+        blocks.append(wrapped(" ".join(filter(None, (*said, lessons.who if lessons else None)))))
+    if assumptions := words.assumptions(summary):
+        blocks.append("\n".join(["Assumptions", *(wrapped(text, "  - ") for text in assumptions)]))
+    if header.counts:
+        blocks.append("Data\n" + table([(what, f"{n:,}") for what, n in header.counts.items()]))
+    files = ", ".join(header.files or ())
+    blocks.append(wrapped(f"Results are in {out}: {files} and summary.json."))
     return "\n" + "\n\n".join(blocks)
 
 
-def _plan(summary: dict[str, Any]) -> list[str]:
-    without, rewards, saving = summary["baseline_cost"], words.rewards(summary), summary["saving"]
-    budget = sum(summary["budget"])
+def _basis(summary: Summary) -> list[str]:
+    if (basis := summary.basis) is None:
+        return []
+    said = [f"Evidence: {basis.evidence}. {certainty.evidence(basis)}", *basis.cautions]
+    if summary.span and (leaving := words.lapses(summary.span)):
+        said.append(leaving)
+    return ["\n".join(map(wrapped, said))]
+
+
+def _plan(summary: Summary, planned: Planned) -> list[str]:
+    without, budget, interest = (
+        planned.baseline_cost,
+        sum(planned.budget),
+        summary.settings.interest,
+    )
+    seen = planned.insights
+    claims, rewards, kept = (
+        words.present_value(each, interest)
+        for each in (seen.claims, planned.spend, seen.premium_kept)
+    )
+    used = f"{percent(sum(planned.spend) / budget, 0)} of the budget" if budget else ""
+    part = f"{percent(planned.saving / without)} of claims" if without else ""
     rows = [
         ("Claims without the programme", money(without), ""),
-        ("Claims with it", money(summary["cost"] - rewards, without), ""),
-        (
-            "Rewards",
-            money(rewards, without),
-            f"{percent(sum(summary['spend']) / budget, 0)} of the budget" if budget else "",
-        ),
-        (
-            "Net saving",
-            money(saving, without),
-            f"{percent(saving / without)} of claims" if without else "",
-        ),
+        ("Claims with it", money(claims, without), ""),
+        *([("Premium kept, net of expenses", money(kept, without), "")] if kept else []),
+        ("Rewards", money(rewards, without), used),
+        ("Net saving", money(planned.saving, without), part),
     ]
-    value = ", at present value" if summary["options"]["interest"] else ""
-    notes = [words.proof(summary), *([words.pilot(summary)] if "pilot" in summary else [])]
-    return [f"Plan for {words.span(summary)}{value}\n{table(rows)}", "\n".join(map(wrapped, notes))]
+    title = f"Plan for {words.span(summary)}{', at present value' if interest else ''}"
+    ends = certainty.saving_range(summary)
+    sure = f"The saving's 95% range is {ends}." if ends else "The saving has no range."
+    notes = filter(None, [*certainty.draws(planned), words.menu(summary), words.proof(planned)])
+    return [
+        f"{title}\n{table(rows)}",
+        "\n".join([sure, *_basis(summary)]),
+        "\n".join(map(wrapped, notes)),
+    ]
 
 
 def _model(model: dict[str, Any]) -> str:

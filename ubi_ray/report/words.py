@@ -1,6 +1,15 @@
 """Figures and sentences that the terminal and the page both use."""
 
-from typing import Any
+from ubi_ray.options.values import Settings
+from ubi_ray.runs.summary import (
+    ChannelResponse,
+    Planned,
+    Response,
+    ScenarioOutcome,
+    Span,
+    Summary,
+    Traced,
+)
 
 LIMIT = "Savings are predictions of a behavioural model that no public data has confirmed."
 
@@ -27,14 +36,20 @@ def figure(number: float | None, decimals: int) -> str:
     return "n/a" if number is None else f"{number:.{decimals}f}"
 
 
-def rules(options: dict[str, Any]) -> str:
-    said = [f"Discounts of at most {100 * options['max_discount']:g}%"]
-    if options["tiers"]:
-        said.append("in tiers of " + ", ".join(f"{100 * tier:g}%" for tier in options["tiers"]))
-    if options["max_change"] is not None:
-        said.append(f"at first within {100 * options['max_change']:g} points of today's")
-    if options["interest"]:
-        said.append(f"with costs at present value, at {100 * options['interest']:g}% a period")
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"
+
+
+def rules(settings: Settings) -> str:
+    said = [f"Discounts of at most {100 * settings.max_discount:g}%"]
+    if settings.tiers:
+        said.append("in tiers of " + ", ".join(f"{100 * tier:g}%" for tier in settings.tiers))
+    if settings.standing:
+        said.append("the same in every period")
+    if settings.max_change is not None:
+        said.append(f"at first within {100 * settings.max_change:g} points of today's")
+    if settings.interest:
+        said.append(f"with costs at present value, at {100 * settings.interest:g}% a period")
     return ", ".join(said) + "."
 
 
@@ -42,110 +57,99 @@ def gap(size: float) -> str:
     return percent(size, 2 if size >= 1e-3 else 4)
 
 
-def span(summary: dict[str, Any]) -> str:
-    start = f" from {summary['first_period']}" if "first_period" in summary else ""
-    drivers, periods = summary["drivers"], summary["horizon"]
+def span(summary: Summary) -> str:
+    assert summary.span
+    first = summary.estimated.first_period if summary.estimated else None
+    whole = (
+        f"{counted(summary.span.drivers, 'driver')} over {counted(summary.span.horizon, 'period')}"
+    )
+    return whole if first is None else f"{whole} from {first}"
+
+
+def assumptions(summary: Summary) -> list[str]:
+    return [*summary.header.assumptions, LIMIT] if summary.span else summary.header.assumptions
+
+
+def present_value(amounts: list[float] | None, interest: float) -> float:
+    return sum(amount / (1 + interest) ** t for t, amount in enumerate(amounts or ()))
+
+
+def lapses(span: Span) -> str | None:
+    if not span.lapse:
+        return None
+    return f"Every figure allows for the {span.lapse:.1%} of drivers who leave at each renewal."
+
+
+def menu(summary: Summary) -> str | None:
+    if not (summary.span and summary.span.on_menu) or summary.settings.tiers:
+        return None
     return (
-        f"{drivers:,} driver{'s' * (drivers > 1)} over {periods} period{'s' * (periods > 1)}{start}"
+        "The cost is curved in the discount, so the plan is on a menu of whole percentage points."
     )
 
 
-def rewards(summary: dict[str, Any]) -> float:
-    """A plan's rewards, at present value."""
-    interest = summary["options"]["interest"]
-    return sum(spend / (1 + interest) ** t for t, spend in enumerate(summary["spend"]))
-
-
-def proof(summary: dict[str, Any]) -> str:
-    room = money(summary["cost"] - summary["lower_bound"], summary["cost"])
-    if "by_segment" in summary:
+def proof(planned: Planned) -> str:
+    room = money(planned.cost - planned.lower_bound, planned.cost)
+    if planned.by_segment:
         return (
             f"Pricing by segment costs at most {room} more than the best individual discounts (gap "
-            f"{gap(summary['gap'])})."
+            f"{gap(planned.gap)})."
         )
     return (
-        f"Proven: no plan within these rules saves more than {room} extra (gap "
-        f"{gap(summary['gap'])}, {summary['status']})."
+        f"The solver's gap is proven: on these responses, no plan within the rules saves more than "
+        f"{room} extra (gap {gap(planned.gap)}, {planned.status})."
     )
 
 
-def pilot(summary: dict[str, Any]) -> str:
-    own = summary["pilot"]
-    return (
-        f"The pilot pays {money(own['spend'])} in random discounts to {own['drivers']:,} drivers, "
-        f"and lowers the saving by {money(own['cost'])}."
-    )
-
-
-def response(described: dict[str, Any]) -> str:
+def response(described: Response) -> str:
     """What the history showed. An assumed response is among the assumptions instead."""
 
-    def one(name: str) -> str:
-        interval = described[name].get("interval")
-        ends = (
-            f" ({described['confidence']:.0%} interval {interval[0]:.2f} to {interval[1]:.2f})"
-            if interval
-            else ""
-        )
-        return f"{described[name]['mean']:.2f} for {name}{ends}"
+    def one(name: str, own: ChannelResponse) -> str:
+        if not own.interval:
+            return f"{own.mean:.2f} for {name}"
+        ends = " to ".join(f"{end:.2f}" for end in own.interval)
+        return f"{own.mean:.2f} for {name} ({described.confidence:.0%} interval {ends})"
 
-    means = f"The mean response in the history is {one('probability')} and {one('severity')}."
-    if not described.get("detected", True):
+    means = (
+        f"The mean response of the scores is {one('probability', described.probability)} and "
+        f"{one('severity', described.severity)}."
+    )
+    if described.detected is False:
         return f"{means} That cannot be told from zero, so it is taken as zero."
     return (
-        f"{means} At that, a standing 10% discount cuts expected claims by "
-        f"{described['standing_cut']:.0%}."
+        f"{means} As planned, a standing 10% discount cuts expected claims by "
+        f"{described.standing_cut:.0%}."
     )
 
 
-def frontier_rows(summary: dict[str, Any]) -> list[list[str]]:
+def frontier_rows(traced: Traced) -> list[list[str]]:
     rows = [["Budget a period", "Saving", "Of claims", "One more saves", "Proven gap"]]
-    for point in summary["frontier"]["points"]:
-        without = summary["baseline_cost"]
-        part = share(point["saving"], without)
-        figures = money(point["budget"], without), money(point["saving"], without), part
-        rows.append([*figures, f"{point['shadow_price']:.2f}", gap(point["gap"])])
+    for point in traced.frontier.points:
+        figures = (money(each, traced.baseline_cost) for each in (point.budget, point.saving))
+        part = share(point.saving, traced.baseline_cost)
+        rows.append([*figures, part, f"{point.shadow_price:.2f}", gap(point.gap)])
     return rows
 
 
-def saturation(summary: dict[str, Any]) -> str:
-    own = summary["frontier"]
+def enough_budget(traced: Traced) -> str:
     return (
-        f"Beyond {money(own['saturation_budget'])} a period, more money buys nothing. "
-        f"The saving there is {money(own['saturation_saving'])}."
+        f"Beyond {money(traced.frontier.saturation_budget)} a period, more money buys nothing. "
+        f"The saving there is {money(traced.frontier.saturation_saving)}."
     )
 
 
-def scenario(summary: dict[str, Any], name: str) -> str:
-    own = summary["simulation"]["scenarios"][name]
-    return (
-        f"Scenario {name}: {own['description']}. The budget is {money(own['budget'][0])} in year 1."
-    )
+def scenario(name: str, own: ScenarioOutcome) -> str:
+    return f"Scenario {name}: {own.description}. The budget is {money(own.budget[0])} in year 1."
 
 
-def comparison_rows(summary: dict[str, Any], name: str) -> list[list[str]]:
-    """Totals over the programme's years, as means over the repeats."""
-    rows = [
-        [
-            "Policy",
-            "True claims",
-            "Predicted",
-            "Rewards",
-            "True saving",
-            "Of claims",
-            "Peak budget use",
-        ]
-    ]
-    for policy, own in summary["simulation"]["scenarios"][name]["policies"].items():
-        margin = (
-            ""
-            if own["saving_margin"] is None
-            else f" ± {money(own['saving_margin'], own['claims'])}"
-        )
-        figures = [
-            money(own[key], own["claims"])
-            for key in ("claims", "predicted_claims", "rewards", "saving")
-        ]
-        use = percent(own["peak_budget_use"], 0) + " overspent" * own["overspent"]
-        rows.append([policy, *figures[:3], figures[3] + margin, percent(own["saving_share"]), use])
+def comparison_rows(scenario: ScenarioOutcome) -> list[list[str]]:
+    figures = ["True claims", "Predicted", "Rewards", "True saving", "Of claims"]
+    rows = [["Policy", *figures, "Peak budget use"]]
+    for strategy, own in scenario.policies.items():
+        amounts = own.claims, own.predicted_claims, own.rewards, own.saving
+        *figures, saving = (money(amount, own.claims) for amount in amounts)
+        if own.saving_margin is not None:
+            saving += f" ± {money(own.saving_margin, own.claims)}"
+        use = percent(own.peak_budget_use, 0) + (" overspent" if own.overspent else "")
+        rows.append([strategy, *figures, saving, percent(own.saving_share), use])
     return rows

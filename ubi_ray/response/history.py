@@ -4,35 +4,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ubi_ray.dynamics import Array, Channel
+from ubi_ray.compute.arrays import Bools, Floats, Ints
+from ubi_ray.model.dynamics import Channel
 
 
 class History(NamedTuple):
     """Scores and discounts on one calendar, whose last period is the latest."""
 
-    scores: Array  # channels by periods by drivers; NaN where there is none
-    discounts: Array  # periods by drivers; each acts on the next period's scores
+    scores: Floats  # channels by periods by drivers; NaN where there is none
+    discounts: Floats  # periods by drivers; each acts on the next period's scores
 
-    def take(self, drivers: Array | slice) -> "History":
+    def take(self, drivers: Ints | slice) -> "History":
         return History(self.scores[:, :, drivers], self.discounts[:, drivers])
 
-    def treated(self) -> Array:
+    def treated(self) -> Bools:
         """The drivers for whom a discount is followed by a score."""
-        scored = np.isfinite(self.scores).any(axis=0)
+        scored = np.logical_or(*np.isfinite(self.scores))
         discounted = np.logical_or.accumulate(self.discounts[:-1] > 0)
-        return (discounted & scored[1:]).any(axis=0)
+        return np.logical_or.reduce(discounted & scored[1:])
 
 
 class Estimates(NamedTuple):
     """Each is channels by drivers. The state is that of the latest period."""
 
-    state: Array
-    baseline: Array
-    response: Array
-    persistence: Array
-    response_sd: Array  # NaN where the estimator cannot tell
+    state: Floats
+    baseline: Floats
+    response: Floats
+    persistence: Floats
+    response_sd: Floats  # NaN where the estimator cannot tell
 
-    def channels(self, discount: Array | None = None) -> tuple[Channel, Channel]:
+    def channels(self, discount: Floats | None = None) -> tuple[Channel, Channel]:
         """The two channels, one period on if the latest period's `discount` is given."""
         held = []
         for k, top in enumerate((1.0, np.inf)):

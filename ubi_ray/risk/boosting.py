@@ -1,23 +1,26 @@
 """Boosting several folds in step, on one matrix, on one worker or on many."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import xgboost as xgb
 
-from ubi_ray.dynamics import Array
-from ubi_ray.risk.losses import Loss, total
-from ubi_ray.risk.model import Design
+from ubi_ray.compute import progress
+from ubi_ray.compute.arrays import Bools, Floats
+from ubi_ray.compute.threads import in_threads
+from ubi_ray.risk.losses import Loss
+from ubi_ray.risk.trained import Design
+from ubi_ray.risk.workers import total
 
-_CHECK_EVERY, _PATIENCE, _MOST_ROUNDS = 10, 60, 2000
+_CHECK_EVERY, _PATIENCE, _MOST_ROUNDS = 4, 12, 1000
 _LEAST_GAIN = 1e-4  # of the held-out loss, within the patience
 # Still gaining after this many rounds means much to learn, so the steps are then doubled.
-_HURRY_AFTER = (200, 300)
+_HURRY_AFTER = (100, 200)
 
 
 class Problem(NamedTuple):
-    """One target on this worker's rows. Its log mean is `base` plus a booster's margin."""
+    """One target on this worker's rows. Its log mean is `base` plus a margin."""
 
     data: xgb.DMatrix
     constraints: tuple[int, ...]
@@ -25,7 +28,7 @@ class Problem(NamedTuple):
     base: float
 
     @classmethod
-    def of(cls, design: Design, inputs: Array, loss: Loss, base: float) -> "Problem":
+    def of(cls, design: Design, inputs: Floats, loss: Loss, base: float) -> "Problem":
         # XGBoost needs a row on every worker, so each gets a blank one that never counts.
         width = inputs.shape[1]
         inputs = np.vstack([inputs, np.full((1, width), np.nan, np.float32)])
@@ -35,39 +38,44 @@ class Problem(NamedTuple):
 
 class Boosted(NamedTuple):
     boosters: list[xgb.Booster]
-    margins: list[Array]  # of each booster, on all rows
+    margins: list[Floats]  # of each booster with its start, on all rows
     loss: float  # mean, on the rows held out
 
 
+def held_out_loss(problem: Problem, margins: Iterable[Floats], held: Bools) -> float:
+    """The mean loss of each model on its own mask of rows, where no two masks overlap."""
+    logs = problem.base + np.select(list(held), list(margins)).astype(float)
+    loss, count = total([problem.loss.values(logs) @ held.any(axis=0), held.sum()])
+    return loss / max(count, 1)
+
+
 def boost(
-    problem: Problem, splits: Sequence[tuple[Array, Array]], settings: dict[str, Any]
+    problem: Problem, starts: Floats, seen: Bools, held: Bools, settings: dict[str, Any]
 ) -> Boosted:
-    """A booster for each pair of masks (train, held out), all stopped at the best common round.
+    """A booster for each row of margins and of masks, all stopped at the best common round.
 
     A row that a booster may not see has no gradient, so the folds share one matrix.
     """
     data, constraints, loss, base = problem
     settings = {**settings, "base_score": 0.0, "monotone_constraints": constraints, "verbosity": 0}
-    boosters = [xgb.Booster(settings, [data]) for _ in splits]
-    margins = [np.zeros(data.num_row() - 1, np.float32) for _ in splits]
+    boosters, margins = [xgb.Booster(settings, [data]) for _ in starts], list(starts)
     gradient, curvature = np.zeros((2, data.num_row()), np.float32)
-    count = max(total([sum(held.sum() for _, held in splits)])[0], 1)
     eta, milestone, gained_at = settings["eta"], np.inf, 0
     best_round, best = 0, Boosted([], [], np.inf)
     for done in range(1, _MOST_ROUNDS + 1):
-        for k, (booster, (train, _)) in enumerate(zip(boosters, splits, strict=True)):
-            slopes = loss.slopes(np.float32(base) + margins[k])
+        every = in_threads(lambda own: loss.slopes(np.float32(base) + own), margins)
+        for k, (booster, train, slopes) in enumerate(zip(boosters, seen, every, strict=True)):
             gradient[:-1], curvature[:-1] = slopes[0] * train, slopes[1] * train
             booster.boost(data, done - 1, grad=gradient, hess=curvature)
-            margins[k] = booster.predict(data, output_margin=True, training=True)[:-1]
+            # XGBoost keeps these sums as it grows each tree, so no tree is walked again.
+            margins[k] = starts[k] + booster.predict(data, output_margin=True, training=True)[:-1]
         if done == 1 or done % _CHECK_EVERY == 0:
-            pairs = zip(margins, splits, strict=True)
-            held_out = sum(loss.values(base + m.astype(float)) @ held for m, (_, held) in pairs)
-            if (mean := total([held_out])[0] / count) < best.loss:
+            if (mean := held_out_loss(problem, margins, held)) < best.loss:
                 best_round, best = done, Boosted([], list(margins), mean)
             if mean < milestone * (1 - _LEAST_GAIN):
                 milestone, gained_at = mean, done
-            if done - gained_at >= _PATIENCE:
+            progress.reached(done / (max(1.5 * gained_at, 20) + _PATIENCE))  # a guess
+            if done - gained_at >= max(_PATIENCE, gained_at / 4):
                 break
         if done in _HURRY_AFTER:
             eta = min(2 * eta, 0.5)
@@ -76,7 +84,7 @@ def boost(
     return best._replace(boosters=[booster[:best_round] for booster in boosters])
 
 
-def calibrate(loss: Loss, margins: Array, base: float) -> tuple[float, float]:
+def calibrate(loss: Loss, margins: Floats, base: float) -> tuple[float, float]:
     """The intercept and slope that fit out-of-fold margins best.
 
     The slope is kept from going negative, which would turn the monotone constraints around.
@@ -91,5 +99,8 @@ def calibrate(loss: Loss, margins: Array, base: float) -> tuple[float, float]:
             line[1] - np.linalg.solve(sums[:, 1:] + 1e-9 * np.eye(2), sums[:, 0])[1], 0, 1.5
         )
         move = np.clip(slope - line[1], -0.5, 0.5)
-        line += [np.clip(-(sums[0, 0] + sums[0, 2] * move) / (sums[0, 1] + 1e-9), -1, 1), move]
+        shift = np.clip(-(sums[0, 0] + sums[0, 2] * move) / (sums[0, 1] + 1e-9), -1, 1)
+        line += [shift, move]
+        if total([abs(shift) + abs(move)])[0] < 1e-4:
+            break
     return float(line[0]), float(line[1])

@@ -1,28 +1,31 @@
 """Held-out metrics, built from sums so that no worker needs another's rows."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import xgboost as xgb
 
-from ubi_ray.dynamics import Array
-from ubi_ray.risk.losses import Gamma, total
-from ubi_ray.risk.model import Design, Target
+from ubi_ray.compute.arrays import Bools, Floats
+from ubi_ray.risk.losses import Gamma
+from ubi_ray.risk.trained import Design
+from ubi_ray.risk.workers import total
 
-_BINS = np.geomspace(1e-8, 1e12, 40_000)  # each 0.1% wide: fine enough to rank by
+_LEAST, _BINS, _WIDTH = 1e-8, 46_000, 1e-3  # bins up to 1e12, and fine enough to rank by
 
 
 def _ratio(top: float, bottom: float) -> float | None:
     return float(top / bottom) if bottom else None
 
 
-def _ranked(predicted: Array, actual: Array) -> Array:
+def _ranked(predicted: Floats, actual: Floats | Bools) -> Floats:
     """Rows, predicted and actual, summed in rising order of the prediction."""
-    bins = np.searchsorted(_BINS, predicted)
-    sums = total([np.bincount(bins, each, len(_BINS) + 1) for each in (None, predicted, actual)])
+    bins = (np.log(predicted.clip(_LEAST) / _LEAST) / _WIDTH).clip(max=_BINS).astype(np.intp)
+    sums = total([np.bincount(bins, each, _BINS + 1) for each in (None, predicted, actual)])
     return sums[:, sums[0] > 0]
 
 
-def _deciles(ranked: Array) -> list[dict[str, Any]]:
+def _deciles(ranked: Floats) -> list[dict[str, Any]]:
     rows = ranked[0]
     decile = (10 * (np.cumsum(rows) - rows / 2) / rows.sum()).astype(np.intp)
     sums = np.array([np.bincount(decile, each, 10) for each in ranked]).T
@@ -40,7 +43,7 @@ def _deciles(ranked: Array) -> list[dict[str, Any]]:
     ]
 
 
-def of_probability(chance: Array, claimed: Array, flagged: Array) -> dict[str, Any]:
+def of_probability(chance: Floats, claimed: Bools, flagged: Bools) -> dict[str, Any]:
     """`chance` allows for exposure, and `flagged` is the classifier's verdict."""
     chance = chance.clip(1e-15, 1 - 1e-15)
     tn, fp, fn, tp = total(np.bincount(2 * claimed + flagged, minlength=4))
@@ -67,20 +70,12 @@ def of_probability(chance: Array, claimed: Array, flagged: Array) -> dict[str, A
     }
 
 
-def of_severity(predicted: Array, amounts: Array) -> dict[str, Any]:
+def of_severity(predicted: Floats, amounts: Floats) -> dict[str, Any]:
     """On claimants. The deviance leaves out those who were paid nothing."""
     error, paid = predicted - amounts, amounts > 0
     deviance = 2 * Gamma(amounts[paid]).values(np.log(predicted[paid])).sum()
-    count, amount, squares, squared_error, absolute_error, deviance = total(
-        [
-            len(amounts),
-            amounts.sum(),
-            amounts @ amounts,
-            error @ error,
-            np.abs(error).sum(),
-            deviance,
-        ]
-    )
+    count, amount, squares = total([len(amounts), amounts.sum(), amounts @ amounts])
+    squared_error, absolute_error, deviance = total([error @ error, np.abs(error).sum(), deviance])
     ranked = _ranked(predicted, amounts)
     below = (np.cumsum(ranked[2]) - ranked[2] / 2) / amount
     unexplained = _ratio(squared_error, max(squares - amount**2 / count, 0.0))
@@ -96,13 +91,21 @@ def of_severity(predicted: Array, amounts: Array) -> dict[str, Any]:
     }
 
 
-def importance(design: Design, target: Target) -> list[dict[str, Any]]:
-    """Each feature's share of the loss that the boosters removed, largest first."""
+def importance(
+    design: Design, spreads: Floats, boosters: Sequence[xgb.Booster], losses: Sequence[float]
+) -> list[dict[str, Any]]:
+    """Each feature's share of the loss that was removed, largest first.
+
+    `losses` are held out: of a constant, the linear start and the whole. What the start removed
+    is shared by its `spreads`, and the rest by the trees' gains.
+    """
     gains, sources = np.zeros(len(design.features)), design.sources
-    for booster in target.boosters:
+    for booster in boosters:
         for name, gain in booster.get_score(importance_type="total_gain").items():
             if (column := int(name[1:])) < len(sources):
                 gains[sources[column]] += gain
+    removed = (-np.diff(losses)).clip(1e-12)
+    gains = removed @ [each / (each.sum() or 1.0) for each in (spreads, gains)]
     return [
         {
             "feature": design.features[k].name,

@@ -1,4 +1,4 @@
-"""The worlds in which a programme is tried. A policy sees one only through `observe`."""
+"""The worlds in which a programme is tried. A strategy sees only their scores and features."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,9 +7,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.special import ndtri
 
-from ubi_ray.dynamics import Array, Channel
+from ubi_ray.compute.arrays import Floats
+from ubi_ray.model.dynamics import Channel, dose
+from ubi_ray.model.retention import Retention
 
-Draw = Callable[[str], Array]  # a uniform number for each driver, fixed by its purpose
+Draw = Callable[[str], Floats]  # a uniform number for each driver, fixed by its purpose
 Range = tuple[float, float]
 
 
@@ -20,20 +22,42 @@ class Scenario(NamedTuple):
     persistence: Range | None
     premium: Range | None
     unresponsive: float = 0.0
+    unresponsive_segment: float = 0.0
+    gaming: float = 0.0
+    saturation: float | None = None
+    lapse: float | None = None
+    lapse_response: float | None = None
 
-    def premiums(self, own: Array | None, draw: Draw) -> Array:
+    def premiums(self, own: Floats | None, draw: Draw) -> Floats:
         return _drawn(self.premium, own, draw("premium"))
 
-    def channel(self, name: str, own: Channel, draw: Draw) -> Channel:
-        response = _drawn(self.response, own.response, draw(f"{name} response"))
-        persistence = _drawn(self.persistence, own.persistence, draw(f"{name} persistence"))
-        return own._replace(
-            response=response * (draw("responds") >= self.unresponsive), persistence=persistence
-        )
+    def marks(self, draw: Draw) -> Floats:
+        """Features by drivers: one that is 1 in the unresponsive segment, if there is such."""
+        marked = draw("segment") < self.unresponsive_segment
+        return np.array([marked], np.float32)[: bool(self.unresponsive_segment)]
+
+    def conduct(self, own: dict[str, Channel], saturation: Floats, draw: Draw) -> "Conduct":
+        responds = (draw("responds") >= self.unresponsive) & ~self.marks(draw).any(axis=0)
+        shown = [
+            each._replace(
+                response=responds * _drawn(self.response, each.response, draw(f"{name} response")),
+                persistence=_drawn(self.persistence, each.persistence, draw(f"{name} persistence")),
+            )
+            for name, each in own.items()
+        ]
+        real = [each._replace(response=(1 - self.gaming) * each.response) for each in shown]
+        return Conduct(shown, real, _stated(self.saturation, saturation))
+
+    def retention(self, own: Retention) -> Retention:
+        return Retention(_stated(self.lapse, own.lapse), _stated(self.lapse_response, own.response))
 
 
-def _drawn(ends: Range | None, own: Array, uniform: Array) -> Array:
-    return own if ends is None else ends[0] + (ends[1] - ends[0]) * uniform
+def _stated(value: float | None, own: Floats) -> Floats:
+    return own if value is None else np.full(len(own), value)
+
+
+def _drawn(ends: Range | None, own: Floats | None, uniform: Floats) -> Floats:
+    return np.asarray(own) if ends is None else ends[0] + (ends[1] - ends[0]) * uniform
 
 
 SCENARIOS = {
@@ -45,45 +69,66 @@ SCENARIOS = {
 }
 
 
+@dataclass
+class Conduct:
+    """What discounts move, as it shows and as it really is. The two part where drivers game."""
+
+    shown: list[Channel]
+    real: list[Channel]
+    saturation: Floats
+
+    def advance(self, discounts: Floats) -> None:
+        doses = dose(discounts, self.saturation)
+        self.shown, self.real = (
+            [each._replace(state=each.advance(doses).state.clip(0)) for each in channels]
+            for channels in (self.shown, self.real)
+        )
+
+
 class World(Protocol):
-    def truth(self) -> Array:
+    conduct: Conduct
+
+    def truth(self) -> Floats:
         """True probability and severity: channels by drivers."""
 
-    def observe(self, period: int) -> Array:
+    def observe(self, period: int) -> Floats:
         """The scores that the insurer sees now."""
 
-    def advance(self, discounts: Array) -> None:
-        """Let one period's discounts act."""
+    def features(self, period: int) -> Floats:
+        """What those scores were made from: features by drivers."""
 
 
-def _noise(size: float, uniform: Array) -> Array:
+def _noise(size: float, uniform: Floats) -> Floats:
     """A factor with a mean of 1."""
     return np.exp(size * ndtri(uniform) - size**2 / 2)
 
 
-def _advanced(channel: Channel, discounts: Array) -> Channel:
-    return channel._replace(state=channel.advance(discounts).state.clip(0))
+def claims(truth: Floats, period: int, draw: Draw) -> Floats:
+    """Whether each driver claimed, and for how much."""
+    claimed = draw(f"claim {period}") < truth[0]
+    return np.array([claimed, claimed * truth[1] * -np.log(draw(f"amount {period}"))])
 
 
 @dataclass
 class DirectWorld:
     """Discounts move probability and severity themselves, which are seen through noise."""
 
-    channels: list[Channel]
+    conduct: Conduct
     noise: float
     draw: Draw
 
-    def truth(self) -> Array:
-        return np.array([channel.state for channel in self.channels])
+    def truth(self) -> Floats:
+        return np.array([channel.state for channel in self.conduct.real])
 
-    def observe(self, period: int) -> Array:
-        scores = self.truth() * [
-            _noise(self.noise, self.draw(f"noise {k} {period}")) for k in range(2)
+    def observe(self, period: int) -> Floats:
+        scores = [
+            channel.state * _noise(self.noise, self.draw(f"noise {k} {period}"))
+            for k, channel in enumerate(self.conduct.shown)
         ]
         return np.minimum(scores, [[1.0], [np.inf]])
 
-    def advance(self, discounts: Array) -> None:
-        self.channels = [_advanced(channel, discounts) for channel in self.channels]
+    def features(self, period: int) -> Floats:
+        return np.zeros((0, len(self.conduct.saturation)), np.float32)
 
 
 @dataclass
@@ -94,17 +139,21 @@ class TelematicsWorld:
     they all stay in proportion, and one level for each driver stands for the lot.
     """
 
-    level: Channel
-    true_risk: Callable[[Array], Array]  # at some levels
-    scores: Callable[[Array], Array]  # likewise
+    conduct: Conduct
+    true_risk: Callable[[Floats], Floats]  # at some levels
+    scores: Callable[[Floats], Floats]  # likewise
+    measured: Callable[[Floats], Floats]  # likewise, drivers by features
     noise: float
     draw: Draw
 
-    def truth(self) -> Array:
-        return self.true_risk(self.level.state)
+    def truth(self) -> Floats:
+        return self.true_risk(self.conduct.real[0].state)
 
-    def observe(self, period: int) -> Array:
-        return self.scores(self.level.state * _noise(self.noise, self.draw(f"noise {period}")))
+    def observe(self, period: int) -> Floats:
+        return self.scores(self._seen(period))
 
-    def advance(self, discounts: Array) -> None:
-        self.level = _advanced(self.level, discounts)
+    def features(self, period: int) -> Floats:
+        return self.measured(self._seen(period)).T
+
+    def _seen(self, period: int) -> Floats:
+        return self.conduct.shown[0].state * _noise(self.noise, self.draw(f"noise {period}"))

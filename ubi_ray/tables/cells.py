@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ubi_ray.tables import numbers
+from ubi_ray.tables import dates, numbers
 from ubi_ray.tables.schema import Role
 
 Complain = Callable[[Any, str], None]  # which cells break which rule
@@ -31,7 +31,7 @@ def as_text(column: pa.Array) -> pa.Array:
         whole = pc.and_(pc.equal(pc.floor(column), column), pc.less_equal(pc.abs(column), 2.0**53))
         digits = pc.if_else(whole, column, None).cast(pa.int64()).cast(pa.string())
         return pc.coalesce(digits, column.cast(pa.string()))
-    if pa.types.is_nested(column.type):
+    if pa.types.is_nested(column.type) or pa.types.is_interval(column.type):
         return pa.array(
             [None if cell is None else str(cell) for cell in column.to_pylist()], pa.string()
         )
@@ -68,6 +68,12 @@ def to_numbers(column: pa.Array, role: Role, mark: str | None, complain: Complai
     return pa.array(values)
 
 
+def to_years(column: pa.Array, role: Role) -> pa.Array:
+    """Dates as floats, with NaN for anything else."""
+    years = _by_label(as_text(column), lambda text: dates.as_years(text, role.forms))
+    return pa.array(years.to_numpy(zero_copy_only=False))
+
+
 def to_text(column: pa.Array, role: Role, typed_by_hand: bool, complain: Complain) -> pa.Array:
     """Text, with null for blanks. Ids from typed files stay exactly as they are."""
     if role.kind == "id" and pa.types.is_floating(column.type):
@@ -79,7 +85,8 @@ def to_text(column: pa.Array, role: Role, typed_by_hand: bool, complain: Complai
         trimmed = pc.utf8_trim_whitespace(text)
         text = pc.if_else(pc.equal(trimmed, ""), None, trimmed if typed_by_hand else text)
     else:
-        text = _by_label(text, _spaced_once if role.kind == "label" else _category)
+        tidy = {"label": _spaced_once, "period": _period}.get(role.kind, _category)
+        text = _by_label(text, tidy)
     if not role.blanks:
         complain(text.is_null(), "must not be blank. Fill it in, or remove the row.")
     return text
@@ -103,6 +110,10 @@ def _spaced_once(text: pa.Array) -> pa.Array:
 
 def _category(text: pa.Array) -> pa.Array:
     return numbers.blanks_to_null(_spaced_once(text))
+
+
+def _period(text: pa.Array) -> pa.Array:
+    return dates.without_times(_category(text))
 
 
 def _answers_as_counts(text: pa.Array) -> pa.Array:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ubi_ray.errors import InputError
+from ubi_ray.tables.numbers import are_one_currency
 
 EXAMPLES = 3
 _MOST_LISTED = 30
@@ -17,6 +18,8 @@ class Findings:
     examples: dict[tuple[str, str, str], list[tuple[int, Any]]] = field(default_factory=dict)
     counts: Counter[str] = field(default_factory=Counter)  # rows treated specially, by reason
     notices: set[str] = field(default_factory=set)
+    # The file and row where each is first written, by column and sign.
+    currencies: dict[tuple[str, str], tuple[str, int]] = field(default_factory=dict)
 
     def fault(
         self,
@@ -43,16 +46,24 @@ class Findings:
                 whole._add(key, count, part.examples[key])
             whole.counts.update(part.counts)
             whole.notices |= part.notices
+            whole.currencies = part.currencies | whole.currencies
         return whole
 
     def raise_faults(self) -> None:
+        if not are_one_currency(sign for _, sign in self.currencies):
+            signs = " and ".join(sorted({sign for _, sign in self.currencies}))
+            rule = f"money must be in one currency, not {signs}. Convert it, or split the table."
+            for (column, sign), (file, row) in self.currencies.items():
+                self.fault(file, column, rule, [row], [sign])
+        if self.faults:
+            raise self.as_error()
+
+    def as_error(self) -> InputError:
         lines = [self._describe(key) for key in sorted(self.faults)]
         if len(lines) > _MOST_LISTED:
             lines[_MOST_LISTED:] = [f"and {len(lines) - _MOST_LISTED:,} more."]
-        if len(lines) > 1:
-            raise InputError("\n  ".join([f"the input has {len(self.faults):,} problems:", *lines]))
-        if lines:
-            raise InputError(lines[0])
+        heading = [f"the input has {len(self.faults):,} problems:"] if len(lines) > 1 else []
+        return InputError("\n  ".join(heading + lines))
 
     def _describe(self, key: tuple[str, str, str]) -> str:
         file, column, rule = key

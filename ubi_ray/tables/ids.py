@@ -1,13 +1,14 @@
 """Driver ids: keeping them exact, matching them across tables, and hashing them."""
 
+from collections.abc import Sequence
 from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ubi_ray.compiled import kernel
-from ubi_ray.dynamics import Array
+from ubi_ray.compute.arrays import Buffer, Floats, Keys
+from ubi_ray.compute.compiled import kernel
 
 
 def single(column: pa.Array | pa.ChunkedArray) -> pa.Array:
@@ -18,18 +19,30 @@ def single(column: pa.Array | pa.ChunkedArray) -> pa.Array:
 def loosely(ids: pa.Array | pa.ChunkedArray) -> pa.Array:
     """Ids in a form where 007, 7, 7.0 and 7e+00 agree. For matching only, never for output."""
     ids = pc.utf8_trim_whitespace(single(ids))
-    suspect = pc.or_(pc.starts_with(ids, "0"), pc.invert(pc.ascii_is_decimal(ids)))
+    begins_with_digit = pc.and_(pc.greater_equal(ids, "0"), pc.less(ids, ":"))
+    untidy = pc.or_(pc.starts_with(ids, "0"), pc.invert(pc.ascii_is_decimal(ids)))
+    suspect = pc.fill_null(pc.and_(begins_with_digit, untidy), False)  # the patterns are slow
     if not pc.any(suspect).as_py():
         return ids
+    return pc.replace_with_mask(ids, suspect, _as_plain_numbers(ids.filter(suspect)))
+
+
+def _as_plain_numbers(ids: pa.Array) -> pa.Array:
     ids = pc.replace_substring_regex(ids, r"^0*(\d+)(\.0*)?$", r"\1")
-    scientific = pc.fill_null(pc.match_substring_regex(ids, r"^\d(\.\d+)?[eE]\+\d\d?$"), False)
+    scientific = pc.match_substring_regex(ids, r"^\d(\.\d+)?[eE]\+\d\d?$")
     spelled = [
         format(Decimal(text).normalize(), "f") for text in ids.filter(scientific).to_pylist()
     ]
     return pc.replace_with_mask(ids, scientific, pa.array(spelled, pa.string()))
 
 
-def hashes(ids: pa.Array | pa.ChunkedArray) -> Array:
+def joined(parts: Sequence[pa.Array | pa.ChunkedArray]) -> pa.Array:
+    """An id of several columns, as `A+B`. A plus inside a part is escaped, so ids stay apart."""
+    escaped = [pc.replace_substring_regex(single(part), r"([+\\])", r"\\\1") for part in parts]
+    return pc.binary_join_element_wise(*escaped, "+")
+
+
+def hashes(ids: pa.Array | pa.ChunkedArray) -> Keys:
     """64 bits for each id. Models store these, so they must never change."""
     text = pc.fill_null(loosely(ids), "").cast(pa.large_string())
     _, offsets, content = text.buffers()
@@ -38,7 +51,7 @@ def hashes(ids: pa.Array | pa.ChunkedArray) -> Array:
 
 
 @kernel
-def _fnv(content: Array, ends: Array) -> Array:
+def _fnv(content: Buffer, ends: Buffer) -> Buffer:
     """FNV-1a of each run of bytes."""
     result = np.empty(len(ends) - 1, np.uint64)
     for i in range(len(result)):
@@ -49,7 +62,7 @@ def _fnv(content: Array, ends: Array) -> Array:
     return result
 
 
-def scramble(keys: Array, salt: int) -> Array:
+def scramble(keys: Keys, salt: int) -> Keys:
     """Fresh hashes from old ones, unrelated for different salts (the SplitMix64 finaliser)."""
     keys = keys + np.uint64((salt + 1) * 0x9E3779B97F4A7C15 % 2**64)
     keys = (keys ^ (keys >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -57,7 +70,7 @@ def scramble(keys: Array, salt: int) -> Array:
     return keys ^ (keys >> np.uint64(31))
 
 
-def draws(keys: Array, seed: int, purpose: str) -> Array:
+def draws(keys: Keys, seed: int, purpose: str) -> Floats:
     """A number in (0, 1) for each key, the same whichever shard holds it."""
     for salt in (seed, *purpose.encode()):
         keys = scramble(keys, salt)

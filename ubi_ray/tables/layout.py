@@ -1,32 +1,38 @@
-"""Which of a table's columns plays which role, decided from its header and first rows."""
+"""Which of a table's columns plays which role, as far as its header and first rows can tell."""
 
 import difflib
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import NamedTuple
 
 import pyarrow as pa
 
 from ubi_ray.errors import InputError
-from ubi_ray.tables import header, numbers
+from ubi_ray.tables import dates, header, hints, ids, numbers
 from ubi_ray.tables.cells import as_text
 from ubi_ray.tables.findings import Findings
-from ubi_ray.tables.schema import AUDIT, FEATURE, Role, key, names_sex
+from ubi_ray.tables.schema import AUDIT, FEATURE, PART, SPARE, Role, key
 from ubi_ray.tables.source import Piece, Source
 from ubi_ray.tables.text_files import Batch
+
+_ENOUGH = 200  # filled cells, from which a column's type is judged
+_MOST_PARTS = 4
 
 
 @dataclass(frozen=True)
 class Choices:
-    """What the user said about the columns."""
+    """What is settled about the columns, by the user or by their values."""
 
-    columns: Mapping[str, str] = field(default_factory=dict)  # by role
+    columns: Mapping[str, str] = field(default_factory=dict)  # by role; empty where none fills it
     ignore: Sequence[str] = ()
     categories: Sequence[str] = ()
     audit: Sequence[str] = ()
     allowed: Sequence[str] = ()  # the only features, if any are named
     kinds: Mapping[str, bool] | None = None  # a model's features: whether each is a category
+    date_order: str | None = None
+    lenient: bool = False  # the features are a help, and no run should fail over them
 
 
 class Column(NamedTuple):
@@ -38,6 +44,7 @@ class Column(NamedTuple):
 class Layout:
     names: tuple[str, ...]  # all the named columns
     columns: tuple[Column, ...]  # the ones that we read
+    left_out: Mapping[str, str] = field(default_factory=dict)  # each with the reason
 
     def __contains__(self, role: str) -> bool:
         return any(column.role.name == role for column in self.columns)
@@ -45,20 +52,38 @@ class Layout:
     def name_of(self, role: str) -> str:
         return next((column.name for column in self.columns if column.role.name == role), role)
 
-    def prefixed(self, prefix: str) -> list[Role]:
-        return [role for _, role in self.columns if role.name.startswith(prefix)]
+    def prefixed(self, *prefixes: str) -> list[Column]:
+        return [column for column in self.columns if column.role.name.startswith(prefixes)]
 
-    def plus(self, columns: Sequence[Column]) -> "Layout":
-        return Layout(self.names, (*self.columns, *columns))
+    def names_under(self, prefix: str) -> list[str]:
+        return [role.name.removeprefix(prefix) for _, role in self.prefixed(prefix)]
+
+    @property
+    def roles(self) -> dict[str, str]:
+        return {role.name: name for name, role in self.columns if ":" not in role.name}
 
 
-def _batches(source: Source, pieces: Sequence[Piece]) -> Iterator[Batch]:
-    for piece in pieces:
-        yield from source.batches(piece, Findings())  # faults are reported by the full read
+class Opened(NamedTuple):
+    """A table whose header has been read."""
+
+    source: Source
+    pieces: Sequence[Piece]
+    layout: Layout
+
+    @property
+    def size(self) -> int:
+        return sum(piece.size for piece in self.pieces)
 
 
 def named(names: Sequence[str]) -> tuple[str, ...]:
     return tuple(name.strip() for name in names if not header.is_unnamed(name))
+
+
+def spelt(name: str, names: Sequence[str]) -> list[str]:
+    """The column that a name stands for, or the several of `A+B`, or none."""
+    by_key = {key(each): each for each in names}
+    parts = [name] if key(name) in by_key else name.split("+")
+    return [by_key[key(part)] for part in parts] if by_key.keys() >= set(map(key, parts)) else []
 
 
 def _find(name: str, option: str, names: Sequence[str], table: str) -> str:
@@ -70,45 +95,48 @@ def _find(name: str, option: str, names: Sequence[str], table: str) -> str:
     return by_key[key(name)]
 
 
-def find_roles(
-    source: Source,
-    pieces: Sequence[Piece],
-    roles: Sequence[Role],
-    choices: Choices,
-    empty_is_fine: bool = False,
-) -> Layout:
-    """The layout of the roles and audit columns."""
+def first_rows(source: Source, pieces: Sequence[Piece], empty_is_fine: bool = False) -> Batch:
     first, findings = None, Findings()
     for piece in pieces:
         for batch in source.batches(piece, findings):
-            if first is None or len(batch.rows):
-                first = batch
             if len(batch.rows):
-                break
-        if first is not None and len(first.rows):
-            break
-    if first is None or not (len(first.rows) or empty_is_fine):
+                return batch
+            first = first or batch
+    if first is None or not empty_is_fine:
         findings.raise_faults()
         raise InputError(
             f"{source.name}: the table is empty. Give it a header and at least one row."
         )
+    return first
+
+
+def open_table(source: Source, roles: Sequence[Role], choices: Choices) -> Opened:
+    pieces = source.pieces()
+    layout = find_roles(source.name, first_rows(source, pieces), roles, choices)
+    return Opened(source, pieces, layout)
+
+
+def find_roles(table: str, first: Batch, roles: Sequence[Role], choices: Choices) -> Layout:
+    """The layout of the roles, the parts of the id, and the audit columns."""
     names = named(first.names)
     for repeated, count in Counter(map(key, names)).items():
         if count > 1:
-            raise InputError(f"{source.name}: {count} columns are named {repeated!r}. Rename one.")
+            raise InputError(f"{table}: {count} columns are named {repeated!r}. Rename one.")
     if unknown := set(choices.columns) - {role.name for role in roles}:
         raise InputError(
-            f"--column: {min(unknown)!r} is not a role in {source.name}. "
+            f"--column: {min(unknown)!r} is not a role in {table}. "
             f"The roles are: {', '.join(role.name for role in roles)}."
         )
-    chosen = {
-        role: _find(name, "--column", names, source.name) for role, name in choices.columns.items()
-    }
-    ignored = [_find(name, "--ignore", names, source.name) for name in choices.ignore]
-    free = {key(name): name for name in names if name not in (*chosen.values(), *ignored)}
+    wanted = {role: name for role, name in choices.columns.items() if name.strip()}
+    parts = spelt(wanted.get("driver_id", ""), names)
+    chosen = {"driver_id": "+".join(parts)} if parts else {}
+    chosen |= {r: _find(n, "--column", names, table) for r, n in wanted.items() if r not in chosen}
+    ignored = [_find(name, "--ignore", names, table) for name in choices.ignore]
+    free = {key(name): name for name in names if name not in (*chosen.values(), *parts, *ignored)}
     columns, findings = [], Findings()
     for role in roles:
-        candidates = (free.get(key(name)) for name in (role.name, *role.aliases))
+        known = () if role.name in choices.columns else (role.name, *role.aliases)
+        candidates = (free.get(key(name)) for name in known)
         if name := chosen.get(role.name) or next(filter(None, candidates), None):
             columns.append(Column(name, role))
         elif role.required:
@@ -116,64 +144,108 @@ def find_roles(
                 f"has no {role.name!r} column. Add it, or name yours with --column "
                 f"{role.name}=NAME."
             )
-            findings.fault(source.name, "", rule)
+            findings.fault(table, "", rule)
     findings.raise_faults()
-    audited = [_find(name, "--audit", names, source.name) for name in choices.audit]
-    audited += [name for name in names if names_sex(name) and name not in ignored]
-    audits = [Column(name, Role(AUDIT + name, "category")) for name in dict.fromkeys(audited)]
-    return Layout(names, (*columns, *audits))
+    cells = dict(zip(map(str.strip, first.names), first.columns, strict=True))
+    if len(parts) < 2:
+        parts = _parts_beside_id(cells) if "driver_id" in free else []
+    columns += [Column(name, Role(PART + name, "id", blanks=False)) for name in parts]
+    audited = [_find(name, "--audit", names, table) for name in choices.audit]
+    audited += [name for name in names if name not in ignored and _is_sex(name, cells[name])]
+    columns += [Column(name, Role(AUDIT + name, "category")) for name in dict.fromkeys(audited)]
+    return Layout(names, tuple(columns), dict.fromkeys(ignored, "is named in --ignore"))
 
 
-def find_features(
-    source: Source, pieces: Sequence[Piece], layout: Layout, choices: Choices, findings: Findings
-) -> Layout:
-    """The layout with every remaining column as a feature: a number or a category."""
+def _filled(column: pa.Array) -> pa.Array:
+    """Some of a column's first values, as text."""
+    try:
+        return numbers.blanks_to_null(as_text(column.drop_null()[: 10 * _ENOUGH])).drop_null()
+    except pa.ArrowException:  # such as raw bytes
+        return pa.array([], pa.string())
+
+
+def _is_sex(name: str, column: pa.Array) -> bool:
+    return hints.holds_sex(name, _filled(column).unique()[:20].to_pylist())
+
+
+def _parts_beside_id(cells: Mapping[str, pa.Array]) -> list[str]:
+    """In a table that we wrote, the columns after `driver_id` of which it was made."""
+    names = list(cells)
+    for count in range(2, min(_MOST_PARTS + 1, len(names))) if names[0] == "driver_id" else ():
+        whole, *parts = (_filled(cells[name][:_ENOUGH]) for name in names[: count + 1])
+        if {len(part) for part in parts} == {len(whole)} and ids.joined(parts).equals(whole):
+            return names[1 : count + 1]
+    return []
+
+
+def with_other_columns(table: Opened, choices: Choices) -> Opened:
+    """The table with each remaining column as a feature, or else as a spare."""
+    source, _, layout = table
 
     def find(names: Sequence[str], option: str) -> list[str]:
         return [_find(name, option, layout.names, source.name) for name in names]
 
+    taken = {name for name, role in layout.columns if not role.name.startswith(AUDIT)}
+    free = [name for name in layout.names if name not in taken and name not in layout.left_out]
     if choices.kinds is not None:
-        names = find(list(choices.kinds), "the model")
-        kinds = zip(names, choices.kinds, choices.kinds.values(), strict=True)
+        features = dict(zip(find(list(choices.kinds), "the model"), choices.kinds, strict=True))
+        labelled = [name for name, known_as in features.items() if choices.kinds[known_as]]
+        why = "is not one of the model's features" if features else "is not needed beside scores"
     else:
-        taken = {name for name, role in layout.columns if not role.name.startswith(AUDIT)}
-        taken |= set(find(choices.ignore, "--ignore"))
-        names = [n for n in find(choices.allowed, "--features") or layout.names if n not in taken]
-        if not choices.allowed:
-            for name in filter(names_sex, list(names)):
-                names.remove(name)
-                findings.notices.add(
-                    f"{name!r} is left out of the models and kept for audit. "
-                    "To use it, list it in --features."
-                )
-        forced = find(choices.categories, "--category")
-        is_text = _mostly_text(source, pieces, [name for name in names if name not in forced])
-        kinds = zip(names, names, (is_text.get(name, True) for name in names), strict=True)
-    hint = "must be a number, like the rest. If the column holds labels, give --category {!r}."
-    return layout.plus(
-        [
-            Column(
-                name,
-                Role(
-                    FEATURE + label, "category" if is_category else "number", rule=hint.format(name)
-                ),
-            )
-            for name, label, is_category in kinds
-        ]
-    )
+        listed = find(choices.allowed, "--features")
+        features = {name: name for name in listed or free if name in free}
+        labelled, why = find(choices.categories, "--category"), "is not listed in --features"
+    values, left_out = _first_values(table, [*features, *free]), dict(layout.left_out)
+    if choices.kinds is None and not choices.allowed:
+        for name in (name for name in free if _is_sex(name, values[name])):
+            left_out[name] = "is kept for audit, and is a feature only if --features lists it"
+            del features[name]
+    columns = []
+    for name, known_as in features.items():
+        role = _typed(FEATURE + known_as, name, values[name], choices.date_order)
+        if name in labelled:
+            role = Role(role.name, "category")
+        elif choices.kinds is not None and role.kind == "category":
+            role = replace(role, kind="number")
+        if len(values[name]) or not choices.lenient:
+            columns.append(Column(name, replace(role, lenient=choices.lenient)))
+    for name in (name for name in free if name not in features and name not in left_out):
+        left_out[name] = why
+        if len(values[name]):
+            role = _typed(SPARE + name, name, values[name], choices.date_order)
+            columns.append(Column(name, replace(role, lenient=True)))
+    return table._replace(layout=Layout(layout.names, (*layout.columns, *columns), left_out))
 
 
-def _mostly_text(source: Source, pieces: Sequence[Piece], names: list[str]) -> dict[str, bool]:
-    """Judged on each column's first values. Stray words are then faults, and not categories."""
-    numeric, filled = Counter[str](), Counter[str]()
-    for batch in _batches(source, pieces):
+def _typed(role: str, name: str, values: pa.Array, date_order: str | None) -> Role:
+    """Judged on a column's first values. Stray words are then faults, and not categories."""
+    rule = f"must be a number, like the rest. If the column holds labels, give --category {name!r}."
+    numeric, filled = numbers.look_like_numbers(values)
+    if numeric >= 0.5 * filled:
+        return Role(role, "number", rule=rule)
+    forms = dates.forms_of(values, date_order)
+    return Role(role, "date" if forms else "category", rule=rule, forms=forms)
+
+
+def _first_values(table: Opened, names: Sequence[str]) -> dict[str, pa.Array]:
+    """From the first rows, and for the columns that are nearly blank there, from later ones too."""
+
+    def batches(only: Sequence[str]) -> Iterator[Batch]:
+        for piece in table.pieces if only else ():
+            yield from table.source.batches(piece, Findings(), only=only)  # staging reports faults
+
+    values = _gathered(names, islice(batches(names), 1))
+    sparse = [name for name, found in values.items() if len(found) < _ENOUGH]
+    return values | _gathered(sparse, batches(sparse))
+
+
+def _gathered(names: Sequence[str], batches: Iterable[Batch]) -> dict[str, pa.Array]:
+    values = dict.fromkeys(names, pa.array([], pa.string()))
+    for batch in batches:
         columns = dict(zip(map(key, batch.names), batch.columns, strict=True))
-        for name in names:
-            if filled[name] < 200 and (column := columns.get(key(name))) is not None:
-                text = numbers.blanks_to_null(as_text(column)).drop_null()[:2000]
-                count, total = numbers.look_like_numbers(pa.array(text))
-                numeric[name] += count
-                filled[name] += total
-        if all(filled[name] >= 200 for name in names):
+        for name, found in values.items():
+            if len(found) < _ENOUGH and key(name) in columns:
+                values[name] = pa.concat_arrays([found, _filled(columns[key(name)])])
+        if all(len(found) >= _ENOUGH for found in values.values()):
             break
-    return {name: numeric[name] < 0.5 * filled[name] for name in names}
+    return values

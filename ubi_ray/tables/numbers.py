@@ -4,8 +4,9 @@ A column's decimal mark comes from its own values where any can be read only one
 from the file's other columns. Where nothing settles it, as with 1,234 alone, we ask.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -13,6 +14,7 @@ _BLANKS = pa.array(["", ".", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n"])
 _CURRENCY = r"\p{Sc}|(?i:EUR|USD|GBP|CHF|CAD|AUD|kr\.?|zł)"
 _OTHER = {".": ",", ",": "."}
 _SAMPLE = 2000
+_CODES = {"€": "EUR", "£": "GBP", "KR.": "KR"}
 
 
 def blanks_to_null(text: pa.Array) -> pa.Array:
@@ -67,6 +69,23 @@ def parse(text: pa.Array, mark: str) -> tuple[pa.Array, pa.Array | None]:
     numbers = pc.cast(pc.replace_substring(plain, ",", "."), pa.float64())
     numbers = pc.if_else(pc.ends_with(text, "%"), pc.divide(numbers, 100.0), numbers)
     return numbers, pc.fill_null(pc.invert(fits), False)
+
+
+def is_plain(text: pa.Array) -> bool:
+    """Whether no cell has a letter or a sign: far quicker than looking for currencies."""
+    content = np.frombuffer(text.buffers()[2] or b"", np.uint8)
+    return content.max(initial=0) <= ord("9") and not (content == ord("$")).any()
+
+
+def currencies(text: pa.Array) -> dict[str, int]:
+    """Each currency sign or code in a column, with the place where it first stands."""
+    signs = pc.struct_field(pc.extract_regex(text, f"(?P<sign>{_CURRENCY})"), "sign")
+    return {sign: pc.index(signs, sign).as_py() for sign in signs.unique().drop_null().to_pylist()}
+
+
+def are_one_currency(signs: Iterable[str]) -> bool:
+    codes = {_CODES.get(sign.upper(), sign.upper()) for sign in signs}
+    return len(codes - {"$"} if codes & {"USD", "CAD", "AUD"} else codes) <= 1
 
 
 class DecimalMarks:

@@ -2,14 +2,18 @@
 
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import date, datetime, timedelta
 from itertools import pairwise
 from math import gcd
 from typing import Literal
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from dateutil import parser
 
+from ubi_ray.compute.arrays import Ints
 from ubi_ray.tables import limits
 
 Unit = Literal["number", "month", "day"]
@@ -41,6 +45,8 @@ class Calendar:
     style: str  # of the labels: number, quarter, month or date
     day: int  # of the month, for dates a whole number of months apart
     places: dict[str, int]  # of each label
+    # Where periods are policy years, and so differ by driver: the day on which each label begins.
+    starts: dict[str, int] = field(default_factory=dict)
 
     @property
     def length(self) -> int:
@@ -50,6 +56,10 @@ class Calendar:
     def days(self) -> float:
         """In one period. A numbered period is taken to be a year."""
         return {"number": 365.0, "month": self.step * 365 / 12, "day": self.step}[self.unit]
+
+    def starting_at(self, place: int) -> "Calendar":
+        """The periods from one on, with no labels on record."""
+        return replace(self, first=self.first + place * self.step, places={}, starts={})
 
     def label(self, place: int) -> int | str:
         count = self.first + place * self.step
@@ -65,7 +75,13 @@ class Calendar:
         return f"{year}-Q{month // 3 + 1}" if self.style == "quarter" else f"{year}-{month + 1:02}"
 
     def locate(self, labels: Collection[str], order: str | None) -> dict[str, int]:
-        """The period in which each of another table's labels falls, such as a claim's date."""
+        """The period in which each of another table's labels falls, such as a claim's date.
+
+        Policy years differ by driver, so with those it is the label's day instead.
+        """
+        if self.starts:
+            read = _read(labels, order).items()
+            return {label: _as_date(when).toordinal() for label, (when, _) in read}
         unknown = [label for label in labels if label not in self.places]
         found = {label: self.places[label] for label in labels if label in self.places}
         for label, (when, _) in _read(unknown, order).items():
@@ -83,6 +99,8 @@ class Calendar:
 
 def calendar(labels: Collection[str], order: str | None) -> Calendar:
     """The calendar on which these labels lie. `order` is "dmy" or "mdy", if the user said."""
+    if len(labels) > limits.CATEGORIES:
+        raise PeriodError(f"has more than {limits.CATEGORIES:,} different values.")
     read = _read(labels, order)
     dates = {label: when for label, (when, _) in read.items() if isinstance(when, date)}
     numbers = {label: when for label, (when, _) in read.items() if isinstance(when, int)}
@@ -98,11 +116,25 @@ def calendar(labels: Collection[str], order: str | None) -> Calendar:
         return _spaced("month", months, step, style, max(when.day for when in dates.values()))
     days = {label: when.toordinal() for label, when in dates.items()}
     if _common_step(days) < 7:
-        raise PeriodError(
-            "holds dates that are not evenly spaced, like each policy's own start date. "
-            "All drivers must share the same periods: give the year, quarter or month."
-        )
+        return policy_years(labels, order)
     return _spaced("day", days, _common_step(days), "date", 1)
+
+
+def policy_years(labels: Collection[str], order: str | None) -> Calendar:
+    """Renewal dates as years, counted back from the latest, so that the last holds all in force."""
+    dates = {label: _as_date(when) for label, (when, _) in _read(labels, order).items()}
+    last = max(dates.values())
+    years = {
+        label: when.year + ((when.month, when.day) > (last.month, last.day))
+        for label, when in dates.items()
+    }
+    starts = {label: when.toordinal() for label, when in dates.items()}
+    return replace(_spaced("number", years, 1, "number", 1), starts=starts)
+
+
+def _as_date(when: int | date) -> date:
+    """A year stands for its last day."""
+    return when if isinstance(when, date) else date(min(max(when, 1), 9999), 12, 31)
 
 
 def _months(when: date) -> int:
@@ -185,3 +217,11 @@ def _day_comes_first(labels: Collection[str]) -> bool:
             rule = "could have the day or the month first. Say which: --date-order dmy or mdy."
             raise PeriodError(rule, match[0])
     return True
+
+
+def look_up(table: pa.Table, known: Mapping[str, int]) -> Ints:
+    """The number of each row's period: 0 if the table has none, and -1 if it is not known."""
+    if "period" not in table.column_names:
+        return np.zeros(len(table), np.intp)
+    found = pc.index_in(table["period"], pa.array(list(known), pa.string()))
+    return np.array([*known.values(), -1])[pc.fill_null(found, -1).to_numpy()]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from math import inf
 from typing import Literal
 
-Kind = Literal["id", "period", "number", "count", "label", "category"]
+Kind = Literal["id", "period", "number", "count", "date", "label", "category"]
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,12 @@ class Role:
     low: float = -inf
     high: float = inf
     rule: str = "must be a finite number."
+    lenient: bool = False  # what is wrong with its cells is no fault, and they count as blank
+    forms: tuple[str, ...] = ()  # of a date, the likeliest first
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.kind in ("number", "count", "date")
 
 
 def key(name: str) -> str:
@@ -40,11 +46,14 @@ def _discount(name: str, high: float = 1.0) -> Role:
     return Role(name, low=0, high=high, rule="must be a fraction from 0 to 1: write 15% as 0.15.")
 
 
-def _premium(required: bool) -> Role:
-    rule = "must be above 0, since a discount is a share of it."
-    return Role("premium", required=required, blanks=not required, low=1e-12, high=1e15, rule=rule)
-
-
+PREMIUM = Role(
+    "premium",
+    required=True,
+    blanks=False,
+    low=1e-12,
+    high=1e15,
+    rule="must be above 0, since a discount is a share of it.",
+)
 _PROBABILITY = "must be a probability, from 0 to 1: write 4% as 0.04."
 _PERSISTENCE = "must be from 0 to 1."
 
@@ -56,7 +65,7 @@ _RULES = (_discount("min_discount"), _discount("max_discount"), Role("segment", 
 POLICIES = (
     DRIVER_ID,
     _PERIOD,
-    _premium(required=False),
+    Role("premium", low=-1e15, high=1e15),  # a refund is no fault in a row that is not priced
     _discount("discount", high=1 - 1e-9),  # a 1 is far likelier to mean 1% than free cover
     Role(
         "claim_count",
@@ -71,14 +80,20 @@ POLICIES = (
     ),
     _share("probability", _PROBABILITY),
     _amount("severity"),
+    Role("trial", "category"),
     *_RULES,
 )
 
-CLAIMS = (Role("driver_id", "id", DRIVER_ID.aliases, required=True, blanks=False), _PERIOD, _AMOUNT)
-
+CLAIMS = (
+    Role("driver_id", "id", DRIVER_ID.aliases, blanks=False),
+    _PERIOD,
+    _AMOUNT,
+    Role("claim_id", "id"),
+    Role("valuation", "label"),
+)
 DRIVERS = (
     DRIVER_ID,
-    _premium(required=True),
+    PREMIUM,
     _share("probability", _PROBABILITY, required=True),
     _amount("severity", required=True),
     _share("baseline_probability", _PROBABILITY, required=True),
@@ -87,6 +102,9 @@ DRIVERS = (
     _amount("severity_response", required=True),
     _share("probability_persistence", _PERSISTENCE, required=True),
     _share("severity_persistence", _PERSISTENCE, required=True),
+    _amount("saturation"),
+    _share("lapse", "must be a share from 0 to 1: write 20% as 0.2."),
+    Role("lapse_response", low=-1e3, high=1e3, rule="must be a number from -1000 to 1000."),
     _discount("current_discount"),
     _amount("probability_response_sd"),
     _amount("severity_response_sd"),
@@ -99,12 +117,10 @@ KNOWN_NAMES = frozenset(
     key(name) for role in (*POLICIES, *DRIVERS) for name in (role.name, *role.aliases)
 )
 
-# Staged tables keep features and audit columns under these prefixes, clear of the roles' names.
-FEATURE, AUDIT = "feature:", "audit:"
-
-
-def names_sex(name: str) -> bool:
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name)
-    return bool(
-        {"sex", "sexe", "sexo", "gender", "geschlecht"} & set(re.split("[^a-z]+", words.lower()))
-    )
+# The names that result tables give to columns of their own.
+RESERVED = frozenset(
+    {"period", "reason", "pilot", "holdout", "discount", "reward", *(role.name for role in DRIVERS)}
+)
+# Staged tables keep other columns under these prefixes, clear of the roles' names. A part is one
+# of the columns of an id. A spare column is read only in case it turns out to fill a role.
+FEATURE, AUDIT, PART, SPARE = "feature:", "audit:", "part:", "spare:"

@@ -1,10 +1,11 @@
 """A table as the user gave it: its files, split into pieces that can be read apart."""
 
+import zipfile
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from typing import IO, Any, NamedTuple
 from urllib.parse import unquote
 
 import numpy as np
@@ -12,17 +13,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from ubi_ray.compute.arrays import Bools
 from ubi_ray.errors import InputError
-from ubi_ray.tables import header, limits
+from ubi_ray.tables import archives, header
 from ubi_ray.tables.findings import Findings
+from ubi_ray.tables.parquet_files import read_parquet
+from ubi_ray.tables.ranges import Kept
 from ubi_ray.tables.storage import Location, reaching
 from ubi_ray.tables.text_files import Batch, read_text
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-_BATCH_CELLS = 1 << 21
 _PIECE_BYTES = 1 << 24
+_DAMAGED = (
+    *(pa.ArrowInvalid, EOFError, zlib.error, UnicodeError, OSError),
+    *(zipfile.BadZipFile, NotImplementedError),  # the last for a way of packing that Python lacks
+)
+_ZIP = b"PK\x03\x04"
 
 
 class File(NamedTuple):
@@ -31,6 +36,7 @@ class File(NamedTuple):
     size: int
     stamp: str  # changes when the file does
     partitions: dict[str, str | None]  # from key=value folders
+    tag: str | None = None  # of its version on S3
 
 
 class Piece(NamedTuple):
@@ -38,6 +44,7 @@ class Piece(NamedTuple):
     size: int  # roughly, in bytes once unpacked
     row_groups: tuple[int, ...] | None = None  # of a Parquet file
     rows_before: int = 0
+    member: str | None = None  # of a zip file
 
 
 @dataclass(frozen=True)
@@ -45,86 +52,80 @@ class Source:
     name: str
     files: tuple[File, ...]
     encoding: str | None = None
+    sheet: str | None = None
+    kept: Kept = field(default_factory=Kept, compare=False, repr=False)
 
     @classmethod
-    def at(cls, location: Location, encoding: str | None = None, name: str = "") -> "Source":
+    def at(
+        cls,
+        location: Location,
+        encoding: str | None = None,
+        name: str = "",
+        sheet: str | None = None,
+    ) -> "Source":
         with reaching(location):
-            found = location.files()
+            found = location.files(skip=archives.is_hidden)
             if not found and not location.exists():
                 raise InputError(f"{location}: no such file or folder. Check the path.")
         files = []
         for path, details in found.items():
-            *folders, last = steps = path.split("/")
-            hidden = any(step.startswith(("_", ".", "~$")) and "=" not in step for step in steps)
-            if not hidden and not last.endswith(".crc"):
-                pairs = [map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder]
-                partitions = {k: None if v == "__HIVE_DEFAULT_PARTITION__" else v for k, v in pairs}
-                file = location / path if path else location
-                if details.get("islink"):
-                    details = file.filesystem.info(file.path)
-                stamp = str(details.get("ETag") or details.get("mtime"))
-                files.append(File(file, name or str(file), details["size"], stamp, partitions))
-        return cls(name or str(location), tuple(files), encoding)
+            folders = path.split("/")[:-1]
+            pairs = [map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder]
+            partitions = {k: None if v == "__HIVE_DEFAULT_PARTITION__" else v for k, v in pairs}
+            file = location / path if path else location
+            if details.get("islink"):
+                details = file.filesystem.info(file.path)
+            stamp = str((tag := details.get("ETag")) or details.get("mtime"))
+            files.append(File(file, name or str(file), details["size"], stamp, partitions, tag))
+        return cls(name or str(location), tuple(files), encoding, sheet)
 
-    @classmethod
-    def spooled(cls, frame: "pd.DataFrame", name: str, location: Location) -> "Source":
-        """Write a DataFrame out, some rows at a time, so that workers can read it."""
-        digest, step = 0, max(1, _BATCH_CELLS // max(1, frame.shape[1]))
-        named_index = any(level is not None for level in frame.index.names)
-        for start in range(0, max(len(frame), 1), step):
-            rows = frame.iloc[start : start + step]
-            if named_index and not set(frame.index.names) & set(frame.columns):
-                rows = rows.reset_index()
-            columns = [_to_arrow(rows.iloc[:, k]) for k in range(rows.shape[1])]
-            buffer = pa.BufferOutputStream()
-            table = pa.table(
-                columns, list(map(str, rows.columns)), metadata={"rows_before": str(start)}
-            )
-            pq.write_table(table, buffer)
-            content = buffer.getvalue().to_pybytes()
-            digest = zlib.crc32(content, digest)
-            (location / f"{start:012}.parquet").write(content)
-        files = cls.at(location, name=name).files
-        return cls(name, tuple(file._replace(stamp=str(digest)) for file in files))
+    def name_of(self, piece: Piece) -> str:
+        name = self.files[piece.file].name
+        return f"{name}/{piece.member}" if piece.member else name
+
+    def _open(self, file: File) -> IO[bytes]:
+        return file.location.open_listed(file.size, file.tag, self.kept)
 
     def pieces(self) -> list[Piece]:
+        if not self.files:
+            return []
+        by_file = self.files[0].location.each(self._pieces_of, range(len(self.files)))
+        return [piece for pieces in by_file for piece in pieces]
+
+    def _pieces_of(self, index: int) -> list[Piece]:
+        file = self.files[index]
+        with reaching(file.location), self._open(file) as stream, _parsing(file):
+            start = stream.read(4)
+            if start == _ZIP and (inside := archives.members(stream, file.name)) is not None:
+                return [Piece(index, size, member=path) for path, size in inside.items()]
+            if start != b"PAR1":
+                return [Piece(index, file.size * (5 if start[:2] in (b"\x1f\x8b", b"PK") else 1))]
+            footer = pq.read_metadata(stream)
+        before, groups, rows = int((footer.metadata or {}).get(b"rows_before", 0)), [], 0
         pieces = []
-        for index, file in enumerate(self.files):
-            with reaching(file.location), file.location.open() as stream, _parsing(file):
-                start = stream.read(4)
-                if start != b"PAR1":
-                    pieces.append(
-                        Piece(index, file.size * (5 if start[:2] in (b"\x1f\x8b", b"PK") else 1))
-                    )
-                    continue
-                footer = pq.read_metadata(stream)
-            before, groups, rows = int((footer.metadata or {}).get(b"rows_before", 0)), [], 0
-            for group in range(footer.num_row_groups):
-                groups.append(group)
-                rows += footer.row_group(group).num_rows
-                size = 8 * rows * footer.num_columns
-                if size >= _PIECE_BYTES or group == footer.num_row_groups - 1:
-                    pieces.append(Piece(index, size, tuple(groups), before))
-                    before, groups, rows = before + rows, [], 0
+        for group in range(footer.num_row_groups):
+            groups.append(group)
+            rows += footer.row_group(group).num_rows
+            size = 8 * rows * footer.num_columns
+            if size >= _PIECE_BYTES or group == footer.num_row_groups - 1:
+                pieces.append(Piece(index, size, tuple(groups), before))
+                before, groups, rows = before + rows, [], 0
         return pieces
 
-    def batches(self, piece: Piece, findings: Findings) -> Iterator[Batch]:
-        """A piece's rows, without the empty ones or a closing totals row."""
-        file = self.files[piece.file]
-        with file.location.open() as stream, _parsing(file):
-            if piece.row_groups is not None:
-                batches = _read_parquet(stream, file.name, piece)
-            else:
-                is_workbook = stream.read(4) == b"PK\x03\x04"
-                stream.seek(0)
-                if is_workbook:
-                    from ubi_ray.tables.workbooks import read_workbook
+    def batches(
+        self, piece: Piece, findings: Findings, whole: bool = False, only: Collection[str] = ()
+    ) -> Iterator[Batch]:
+        """A piece's rows, without the empty ones or a closing totals row.
 
-                    batches = read_workbook(stream, file.name, findings)
-                else:
-                    batches = read_text(stream, file.name, self.encoding, findings)
-                batches = _tidied(batches, findings)
-            for batch in batches:
+        Unless the `whole` is wanted, little is read beyond the batches that are taken. Given `only`
+        some columns, the others may be left out.
+        """
+        file = self.files[piece.file]
+        with ExitStack() as stack, _parsing(file):
+            stream = stack.enter_context(self._open(file))
+            if piece.member:
+                stream = stack.enter_context(zipfile.ZipFile(stream).open(piece.member))
+            for batch in self._read(stream, piece, findings, whole, only):
                 extra = {k: v for k, v in file.partitions.items() if k not in batch.names}
                 constants = [
                     pa.repeat(pa.scalar(v, pa.string()), len(batch.rows)) for v in extra.values()
@@ -133,38 +134,38 @@ class Source:
                     names=[*batch.names, *extra], columns=[*batch.columns, *constants]
                 )
 
+    def _read(
+        self,
+        stream: IO[bytes],
+        piece: Piece,
+        findings: Findings,
+        whole: bool,
+        only: Collection[str],
+    ) -> Iterator[Batch]:
+        name, start = self.name_of(piece), stream.read(4) if piece.row_groups is None else b"PAR1"
+        stream.seek(0)
+        if start == _ZIP:
+            from ubi_ray.tables.workbooks import read_workbook
+
+            return _tidied(read_workbook(stream, name, self.sheet, findings), findings)
+        if self.sheet is not None:
+            findings.notices.add(f"{self.name} is no workbook, so it has no sheet to choose.")
+        if start == b"PAR1":
+            return read_parquet(stream, name, piece.row_groups, piece.rows_before, whole, only)
+        return _tidied(read_text(stream, name, self.encoding, findings, whole), findings)
+
 
 @contextmanager
 def _parsing(file: File) -> Iterator[None]:
     try:
         yield
-    except (pa.ArrowInvalid, EOFError, zlib.error, UnicodeError, OSError) as error:
-        if getattr(error, "errno", None) is not None:
+    except _DAMAGED as error:
+        if isinstance(error, PermissionError) or getattr(error, "errno", None) is not None:
             raise  # the storage failed, not the file
         raise InputError(
             f"{file.name}: could not be read ({error}). It may be damaged or cut short: "
             "export it again, or check --encoding."
         ) from error
-
-
-def _to_arrow(column: "pd.Series") -> pa.Array:
-    if str(column.dtype).startswith("period"):
-        column = column.astype("string")
-    try:
-        return pa.array(column, from_pandas=True)
-    except (pa.ArrowException, OverflowError):  # mixed types, or whole numbers past 64 bits
-        return pa.array(column.map(str, na_action="ignore"), pa.string(), from_pandas=True)
-
-
-def _read_parquet(stream: Any, name: str, piece: Piece) -> Iterator[Batch]:
-    file, done = pq.ParquetFile(stream), piece.rows_before
-    if (width := len(file.schema_arrow)) > limits.COLUMNS:
-        raise InputError(f"{name}: has {width:,} columns; the limit is {limits.COLUMNS:,}.")
-    for batch in file.iter_batches(
-        _BATCH_CELLS // max(width, 1), piece.row_groups, use_threads=False
-    ):
-        yield Batch(batch.schema.names, batch.columns, np.arange(done, done + len(batch)) + 1)
-        done += len(batch)
 
 
 def _tidied(batches: Iterator[Batch], findings: Findings) -> Iterator[Batch]:
@@ -179,6 +180,9 @@ def _tidied(batches: Iterator[Batch], findings: Findings) -> Iterator[Batch]:
         if empty.any():
             findings.counts["empty rows skipped"] += int(empty.sum())
             batch = _only(batch, ~empty)
+        if (again := _repeats_header(batch)).any():
+            findings.counts["repeated headers skipped"] += int(again.sum())
+            batch = _only(batch, ~again)
         if held is None or len(batch.rows):
             if held is not None and len(held.rows):
                 yield held
@@ -188,6 +192,18 @@ def _tidied(batches: Iterator[Batch], findings: Findings) -> Iterator[Batch]:
             findings.counts["totals rows skipped"] += 1
             held = _only(held, held.rows < held.rows[-1])
         yield held
+
+
+def _repeats_header(batch: Batch) -> Bools:
+    """The rows that spell the header again, as where exports were pasted together."""
+    same = np.full(len(batch.rows), any(name.strip() for name in batch.names))
+    # From the last column, since a pasted file's byte-order mark lands in the first.
+    for name, column in zip(batch.names[::-1], batch.columns[::-1], strict=True):
+        if name.strip() and same.any():
+            text = column.cast(pa.string())
+            text = text if same.all() else pc.utf8_trim(text, '\ufeff"')
+            same &= pc.fill_null(pc.equal(text, name), False).to_numpy(zero_copy_only=False)
+    return same
 
 
 def _only(batch: Batch, keep: Any) -> Batch:

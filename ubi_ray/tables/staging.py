@@ -1,12 +1,11 @@
-"""Every input is first checked, typed and regrouped by driver into buckets of Arrow files.
+"""Every input is first checked, typed and regrouped by driver into buckets.
 
 Shards each read some pieces and write to all buckets. Afterwards a bucket holds all the rows of
 its drivers, whichever files they came from, so repeats, joins and histories need nothing from any
 other bucket. Drivers are dealt by a hash of their id, which evens out the work as well.
 """
 
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -14,26 +13,50 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ubi_ray.dynamics import Array
-from ubi_ray.tables import cells, ids, limits
+from ubi_ray.compute import progress
+from ubi_ray.compute.arrays import Bools, Floats, Ints
+from ubi_ray.tables import cells, ids, limits, spills
 from ubi_ray.tables.findings import EXAMPLES, Findings
 from ubi_ray.tables.layout import Layout, named
-from ubi_ray.tables.numbers import DecimalMarks
-from ubi_ray.tables.schema import FEATURE, key
+from ubi_ray.tables.numbers import DecimalMarks, currencies, is_plain
+from ubi_ray.tables.schema import AUDIT, FEATURE, PART, RESERVED, SPARE, key
 from ubi_ray.tables.source import Piece, Source
+from ubi_ray.tables.spills import Section, Spill
 from ubi_ray.tables.storage import Location
 from ubi_ray.tables.text_files import Batch
 
 # Beside the roles: where each row came from, and its driver's hash.
 PIECE, ROW, ORDINAL, KEY = "_piece", "_row", "_ordinal", "_key"
+_NO_CEILING = np.uint64(2**64 - 1)
+_FEW_RUNS = 64  # of rows from one piece, up to which a bucket is put in order without a copy
+_MONEY = ("premium", "claim_amount", "severity", "baseline_severity")
 
 
-class Receipt(NamedTuple):
+class Excerpt(NamedTuple):
+    """Every row of the drivers whose keys are below a ceiling: a sample of whole histories."""
+
+    tables: tuple[pa.Table, ...] = ()
+    ceiling: np.uint64 = _NO_CEILING
+
+    def plus(self, other: "Excerpt", size: int) -> "Excerpt":
+        """Both together, with the ceiling lowered until at most `size` rows are left."""
+        ceiling, tables = min(self.ceiling, other.ceiling), (*self.tables, *other.tables)
+        keys = [table[KEY].to_numpy() for table in tables]
+        if sum(map(len, keys)) > size:
+            ceiling = min(ceiling, np.partition(np.concatenate(keys), size)[size])
+        kept = [t.filter(pa.array(k < ceiling)) for t, k in zip(tables, keys, strict=True)]
+        return Excerpt((pa.concat_tables(kept).combine_chunks(),) if kept else (), ceiling)
+
+
+@dataclass
+class Receipt:
     """What one shard found as it staged its pieces."""
 
-    findings: Findings
-    rows: dict[int, int]  # by piece
-    periods: dict[str, tuple[str, int]]  # a file and row for each label
+    findings: Findings = field(default_factory=Findings)
+    rows: dict[int, int] = field(default_factory=dict)  # by piece
+    periods: dict[str, tuple[str, int]] = field(default_factory=dict)  # a file and row for each
+    excerpt: Excerpt = field(default_factory=Excerpt)
+    spills: list[Spill] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -44,38 +67,59 @@ class Staged:
     folder: Location
     buckets: int
     decimal: str | None = None
+    excerpt_size: int = 0
     rows_before: Sequence[int] = field(default=())  # each piece, once all are counted
+    spills: Sequence[Spill] = ()  # once all are written
 
     def write(self, shard: int, shards: int) -> Receipt:
         """Stage this shard's share of the pieces."""
-        receipt = Receipt(Findings(), {}, {})
+        receipt = Receipt()
+        # Many shards each need only a share of the excerpt, with room to spare.
+        size = min(
+            self.excerpt_size, 4 * self.excerpt_size // max(min(shards, len(self.pieces)), 1)
+        )
         largest_first = sorted(range(len(self.pieces)), key=lambda k: -self.pieces[k].size)
-        options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
-        with ExitStack() as stack:
-            writers: dict[int, Any] = {}
-            for index in sorted(largest_first[shard::shards]):
+        own = sorted(largest_first[shard::shards])
+
+        def tables() -> Iterator[pa.Table]:
+            for done, index in enumerate(own):
+                progress.reached(0.8 * done / len(own))  # the checks that span rows follow
                 for table in self.checked(index, receipt):
-                    homes = table[KEY].to_numpy() % np.uint64(self.buckets)
-                    order = np.argsort(homes.astype(np.uint16), kind="stable")
-                    ends = np.searchsorted(homes[order], np.arange(self.buckets + 1))
-                    table = table.take(order) if self.buckets > 1 else table
-                    for bucket in np.flatnonzero(np.diff(ends)).tolist():
-                        if bucket not in writers:
-                            file = stack.enter_context(
-                                (self.folder / f"{bucket}/{shard}.arrow").open("wb")
-                            )
-                            writers[bucket] = stack.enter_context(
-                                pa.ipc.new_file(file, table.schema, options=options)
-                            )
-                        writers[bucket].write(table[ends[bucket] : ends[bucket + 1]])
+                    if size:
+                        receipt.excerpt = receipt.excerpt.plus(Excerpt((table,)), size)
+                    yield table
+
+        receipt.spills = self._deal(tables(), self.bands, f"dealt/{shard}")
         return receipt
+
+    @property
+    def bands(self) -> range:
+        """To which `write` deals. If they are wider than a bucket, `refine` must follow."""
+        return spills.first_bands(self.buckets)
+
+    def refine(self, shard: int, shards: int) -> dict[int, list[Spill]]:
+        """Deal this shard's share of the bands to their buckets. The keys give the order."""
+        loads = list(enumerate(spills.loads(self.spills, self.bands)))[shard::shards]
+        return {
+            number: self._deal([pa.concat_tables(self._rows(load))], band, f"refined/{number}")
+            for number, (band, load) in loads
+        }
+
+    def _deal(self, tables: Iterable[pa.Table], bands: range, name: str) -> list[Spill]:
+        count = np.uint64(self.buckets)
+        rows = ((table, (table[KEY].to_numpy() % count).view(np.int64)) for table in tables)
+        bulk = [role.name for _, role in self.layout.prefixed(FEATURE, SPARE)]
+        return spills.deal(rows, bands, bulk, self.folder / name)
+
+    def _rows(self, sections: Iterable[Section], features: bool = True) -> list[pa.Table]:
+        return self.folder.each(lambda section: section.read(features), sections)
 
     def checked(self, index: int, receipt: Receipt) -> Iterator[pa.Table]:
         """A piece's rows, typed. What is wrong with them goes on the receipt."""
         piece, findings = self.pieces[index], receipt.findings
-        file, marks = self.source.files[piece.file].name, None
+        file, marks = self.source.name_of(piece), None
         receipt.rows[index] = 0
-        for batch in self.source.batches(piece, findings):
+        for batch in self.source.batches(piece, findings, whole=True):
             if not len(batch.rows):
                 continue
             if not self._has_same_columns(batch, file, findings):
@@ -90,7 +134,8 @@ class Staged:
                 for label, row in zip(labels.to_pylist(), batch.rows[firsts], strict=True):
                     receipt.periods.setdefault(label, (file, int(row)))
             if "driver_id" in columns:
-                keys = ids.hashes(columns["driver_id"])
+                in_parts = self.layout.prefixed(PART)
+                keys = ids.hashes(self.matchable(columns) if in_parts else columns["driver_id"])
             else:
                 keys = ids.scramble((ordinals + (index << 40)).astype(np.uint64), 0)
             origin = {
@@ -99,6 +144,12 @@ class Staged:
                 ORDINAL: ordinals,
             }
             yield pa.table({**columns, **origin, KEY: keys})
+
+    def matchable(self, table: Any) -> pa.Array:
+        """Each row's id in the loose form in which two tables' ids are matched."""
+        if parts := self.layout.prefixed(PART):
+            return ids.joined([ids.loosely(table[role.name]) for _, role in parts])
+        return ids.loosely(table["driver_id"])
 
     def _has_same_columns(self, batch: Batch, file: str, findings: Findings) -> bool:
         own, expected = (
@@ -121,46 +172,59 @@ class Staged:
         text = {
             n: cells.as_text(raw[key(n)]) for n in numeric if not cells.holds_numbers(raw[key(n)])
         }
-        settled, typed = marks.settle(text), {}
+        settled = marks.settle(text)
+        typed: dict[str, pa.Array] = {}
         for name, role in self.layout.columns:
-            column = raw[key(name)]
+            if (column := raw.get(key(name))) is None:
+                typed[role.name] = None  # an id of several columns, made below
+                continue
+            ledger = Findings() if role.lenient else findings
 
-            def complain(mask: Any, rule: str, name: str = name, column: Any = column) -> None:
+            def complain(
+                mask: Any,
+                rule: str,
+                name: str = name,
+                column: Any = column,
+                ledger: Findings = ledger,
+            ) -> None:
                 if len(places := np.flatnonzero(mask)):
                     shown = column.take(places[:EXAMPLES]).to_pylist()
-                    findings.fault(file, name, rule, batch.rows[places].tolist(), shown)
+                    ledger.fault(file, name, rule, batch.rows[places].tolist(), shown)
 
             if role.kind in ("number", "count"):
                 typed[role.name] = cells.to_numbers(
                     text.get(name, column), role, settled.get(name), complain
                 )
+            elif role.kind == "date":
+                typed[role.name] = cells.to_years(column, role)
             else:
                 typed[role.name] = cells.to_text(column, role, by_hand, complain)
+            if role.name in _MONEY and name in text and not is_plain(text[name]):
+                for sign, place in currencies(text[name]).items():
+                    findings.currencies.setdefault((name, sign), (file, int(batch.rows[place])))
+        if typed.get("driver_id", "") is None:
+            typed["driver_id"] = ids.joined([typed[r.name] for _, r in self.layout.prefixed(PART)])
         return typed
 
+    @property
+    def _schema(self) -> pa.Schema:
+        roles = (role for _, role in self.layout.columns)
+        fields = [(role.name, pa.float64() if role.is_numeric else pa.string()) for role in roles]
+        origin = [(PIECE, pa.int32()), (ROW, pa.int64()), (ORDINAL, pa.int64()), (KEY, pa.uint64())]
+        return pa.schema(fields + origin)
+
     def read(self, bucket: int, features: bool = True) -> pa.Table:
-        """A bucket's rows in the order of the input. Drivers with no id get their row number."""
-        fields = [
-            (role.name, pa.float64() if role.kind in ("number", "count") else pa.string())
-            for _, role in self.layout.columns
-        ]
-        fields += [
-            (PIECE, pa.int32()),
-            (ROW, pa.int64()),
-            (ORDINAL, pa.int64()),
-            (KEY, pa.uint64()),
-        ]
-        wanted = [
-            k for k, (name, _) in enumerate(fields) if features or not name.startswith(FEATURE)
-        ]
-        options = pa.ipc.IpcReadOptions(included_fields=wanted, use_threads=False)
-        tables = [pa.schema([fields[k] for k in wanted]).empty_table()]
-        for name in (self.folder / str(bucket)).files():
-            with (self.folder / f"{bucket}/{name}").open() as file:
-                tables.append(pa.ipc.open_file(file, options=options).read_all())
-        table = pa.concat_tables(tables)
-        if len(tables) > 2:
-            table = table.take(np.argsort(table[PIECE].to_numpy(), kind="stable"))
+        """A bucket's rows, with the features and spare columns if asked."""
+        skipped = () if features else (FEATURE, SPARE)
+        wanted = [name for name in self._schema.names if not name.startswith(skipped)]
+        tables = self._rows(spills.sections(self.spills, bucket), features)
+        return self.in_order([t.select(wanted) for t in tables or [self._schema.empty_table()]])
+
+    def in_order(self, tables: Sequence[pa.Table], already: bool = False) -> pa.Table:
+        """Staged rows in the order of the input. Drivers with no id get their row number."""
+        table = pa.concat_tables(tables or [self._schema.empty_table()])
+        if not already:
+            table = _by_piece(table)
         if "driver_id" not in self.layout:
             before = np.array(self.rows_before, np.int64)[table[PIECE].to_numpy()]
             counted = pa.array(before + table[ORDINAL].to_numpy() + 1).cast(pa.string())
@@ -168,7 +232,7 @@ class Staged:
             table = table.add_column(0, "driver_id", counted)
         return table
 
-    def fault(self, findings: Findings, table: pa.Table, mask: Array, role: str, rule: str) -> None:
+    def fault(self, findings: Findings, table: pa.Table, mask: Bools, role: str, rule: str) -> None:
         """Record that some staged rows break a rule, under the file and row they came from."""
         if not mask.any():
             return
@@ -177,22 +241,58 @@ class Staged:
             own = table.filter(pc.equal(table[PIECE], index))
             shown = own[role][:EXAMPLES].to_pylist() if role in own.column_names else []
             shown = [None if value != value else value for value in shown]
-            file = self.source.files[self.pieces[index].file].name
+            file = self.source.name_of(self.pieces[index])
             findings.fault(file, self.layout.name_of(role), rule, own[ROW].to_pylist(), shown)
 
 
-def numbers(table: pa.Table, role: str, otherwise: float | None = None) -> Array:
+def _by_piece(table: pa.Table) -> pa.Table:
+    pieces = table[PIECE].to_numpy()
+    if (pieces[1:] >= pieces[:-1]).all():
+        return table
+    edges = np.flatnonzero(np.diff(pieces, prepend=-1, append=-1))
+    if len(edges) > _FEW_RUNS:
+        return table.take(np.argsort(pieces, kind="stable"))
+    runs = np.argsort(pieces[edges[:-1]], kind="stable")
+    return pa.concat_tables(table[edges[run] : edges[run + 1]] for run in runs)
+
+
+def numbers(table: pa.Table, role: str, otherwise: float | None = None) -> Floats:
     """A column of numbers, with `otherwise` (or NaN) wherever it is blank or absent."""
     values = table[role].to_numpy() if role in table.column_names else np.full(len(table), np.nan)
     return values if otherwise is None else np.where(np.isnan(values), otherwise, values)
 
 
-def codes(column: pa.ChunkedArray) -> Array:
+def codes(column: pa.ChunkedArray) -> Ints:
     """Equal numbers for equal values, counting up in order of first appearance. Null is -1."""
     return pc.fill_null(ids.single(column).dictionary_encode().indices, -1).to_numpy()
 
 
-def repeats(keys: Array) -> Array:
+def repeats(keys: Any) -> Bools:
     """Which entries share their key with another. Negative keys never do."""
     ordered = np.sort(keys)
     return np.isin(keys, ordered[1:][ordered[1:] == ordered[:-1]]) & (keys >= 0)
+
+
+def id_columns(table: pa.Table) -> dict[str, pa.ChunkedArray]:
+    """What names a driver in a result: `driver_id`, and each column of which it was made."""
+    columns = {"driver_id": table["driver_id"]}
+    for name in table.column_names:
+        if (own := name.removeprefix(PART)) != name:
+            columns[part_name(own)] = table[name]
+    return columns
+
+
+def as_written(table: pa.Table, roles: Sequence[str]) -> dict[str, Any]:
+    """The columns that a drivers table carries: the id, these roles, then the audit columns."""
+    columns = id_columns(table) | {
+        role: table[role] for role in roles if role in table.column_names
+    }
+    for name in table.column_names:
+        own = name.removeprefix(AUDIT)
+        if own != name and key(own) not in map(key, columns):
+            columns[own] = table[name]
+    return columns
+
+
+def part_name(name: str) -> str:
+    return f"{name}_part" if key(name) in RESERVED else name

@@ -3,17 +3,17 @@
 import json
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import fsspec
 
 from ubi_ray.errors import InputError
-
-# Bounded waits: a store that does not answer must end in an error.
-_S3_LIMITS = {"connect_timeout": 5, "read_timeout": 60, "retries": {"max_attempts": 2}}
+from ubi_ray.tables import s3
+from ubi_ray.tables.ranges import Kept, RangedFile
+from ubi_ray.tables.s3 import Answer, Item
 
 
 @dataclass(frozen=True)
@@ -57,36 +57,87 @@ class Location:
     def filesystem(self) -> Any:
         if self.is_local:
             return fsspec.filesystem("file", auto_mkdir=True)
-        return fsspec.filesystem(
-            "s3", endpoint_url=self.endpoint, use_listings_cache=False, config_kwargs=_S3_LIMITS
-        )
+        return self._key.filesystem
+
+    @property
+    def arrow_filesystem(self) -> Any:
+        """To give Ray outright, since a bare s3:// address makes pyarrow ask AWS for the region."""
+        from pyarrow import fs
+
+        if self.is_local:
+            return fs.LocalFileSystem()
+        return fs.PyFileSystem(fs.FSSpecHandler(self.filesystem))
+
+    @property
+    def _key(self) -> s3.Key:
+        bucket, _, key = self.path.partition("/")
+        return s3.Key(bucket, key, self.endpoint)
 
     def holds(self, other: "Location") -> bool:
         """Whether `other` is this location or lies under it."""
         own, theirs = (os.path.realpath(x.url) if x.is_local else x.url for x in (self, other))
         return f"{theirs}/".startswith(f"{own}/")
 
+    def each(self, function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
+        """Map a function that waits on this storage: in turn on a disk, and together on S3."""
+        return list(map(function, items)) if self.is_local else s3.together(function, items)
+
     def exists(self) -> bool:
-        return bool(self.filesystem.exists(self.path))
+        with suppress(FileNotFoundError):
+            return os.path.exists(self.path) if self.is_local else any(self._key.objects())
+        return False
 
     def is_file(self) -> bool:
-        return bool(self.filesystem.isfile(self.path))
+        # Not `isfile`, which answers no when it is denied.
+        with suppress(FileNotFoundError, NotADirectoryError):
+            if self.is_local:
+                return bool(self.filesystem.info(self.path)["type"] == "file")
+            self._key.check()
+            return True
+        return False
+
+    def names(self) -> list[str]:
+        """What lies directly in this folder, if it is one."""
+        with suppress(FileNotFoundError, NotADirectoryError):
+            return sorted(os.listdir(self.path)) if self.is_local else self._key.names()
+        return []
+
+    def present(self, names: Iterable[str]) -> list[str]:
+        """Those of `names` that lie in this folder."""
+        if self.is_local:  # where a listing would not do, since a disk may ignore case
+            return [name for name in names if (self / name).exists()]
+        listed = set(self.names())
+        return [name for name in names if name in listed]
 
     def open(self, mode: str = "rb") -> IO[bytes]:
-        if not self.is_local:
-            return self.filesystem.open(self.path, mode)
-        if "r" not in mode:
-            os.makedirs(self.parent.path, exist_ok=True)
-        return open(self.path, mode)
+        if self.is_local:
+            if "r" not in mode:
+                os.makedirs(self.parent.path, exist_ok=True)
+            return open(self.path, mode)
+        if "r" in mode:
+            return cast(IO[bytes], RangedFile.of(self._key))
+        return self.filesystem.open(self.path, mode)
+
+    def open_listed(self, size: int, tag: str | None, kept: Kept) -> IO[bytes]:
+        """Read a file as it was when listed, fetching nothing until it is wanted."""
+        if self.is_local:
+            return self.open()
+        return cast(IO[bytes], RangedFile(self._key, size, tag, kept))
+
+    def read(self, start: int = 0, end: int | None = None) -> bytes:
+        if end is not None and not self.is_local:
+            return self._key.get(start, end).content
+        with self.open() as file:
+            file.seek(start)
+            return file.read(-1 if end is None else end - start)
 
     def read_json(self) -> Any:
-        with self.open() as file:
-            return json.load(file)
+        return json.loads(self.read())
 
     def write(self, content: bytes) -> None:
         """Write a whole file, so that a reader never sees half of it."""
         target = replace(self, url=f"{self.url}.{os.getpid()}.tmp") if self.is_local else self
-        with target.open("wb") as file:
+        with self._key.naming_denials(), target.open("wb") as file:
             file.write(content)
         if self.is_local:
             os.replace(target.path, self.path)
@@ -94,46 +145,84 @@ class Location:
     def write_json(self, value: Any) -> None:
         self.write(json.dumps(value, indent=2, allow_nan=False).encode() + b"\n")
 
-    def files(self) -> dict[str, dict[str, Any]]:
-        """Details of every file at or under here, by its path from here ("" for a lone file)."""
-        found = self.filesystem.find(self.path, detail=True)
-        return {
-            path[len(self.path) :].lstrip("/"): details
-            for path, details in sorted(found.items())
-            if not path.endswith("/")
-        }
+    def files(self, skip: Callable[[str], bool] = lambda _: False) -> dict[str, dict[str, Any]]:
+        """Details of every file at or under here, by its path from here ("" for a lone file).
+
+        A folder that cannot be listed is an error, unless it is one to `skip`.
+        """
+        if self.is_local:
+            return dict(sorted(self._walk("", skip)))
+        found = {}
+        with suppress(FileNotFoundError):
+            for each in self._key.objects():
+                path = each["Key"].removeprefix(self._key.key).lstrip("/")
+                if not (each["Key"].endswith("/") or skip(path)):
+                    found[path] = {"size": each["Size"], "ETag": each.get("ETag")}
+        if len(found) > 1:
+            found.pop("", None)  # some tools mark a folder with an object of its name
+        return dict(sorted(found.items()))
+
+    def _walk(self, inside: str, skip: Callable[[str], bool]) -> Iterator[tuple[str, Any]]:
+        # Not `find`, which passes in silence over a folder that it may not list.
+        try:
+            entries = self.filesystem.ls((self / inside).path, detail=True)
+        except (FileNotFoundError, NotADirectoryError):
+            if inside:
+                raise
+            return
+        for details in entries:
+            if not skip(path := details["name"][len(self.path) :].lstrip("/")):
+                is_folder = details["type"] == "directory"
+                yield from self._walk(path, skip) if is_folder else [(path, details)]
 
     def remove(self) -> None:
-        if self.is_local:
-            is_folder = os.path.isdir(self.path) and not os.path.islink(self.path)
-            with suppress(FileNotFoundError, NotADirectoryError):
+        with suppress(FileNotFoundError, NotADirectoryError):
+            if self.is_local:
+                is_folder = os.path.isdir(self.path) and not os.path.islink(self.path)
                 (shutil.rmtree if is_folder else os.unlink)(self.path)
-        elif paths := list(self.filesystem.find(self.path)):
-            self.filesystem.rm(paths)
+            else:
+                self._key.delete([each["Key"] for each in self._key.objects()])
+
+    def remove_file(self) -> None:
+        """As `remove`, in one request, for what cannot be a folder."""
+        self.remove() if self.is_local else self._key.delete([self._key.key])
 
     def move(self, target: "Location") -> None:
         """Move a file or a folder, if it exists, into whatever is at `target`."""
-        if self.is_local and self.exists() and not target.exists():
+        if not self.is_local:
+            own, theirs, found = self._key, target._key, list(self._key.objects())
+
+            def copy(each: dict[str, Any]) -> None:
+                there = theirs._replace(key=theirs.key + each["Key"].removeprefix(own.key))
+                own._replace(key=each["Key"]).copy(there, each["Size"])
+
+            s3.together(copy, found)
+            own.delete([each["Key"] for each in found])
+        elif self.exists() and not target.exists():
             os.makedirs(target.parent.path, exist_ok=True)
             os.rename(self.path, target.path)
-            return
-        for name in self.files():
-            source, destination = (self / name, target / name) if name else (self, target)
-            self.filesystem.cp_file(source.path, destination.path)
-        self.remove()
+        else:
+            for name in self.files():
+                source, destination = (self / name, target / name) if name else (self, target)
+                self.filesystem.cp_file(source.path, destination.path)
+            self.remove()
 
 
 @contextmanager
 def reaching(location: Location) -> Iterator[None]:
     """Turn a failure to reach storage into an error that says what to check."""
     try:
-        if not location.is_local:
-            # Asked outright, because s3fs reports a missing or forbidden bucket as merely empty.
-            bucket, _, prefix = location.path.partition("/")
-            location.filesystem.call_s3("list_objects_v2", Bucket=bucket, Prefix=prefix, MaxKeys=1)
-        yield
+        try:
+            yield
+        except InputError:
+            if not location.is_local:  # a missing bucket has so far looked merely empty
+                any(location._key.objects())
+            raise
     except PermissionError as error:
-        raise InputError(f"{location}: access was denied ({error}). Check your rights.") from error
+        raise InputError(
+            f"{error.filename or location}: access was denied. Check your rights to list and "
+            "read the input, and also to write and delete in --out."
+        ) from error
     except Exception as error:
         if not location.is_local and isinstance(error, FileNotFoundError):
             raise InputError(f"{location}: no such bucket or file. Check the name.") from error

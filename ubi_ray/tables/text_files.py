@@ -14,12 +14,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from ubi_ray.dynamics import Array
+from ubi_ray.compute.arrays import Ints
 from ubi_ray.errors import InputError
 from ubi_ray.tables import header, limits
 from ubi_ray.tables.findings import Findings
 
 _BLOCK_BYTES = 1 << 24
+_GLANCE_BYTES = 1 << 16  # enough to learn that a batch is not the last
 _LINE_END = re.compile(rb"\r\n|\r|\n")
 # From an undecodable byte, as Python escapes it, to its Windows-1252 letter.
 _WESTERN = {0xDC00 + k: bytes([k]).decode("cp1252", "ignore") or chr(k) for k in range(128, 256)}
@@ -35,7 +36,7 @@ _MARKS = {
 class Batch(NamedTuple):
     names: list[str]
     columns: list[pa.Array]
-    rows: Array  # numbered as the user would see them
+    rows: Ints  # numbered as the user would see them
     semicolons: bool = False  # a sign that the file may use decimal commas
 
 
@@ -52,10 +53,7 @@ class _Guarded:
     def read(self, size: int) -> bytes:
         data = self._stream.read(size)
         if self._stream.tell() > max(limits.GZIP_FREE_BYTES, limits.GZIP_RATIO * self._file.tell()):
-            raise InputError(
-                f"{self._name}: unpacks to over {limits.GZIP_RATIO} times its size, which no real "
-                "table does. If it is one, unpack it first."
-            )
+            raise InputError(f"{self._name}: {limits.UNPACKS_TOO_FAR}")
         for start in range(0, len(data), limits.LINE_BYTES // 4):
             piece = data[start : start + limits.LINE_BYTES // 4]
             self._line = 0 if b"\n" in piece or b"\r" in piece else self._line + len(piece)
@@ -65,8 +63,9 @@ class _Guarded:
 
 
 def read_text(
-    file: IO[bytes], name: str, encoding: str | None, findings: Findings
+    file: IO[bytes], name: str, encoding: str | None, findings: Findings, whole: bool = True
 ) -> Iterator[Batch]:
+    """Unless the `whole` is wanted, the batches after the first start small."""
     start = _Guarded(file, name).read(2 * limits.LINE_BYTES)
     encoding = _marked_encoding(start) or encoding or "utf-8"
     text = start.decode(encoding, "replace").removeprefix("\ufeff")
@@ -89,7 +88,7 @@ def read_text(
         raise InputError(f"{name}: has {len(names):,} columns; the limit is {limits.COLUMNS:,}.")
     yield Batch(names, [pa.array([], pa.string())] * len(names), np.zeros(0, np.int64))
     first_row = place + 2
-    for block in _blocks(_Guarded(file, name), encoding, skip=line_ends[place]):
+    for block in _blocks(_Guarded(file, name), encoding, line_ends[place], whole):
         batch, count = _parse(block, first_row, delimiter, names, name, findings)
         first_row += count
         yield batch
@@ -145,7 +144,7 @@ def _dialect(text: str) -> tuple[str, list[list[str]], list[int]]:
     return best[1:]
 
 
-def _blocks(stream: _Guarded, encoding: str, skip: int) -> Iterator[bytes]:
+def _blocks(stream: _Guarded, encoding: str, skip: int, whole: bool) -> Iterator[bytes]:
     """Whole rows, after the first `skip` lines. UTF-8 passes through unchecked."""
     decoder = (
         None
@@ -153,11 +152,13 @@ def _blocks(stream: _Guarded, encoding: str, skip: int) -> Iterator[bytes]:
         else codecs.getincrementaldecoder(encoding)()
     )
     held, size = b"", 2 * limits.LINE_BYTES  # a small first block, for those who only peek
+    later = _BLOCK_BYTES if whole else _GLANCE_BYTES
     while data := stream.read(size):
         held += decoder.decode(data).encode() if decoder else data
         for _ in range(skip):
             held = held[end.end() :] if (end := _LINE_END.search(held)) else b""
-        skip, size, cut = 0, _BLOCK_BYTES, _last_row_end(held)
+        skip, size, cut = 0, later, _last_row_end(held)
+        later = min(2 * later, _BLOCK_BYTES)
         if cut:
             yield held[:cut]
             held = held[cut:]

@@ -14,8 +14,10 @@ from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.text_files import Batch
 
 
-def read_workbook(file: IO[bytes], name: str, findings: Findings) -> Iterator[Batch]:
-    """The one sheet that names columns we know, or else the first that holds a table."""
+def read_workbook(
+    file: IO[bytes], name: str, wanted: str | None, findings: Findings
+) -> Iterator[Batch]:
+    """The `wanted` sheet, or the one that names columns we know, or the first with a table."""
     try:
         if (
             sum(entry.file_size for entry in zipfile.ZipFile(file).infolist())
@@ -24,7 +26,8 @@ def read_workbook(file: IO[bytes], name: str, findings: Findings) -> Iterator[Ba
             raise InputError(f"{name}: unpacks to more than the limit of 2 GiB. Save it as CSV.")
         file.seek(0)
         workbook = CalamineWorkbook.from_filelike(file)
-        sheets = {title: workbook.get_sheet_by_name(title) for title in workbook.sheet_names}
+        titles = _titles(workbook.sheet_names, wanted, name)
+        sheets = {title: workbook.get_sheet_by_name(title) for title in titles}
     except (CalamineError, zipfile.BadZipFile) as error:
         raise InputError(f"{name}: is not a readable xlsx workbook ({error}).") from error
     tables = {}
@@ -40,7 +43,7 @@ def read_workbook(file: IO[bytes], name: str, findings: Findings) -> Iterator[Ba
     if len(known) > 1:
         raise InputError(
             f"{name}: the sheets {', '.join(map(repr, known))} could each be the table. "
-            "Save the one you mean as a file of its own."
+            "Name the one you mean with --sheet, or with --claims-sheet for claims."
         )
     if not tables:
         return
@@ -51,6 +54,14 @@ def read_workbook(file: IO[bytes], name: str, findings: Findings) -> Iterator[Ba
     names = [_text(cell) or "" for cell in cells[place]]
     columns = [_column([row[k] for row in cells[place + 1 :]]) for k in range(len(names))]
     yield Batch(names, columns, np.arange(place + 2, len(cells) + 1))
+
+
+def _titles(titles: list[str], wanted: str | None, name: str) -> list[str]:
+    if wanted is None:
+        return titles
+    if found := [title for title in titles if title.strip().lower() == wanted.strip().lower()]:
+        return found
+    raise InputError(f"{name}: has no sheet {wanted!r}. It has: {', '.join(titles)}.")
 
 
 def _column(cells: list[object]) -> pa.Array:

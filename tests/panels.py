@@ -1,0 +1,55 @@
+"""Policy tables as panels, dealt to shards in this process."""
+
+import numpy as np
+import pandas as pd
+
+from tests.worlds import AREAS, FEATURES, HARSH
+from ubi_ray.cluster.pool import Pool, Seat, Shard
+from ubi_ray.experiment.panel import NO_TRIAL, Panel
+
+
+def panel_of(table, **known):
+    """Of whichever of a world's columns the table has. Drivers are in order of first appearance."""
+    drivers, ids = pd.factorize(table.driver_id)
+    periods = (table.period - table.period.min()).to_numpy()
+
+    def spread(values, absent=np.nan):
+        grid = np.full((periods.max() + 1, len(ids)), absent)
+        grid[periods, drivers] = values
+        return grid
+
+    def stacked(names):
+        return np.array([spread(table[name]) for name in names])
+
+    if "area" in table:
+        table = table.assign(area=table.area.map(AREAS.index))
+        known["features"], known["feature_names"] = stacked(FEATURES).astype("f4"), FEATURES
+        known["categories"] = tuple(AREAS if name == "area" else None for name in FEATURES)
+    if HARSH[0] in table:
+        known["harsh"], known["harsh_names"] = stacked(HARSH), HARSH
+    if "probability" in table:
+        known["scores"] = stacked(["probability", "severity"])
+    if "trial" in table:
+        known["trials"] = spread(pd.factorize(table.trial)[0], NO_TRIAL)
+    for field, name in (("claimed", "claim_count"), ("amounts", "claim_amount")):
+        if name in table:
+            known[field] = spread(table[name])
+    draws = np.random.default_rng(5).random(len(ids))
+    return Panel.of(draws, spread(True, False), spread(table.discount.fillna(0), 0.0), **known)
+
+
+class _Shards(Pool):
+    def __init__(self, count):
+        super().__init__()
+        self._all = [Shard(Seat(number, count)) for number in range(count)]
+
+    def run(self, call, changes):
+        return [shard.run(call) for shard in self._all]
+
+
+def dealt(panel, shards=1):
+    """With more than one shard, the first is empty and the rest get the drivers in turn."""
+    if shards == 1:
+        return Pool().seats.derive(lambda _: panel)
+    owners = 1 + np.arange(len(panel.draws)) % (shards - 1)
+    return _Shards(shards).seats.derive(lambda seat: panel.take(owners == seat.number))

@@ -1,0 +1,74 @@
+"""What a release stored must open in every later one.
+
+stored/N holds a run, its model and a checkpoint, made from simulated policies at format version N.
+Never change those files. A new format gets a new folder.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import ubi_ray
+from tests import oracle
+
+STORED = Path(__file__).parents[1] / "stored"
+
+
+@pytest.fixture(params=sorted(folder.name for folder in STORED.glob("[0-9]*")))
+def old(request, tmp_path):
+    return shutil.copytree(STORED / request.param, tmp_path / "old")
+
+
+def test_a_model_gives_the_scores_that_it_gave(run, old):
+    scores = run("score", old / "policies.csv", model=old / "run/model").table("scores")
+    pd.testing.assert_frame_equal(scores, pd.read_parquet(old / "run/scores"), rtol=1e-6)
+
+
+def test_a_run_can_be_verified_explained_and_started_from(run, old):
+    summary = json.loads((old / "run/summary.json").read_text())
+    found = ubi_ray.verify(old / "run", workers=0)
+    assert found.ok, found
+    assert (found.cost, found.lower_bound) == pytest.approx(
+        (summary["cost"], summary["lower_bound"])
+    )
+    row = pd.read_parquet(old / "run/plan").sort_values("expected_saving").iloc[-1]
+    assert ubi_ray.explain(old / "run", row.driver_id).discounts == list(
+        row.filter(like="discount_")
+    )
+    again = run(
+        "optimize", old / "run/drivers", config=old / "options.toml", warm_start=old / "run"
+    )
+    assert again.lower_bound <= summary["cost"]
+    assert again.cost >= summary["lower_bound"]
+
+
+def test_a_checkpoint_resumes(run, old, caplog):
+    policies, config = old / "policies.csv", old / "options.toml"
+    (file,) = old.glob("unfinished/.partial/*/checkpoint.json")
+    # A checkpoint records where its input lay and when it was saved, and a checkout changes both.
+    checkpoint = json.loads(file.read_text())
+    checkpoint["summary"]["inputs"] = run("reprice", policies, config=config).summary["inputs"]
+    file.write_text(json.dumps(checkpoint))
+    caplog.set_level("INFO", "ubi_ray")
+    result = run("reprice", policies, config=config, out=old / "unfinished", resume=True)
+    assert "Resuming after: train, score, estimate" in caplog.text
+    oracle.check(result, pd.read_parquet(old / "run/drivers"), 600)
+    assert ubi_ray.verify(result.out, workers=0).ok
+
+
+@pytest.mark.parametrize("file", ["summary.json", "model/model.json"])
+def test_a_later_format_is_refused(run, old, file):
+    path = old / "run" / file
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 99}))
+    with pytest.raises(ubi_ray.InputError, match=r"format 99\. Upgrade"):
+        run(
+            "reprice",
+            old / "policies.csv",
+            budget=9,
+            assume_response=1,
+            model=old / "run",
+            warm_start=old / "run",
+        )

@@ -1,0 +1,49 @@
+"""Staging on many shards without Ray, so that their requests can be counted cheaply."""
+
+import pickle
+import resource
+from contextlib import ExitStack, contextmanager
+
+from ubi_ray.cluster.pool import Pool, Seat, Shard
+from ubi_ray.options.settings import settle
+from ubi_ray.runs.buckets import stage
+from ubi_ray.runs.job import Job
+from ubi_ray.tables import schema
+from ubi_ray.tables.layout import Choices, open_table, with_other_columns
+from ubi_ray.tables.source import Source
+
+
+class Apart(Pool):
+    """Shards that take turns. Like Ray's, each has only its own copy of what it is sent."""
+
+    def __init__(self, workers):
+        super().__init__(workers)
+        self._shards = [Shard(Seat(number, workers)) for number in range(workers)]
+
+    def run(self, call, changes):
+        return [shard.run(pickle.loads(pickle.dumps(call))) for shard in self._shards]
+
+
+def opened(location):
+    """All that a coordinator reads of a policy table."""
+    table = open_table(Source.at(location), schema.POLICIES, Choices())
+    return with_other_columns(table, Choices())
+
+
+def staged(table, work, shards, buckets):
+    with ExitStack() as stack:
+        job = Job(settle("inspect", {}), work, stack)
+        job.pool, job.buckets = Apart(shards), buckets
+        result, receipt = stage(job, table, "policies")
+    receipt.findings.raise_faults()
+    return result
+
+
+@contextmanager
+def open_files_limited(most):
+    before = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, before)

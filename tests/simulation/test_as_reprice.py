@@ -1,0 +1,93 @@
+"""`adaptive` against the real command, run each year on the records of the same world."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests import portfolios
+from ubi_ray.cli import main
+from ubi_ray.stages.simulating.life import Life
+
+
+def simulated(run, monkeypatch, table, **options):
+    """The result, and what the insurer has on file at the end, as a policy table."""
+    lives, begin = [], Life.begin
+    monkeypatch.setattr(Life, "begin", lambda life: lives.append(life) or begin(life))
+    result = run("simulate", table, policies="adaptive", **options)
+    life, panel = lives[-1], lives[-1].panel()
+    names = table.set_index("premium").iloc[:, 0][life.premium].to_numpy()
+    columns = {
+        "driver_id": names,
+        "period": np.arange(len(panel.present))[:, None],
+        "premium": life.premium,
+        "discount": panel.discounts,
+        "claim_count": panel.claimed,
+        "claim_amount": panel.amounts,
+        **dict(zip(panel.feature_names, panel.features, strict=True)),
+    }
+    if options["world"] == "direct":
+        columns |= zip(portfolios.CHANNELS, panel.scores, strict=True)
+    rows = {n: np.broadcast_to(a, panel.present.shape)[panel.present] for n, a in columns.items()}
+    history = pd.DataFrame(rows)
+    for name, labels in zip(panel.feature_names, panel.categories, strict=True):
+        history[name] = np.array(labels)[history[name].astype(int)] if labels else history[name]
+    return result, history
+
+
+def repriced(result, history, folder, *extra):
+    """The last drivers table, once each year has paid the same discounts as the simulation."""
+    stated, after = result.summary["simulation"]["reprice_options"].split(), []
+    years = history.period.max()
+    for year in range(years):
+        known, out = history[history.period <= year], folder / f"year-{year}"
+        latest = known.period == year
+        known.assign(discount=known.discount.mask(latest)).to_parquet(folder / "history.parquet")
+        options = [each for each in stated if year or each != "--retention"]
+        where = ["--out", str(out), "--workers", "0", "--horizon", str(years - year)]
+        assert (
+            main(["reprice", str(folder / "history.parquet"), *options, *where, *after, *extra])
+            == 0
+        )
+        plan = pd.read_parquet(out / "plan").set_index("driver_id").discount_1
+        paid = known[latest].set_index("driver_id").discount
+        assert paid.any() and len(paid) == len(plan)
+        assert plan[paid.index].to_numpy() == pytest.approx(paid.to_numpy(), abs=1e-6)
+        after += ["--after", str(out)]
+    return pd.read_parquet(out / "drivers")
+
+
+def test_the_direct_world_pays_what_reprice_would(run, monkeypatch, tmp_path):
+    table = portfolios.drivers(4000, "responsive", risky=True)
+    table["lapse"] = 0.1 + 0.3 * (table.probability > 0.15)
+    result, history = simulated(
+        run,
+        monkeypatch,
+        table,
+        world="direct",
+        horizon=3,
+        budget="6%",
+        seed=3,
+        pilot=0.6,
+        holdout=0.1,
+        assume_response="1.5,0.5",
+        retention=True,
+        expense_ratio=0.25,
+        lapse_response=4,
+        unresponsive_segment=0.5,
+        saturation=10,
+    )
+    last = repriced(result, history, tmp_path)
+    # All of these were learnt, so all of them shaped the discounts that were compared.
+    assert last.saturation.min() > 0 and last.lapse_response.min() > 0 and last.lapse.std() > 0
+    assert "features" in set(last.response_source)
+
+
+def test_the_telematics_world_pays_what_reprice_would(run, monkeypatch, tmp_path):
+    table = portfolios.policies(2500)[0]
+    table["premium"] = np.linspace(100, 200, len(table))
+    options = {"world": "telematics", "horizon": 2, "scenario": "b", "lapse": 0.2, "holdout": 0.3}
+    result, history = simulated(run, monkeypatch, table, budget="5%", **options)
+    assert "sex" not in history
+    history["sex"] = table.set_index("policy_id").sex[history.driver_id].to_numpy()
+    last = repriced(result, history, tmp_path, "--model", f"{result.out}/model")
+    assert "measured" in set(last.response_source)

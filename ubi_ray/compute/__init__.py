@@ -1,0 +1,1 @@
+"""How the maths runs: array types, compiled kernels, SCIP and the interface to shards."""

@@ -1,0 +1,13 @@
+"""Floats types, for annotations."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Bools: TypeAlias = NDArray[np.bool_]
+Keys: TypeAlias = NDArray[np.uint64]  # hashes
+# Only inside compiled kernels, where numba does the type checking.
+Buffer: TypeAlias = Any

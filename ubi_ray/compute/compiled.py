@@ -1,0 +1,85 @@
+"""The one decorator that compiles kernels."""
+
+import ast
+import hashlib
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from importlib.util import resolve_name
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core.caching import FunctionCache
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Fused multiply-add only: the bound relies on infinities and on sums not being reordered.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
+
+
+@cache
+def _source_and_imports(name: str) -> tuple[str, set[str]]:
+    """A loaded module's source, and the modules of its own package that its globals come from."""
+    module, named = sys.modules[name], set[str]()
+    source = Path(module.__file__).read_text("utf-8") if module.__file__ else ""
+    for node in ast.parse(source).body:
+        if isinstance(node, ast.Import):
+            named |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            origin = resolve_name("." * node.level + (node.module or ""), module.__package__)
+            named |= {origin, *(f"{origin}.{alias.name}" for alias in node.names)}
+    package = name.partition(".")[0]
+    return source, {
+        each for each in named if each.startswith(f"{package}.") and each in sys.modules
+    }
+
+
+def _digest(name: str) -> str:
+    """A hash of a module and of all that it imports from its package, however indirectly."""
+    sources, waiting = {}, {name}
+    while waiting:
+        name = waiting.pop()
+        sources[name], imports = _source_and_imports(name)
+        waiting |= imports - sources.keys()
+    return hashlib.sha256(repr(sorted(sources.items())).encode()).hexdigest()
+
+
+class _SourceCache(FunctionCache):
+    """numba watches only a kernel's own file, but compiles in other files' code and constants."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._digest = _digest(function.__module__)
+
+    def _index_key(self, sig: Any, codegen: Any) -> tuple[Any, ...]:
+        return *super()._index_key(sig, codegen), self._digest
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, and keep the machine code on disk."""
+    compiled: Any = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):  # numba found no writable folder, so each process compiles its own
+        compiled._cache = _SourceCache(function)
+    return cast(Function, compiled)
+
+
+def inlined(function: Function) -> Function:
+    """Compile a function that only kernels call. It may not allocate arrays."""
+    # Without reference counts, passing an array costs nothing in an inner loop.
+    options: Any = {
+        "_nrt": False,
+        "forceinline": True,
+        "no_cpython_wrapper": True,
+        "no_cfunc_wrapper": True,
+    }
+    return cast(Function, numba.njit(**options, **_OPTIONS)(function))
+
+
+def awaits_compiling(compiled: Any) -> bool:
+    """Whether a kernel could be kept on disk, but has not been since its source last changed."""
+    kept = compiled._cache
+    if not isinstance(kept, _SourceCache):
+        return False
+    return all(key[-1] != kept._digest for key in kept._cache_file._load_index())

@@ -1,0 +1,1 @@
+"""Random discounts: drawing them, and measuring what they did."""

@@ -1,0 +1,1 @@
+"""The dynamics and the objective, each written once."""

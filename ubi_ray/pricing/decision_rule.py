@@ -1,0 +1,37 @@
+"""One driver's best answer to a run's shadow prices, from any period and state."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ubi_ray.compute.arrays import Floats
+from ubi_ray.pricing import problem
+from ubi_ray.pricing.driver import kernels
+from ubi_ray.pricing.portfolio.book import padded
+from ubi_ray.pricing.portfolio.rounds import efforts
+from ubi_ray.pricing.problem import CAP, FIRST_CAP, FIRST_FLOOR, FLOOR, PROBABILITY, SEVERITY, Terms
+from ubi_ray.pricing.reference import subgradient
+
+
+def decision_rule(
+    driver: Floats, terms: Terms, shadow_prices: Floats, grid: subgradient.Grid | None = None
+) -> Callable[[int, float, float], float]:
+    """A driver's discount, as a function of period (from 0), probability and severity.
+
+    `driver` is a drivers matrix of one column. With a grid, this is Algorithm 1's stored policy.
+    """
+    problem.check_terms(driver, terms)
+    if grid is not None:
+        return subgradient.grid_rule(driver[:, 0], terms, shadow_prices, grid)
+
+    def discount(period: int, probability: float, severity: float) -> float:
+        now = driver.copy()
+        now[PROBABILITY], now[SEVERITY] = probability, severity
+        if period:
+            now[FIRST_FLOOR], now[FIRST_CAP] = now[FLOOR], now[CAP]
+        left = terms._replace(weights=terms.weights[period:])
+        faced = np.ascontiguousarray(problem.segment_prices(shadow_prices)[:, period:])
+        plans, _ = kernels.best(padded(now), np.arange(1), left, faced, efforts(terms)[-1])
+        return float(plans[0, 0])
+
+    return discount

@@ -1,0 +1,1 @@
+"""One driver at given shadow prices: their best plan, and a bound on its cost."""

@@ -1,0 +1,156 @@
+"""Each driver's best plan on a menu at given shadow prices, by the method of `planner`."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ubi_ray.compute.arrays import Buffer, Floats
+from ubi_ray.compute.compiled import inlined, kernel
+from ubi_ray.compute.lanes import WIDTH, Lanes, any_less, if_less, lesser, load, splat, store
+from ubi_ray.pricing.driver.menu import (
+    LEAST,
+    MENU_STAGE_ROWS,
+    Curves,
+    Offer,
+    earlier_tail,
+    final_tail,
+    load_curves,
+    load_menu,
+    load_offer,
+    offer_cost,
+    premium_kept,
+    renewal_of,
+    store_offer,
+)
+from ubi_ray.pricing.driver.tails import (
+    CHARGE,
+    DriverLanes,
+    Tail,
+    advance,
+    find_boxes,
+    load_drivers,
+    load_four,
+    period_cost,
+    quadratic,
+    store_four,
+)
+from ubi_ray.pricing.problem import TOLERANCE
+
+
+class _Block(NamedTuple):
+    """What stays the same while one block of drivers is planned."""
+
+    driver: DriverLanes
+    curves: Curves
+    stages: Buffer
+    menu: Buffer
+    offers: Buffer
+    choices: int  # how many of the offers are in use
+    convex: bool  # as the cost is in one period's dose, unless discounts keep drivers
+
+
+@inlined
+def _choose(
+    block: _Block, p: Lanes, y: Lanes, tails: Buffer, count: int, t: int
+) -> tuple[Offer, Lanes, Tail]:
+    """The best offer over the first `count` of `tails[t]`, its cost, and the tail it takes."""
+    charge, floor = load(block.stages, (t, CHARGE, 0)), load(block.stages, (t, LEAST, 0))
+    c = dose = a = b = d = e = splat(0.0)
+    best = splat(np.inf)
+    for j in range(count):
+        tail, before, previous = load_four(tails, t, j), best, splat(np.inf)
+        after = quadratic(block.driver, p, y, tail)
+        for k in range(block.choices):
+            offer = load_offer(block.offers, min(t, 1), k)
+            cost = offer_cost(offer, charge, after)
+            c, dose = if_less(cost, best, offer.discount, c), if_less(cost, best, offer.dose, dose)
+            best = lesser(cost, best)
+            rising = block.convex and not any_less(cost, previous)
+            if rising and not any_less(block.menu[k] - TOLERANCE, floor):
+                break
+            previous = cost
+        a, b = if_less(best, before, tail[0], a), if_less(best, before, tail[1], b)
+        d, e = if_less(best, before, tail[2], d), if_less(best, before, tail[3], e)
+    return Offer(c, dose, renewal_of(block.curves, c)), best, (a, b, d, e)
+
+
+@inlined
+def _anchor_tails(block: _Block, boxes: Buffer, tails: Buffer) -> None:
+    """Fill `tails[t]` with the best ways on after period t, one for each anchor."""
+    driver, curves, stages = block.driver, block.curves, block.stages
+    last, anchors = len(stages) - 1, tails.shape[1]
+    find_boxes(driver, stages, boxes)
+    store_four(tails, last, 0, final_tail(curves, stages))
+    for t in range(last, 0, -1):
+        p0, p1, y0, y1 = load_four(boxes, t, 0)
+        for k in range(anchors):
+            share = k / (anchors - 1) if anchors > 1 else 0.5
+            p, y = p0 + share * (p1 - p0), y0 + share * (y1 - y0)
+            offer, _, tail = _choose(block, p, y, tails, 1 if t == last else anchors, t)
+            store_four(tails, t - 1, k, earlier_tail(driver, curves, tail, offer, t, stages))
+
+
+@inlined
+def _plan(block: _Block, sweeps: int, boxes: Buffer, tails: Buffer, plan: Buffer) -> None:
+    """Fill `plan[t, 0]` with an offer for each period: from the anchors, then by descent."""
+    driver, curves, stages = block.driver, block.curves, block.stages
+    last = len(stages) - 1
+    _anchor_tails(block, boxes, tails)
+    for sweep in range(sweeps + 1):
+        p, y, moved = driver.p, driver.y, splat(0.0)
+        for t in range(last + 1):
+            count = tails.shape[1] if sweep == 0 and t < last else 1
+            offer, _, _ = _choose(block, p, y, tails, count, t)
+            change = offer.discount - load(plan, (t, 0, 0, 0))
+            moved += change * change
+            store_offer(plan, t, 0, offer)
+            p, y = advance(driver, p, y, offer.dose)
+        if sweep and not any_less(0.0, moved):
+            return
+        tail = final_tail(curves, stages)
+        for t in range(last, 0, -1):
+            tail = earlier_tail(driver, curves, tail, load_offer(plan, t, 0), t, stages)
+            store_four(tails, t - 1, 0, tail)
+
+
+@inlined
+def _replay(block: _Block, plan: Buffer, weights: Buffer, expense_ratio: float) -> Lanes:
+    driver, present, anyway, cost = block.driver, splat(1.0), splat(1.0), splat(0.0)
+    p, y, renewal = driver.p, driver.y, renewal_of(block.curves, splat(0.0))
+    for t in range(len(weights)):
+        offer = load_offer(plan, t, 0)
+        p, y = advance(driver, p, y, offer.dose)
+        renewed, anyway = present * offer.renewal, anyway * renewal
+        paid = period_cost(offer.discount, driver.premium, p, y, present, renewed)
+        cost += weights[t] * (paid - premium_kept(driver.premium, expense_ratio, renewed, anyway))
+        present = renewed
+    return cost
+
+
+@kernel
+def best_on_menu(
+    drivers: Buffer,
+    blocks: Buffer,
+    weights: Buffer,
+    menu: Buffer,
+    expense_ratio: float,
+    prices: Buffer,
+    anchors: int,
+) -> tuple[Floats, Floats]:
+    """The plans and costs of the drivers in `blocks`, each of WIDTH neighbours."""
+    horizon = len(weights)
+    plans, costs = np.empty((horizon, len(blocks) * WIDTH)), np.empty(len(blocks) * WIDTH)
+    stages, plan = np.empty((horizon, MENU_STAGE_ROWS, WIDTH)), np.empty((horizon, 1, 3, WIDTH))
+    tails, boxes = np.empty((horizon, anchors, 4, WIDTH)), np.empty((horizon, 1, 4, WIDTH))
+    offers = np.empty((2, len(menu), 3, WIDTH))
+    for place in range(len(blocks)):
+        i = blocks[place] * WIDTH
+        driver, curves = load_drivers(drivers, i), load_curves(drivers, i, expense_ratio)
+        choices = load_menu(drivers, i, curves, weights, prices, menu, stages, offers)
+        convex = not any_less(0.0, curves.lapse * curves.lapse_response * curves.lapse_response)
+        block = _Block(driver, curves, stages, menu, offers, choices, convex)
+        _plan(block, 2 + anchors, boxes, tails, plan)
+        store(costs, (place * WIDTH,), _replay(block, plan, weights, expense_ratio))
+        for t in range(horizon):
+            store(plans, (t, place * WIDTH), load(plan, (t, 0, 0, 0)))
+    return plans, costs

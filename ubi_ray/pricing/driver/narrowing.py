@@ -1,0 +1,166 @@
+"""Striking from a menu the offers that no best plan makes, before its bound is worked out.
+
+Take one step up the menu in one period, and keep the rest of the plan. Interval arithmetic bounds
+what that changes, over every state and every tail that the limits still allow. If each step above
+some offer is sure to cost more, that offer becomes the period's cap, and floors rise likewise.
+Some best plan stays within the new limits, so the least cost is as it was. Closer limits give
+closer intervals, and a few passes often leave one offer in each period.
+"""
+
+from ubi_ray.compute.arrays import Buffer
+from ubi_ray.compute.compiled import inlined
+from ubi_ray.compute.lanes import Lanes, any_less, greater, if_less, lesser, load, splat, store
+from ubi_ray.pricing.driver.menu import LEAST, MOST, Curves, Offer, held, load_offer, renewal_of
+from ubi_ray.pricing.driver.tails import (
+    CHARGE,
+    HIGH,
+    LOW,
+    WEIGHT,
+    DriverLanes,
+    advance,
+    find_boxes,
+    load_four,
+)
+
+Range = tuple[Lanes, Lanes]  # the least and the most
+Tails = tuple[Range, Range, Range, Range]
+
+
+@inlined
+def _between(x: Lanes, y: Lanes) -> Range:
+    return lesser(x, y), greater(x, y)
+
+
+@inlined
+def _plus(x: Range, y: Range) -> Range:
+    return x[0] + y[0], x[1] + y[1]
+
+
+@inlined
+def _scaled(x: Range, factor: Lanes) -> Range:
+    """The factor may not be negative."""
+    return x[0] * factor, x[1] * factor
+
+
+@inlined
+def _times(x: Range, y: Range) -> Range:
+    first, second = _between(x[0] * y[0], x[0] * y[1]), _between(x[1] * y[0], x[1] * y[1])
+    return lesser(first[0], second[0]), greater(first[1], second[1])
+
+
+@inlined
+def _outlook(
+    driver: DriverLanes, p: Range, y: Range, tails: Tails, dose: Lanes
+) -> tuple[Range, Range]:
+    """What the tails cost after a dose, and how fast that falls as the dose grows."""
+    a, b, d, e = tails
+    lows, highs = advance(driver, p[0], y[0], dose), advance(driver, p[1], y[1], dose)
+    next_p, next_y = _between(lows[0], highs[0]), _between(lows[1], highs[1])
+    per_p, per_y = _plus(_times(a, next_y), b), _plus(_times(a, next_p), d)
+    cost = _plus(_plus(_times(per_p, next_p), _times(d, next_y)), e)
+    by_p, by_y = _times(per_p, _scaled(p, driver.beta_p)), _times(per_y, _scaled(y, driver.beta_y))
+    return cost, _plus(by_p, by_y)
+
+
+@inlined
+def _earlier(driver: DriverLanes, curves: Curves, tails: Tails, t: int, stages: Buffer) -> Tails:
+    """`menu.earlier_tail`, over all the offers within period t's limits."""
+    a, b, d, e = tails
+    least, most = load(stages, (t, LEAST, 0)), load(stages, (t, MOST, 0))
+    low, high = load(stages, (t, LOW, 0)), load(stages, (t, HIGH, 0))
+    renewal = _between(renewal_of(curves, least), renewal_of(curves, most))
+    keep_p = driver.theta_p - driver.beta_p * high, driver.theta_p - driver.beta_p * low
+    keep_y = driver.theta_y - driver.beta_y * high, driver.theta_y - driver.beta_y * low
+    pull_p, pull_y = (1.0 - driver.theta_p) * driver.base_p, (1.0 - driver.theta_y) * driver.base_y
+    per_p, per_y = _plus(_scaled(a, pull_y), b), _plus(_scaled(a, pull_p), d)
+    rest = _plus(_plus(_scaled(per_p, pull_p), _scaled(d, pull_y)), e)
+    charge, weight = load(stages, (t, CHARGE, 0)), load(stages, (t - 1, WEIGHT, 0))
+    earned = weight * curves.net_premium
+    kept_p, kept_y = _times(renewal, keep_p), _times(renewal, keep_y)
+    return (
+        _plus(_times(a, _times(kept_p, keep_y)), (weight, weight)),
+        _times(per_p, kept_p),
+        _times(per_y, kept_y),
+        _plus(_times(renewal, rest), (charge * least - earned, charge * most - earned)),
+    )
+
+
+@inlined
+def _narrow_period(
+    driver: DriverLanes,
+    curves: Curves,
+    tails: Tails,
+    t: int,
+    boxes: Buffer,
+    offers: Buffer,
+    stages: Buffer,
+    spans: Buffer,
+) -> bool:
+    """Close in period t's limits, and say whether they moved."""
+    p0, p1, y0, y1 = load_four(boxes, t, 0)
+    low, high = load(stages, (t, LOW, 0)), load(stages, (t, HIGH, 0))
+    least, most = load(stages, (t, LEAST, 0)), load(stages, (t, MOST, 0))
+    cost, fall = _outlook(driver, (p0, p1), (y0, y1), tails, low)
+    _, last_fall = _outlook(driver, (p0, p1), (y0, y1), tails, high)
+    # For one state and tail the fall is linear in the dose, so it lies between these two chords.
+    per_dose = 0.5 / greater(high - low, 1e-100)
+    tilt = (last_fall[0] - fall[0]) * per_dose, (last_fall[1] - fall[1]) * per_dose
+
+    charge, below = load(stages, (t, CHARGE, 0)), Offer(least, low, renewal_of(curves, least))
+    floor, floor_dose, cap, cap_dose = most, high, least, low
+    for k in range(spans[t, 0] + 1, spans[t, 1]):
+        listed = load_offer(offers, min(t, 1), k)
+        above = held(curves, listed.discount, listed.dose, stages, t)
+        midway = _plus(fall, _scaled(tilt, above.dose + below.dose - 2.0 * low))
+        saved = _scaled(midway, above.dose - below.dose)
+        cost = cost[0] - saved[1], cost[1] - saved[0]
+        more, paid = above.renewal - below.renewal, charge * (above.discount - below.discount)
+        kept = _between(more * cost[0], more * cost[1])
+        at_best = paid + kept[0] - below.renewal * saved[1]
+        at_worst = paid + kept[1] - below.renewal * saved[0]
+        cap = if_less(at_best, 0.0, above.discount, cap)
+        cap_dose = if_less(at_best, 0.0, above.dose, cap_dose)
+        floor = if_less(0.0, at_worst, lesser(below.discount, floor), floor)
+        floor_dose = if_less(0.0, at_worst, lesser(below.dose, floor_dose), floor_dose)
+        below = above
+
+    floor, floor_dose = lesser(floor, cap), lesser(floor_dose, cap_dose)
+    for row, value in ((LEAST, floor), (MOST, cap), (LOW, floor_dose), (HIGH, cap_dose)):
+        store(stages, (t, row, 0), value)
+    row, first, last = min(t, 1), spans[t, 0], spans[t, 1] - 1
+    while first < last and not any_less(floor, load(offers, (row, first + 1, 0, 0))):
+        first += 1
+    while first < last and not any_less(load(offers, (row, last - 1, 0, 0)), cap):
+        last -= 1
+    spans[t, 0], spans[t, 1] = first, last + 1
+    return any_less(least, floor) or any_less(cap, most)
+
+
+@inlined
+def narrow(
+    driver: DriverLanes,
+    curves: Curves,
+    offers: Buffer,
+    passes: int,
+    stages: Buffer,
+    boxes: Buffer,
+    spans: Buffer,
+) -> None:
+    """Close in the limits in `stages`, and fill `boxes` to match.
+
+    `spans[t]` is the range of the offers that period t still needs, for any lane.
+    """
+    find_boxes(driver, stages, boxes)
+    for _ in range(passes):
+        last, zero, moved = len(stages) - 1, splat(0.0), False
+        weight = load(stages, (last, WEIGHT, 0))
+        earned = zero - weight * curves.net_premium
+        tails = (weight, weight), (zero, zero), (zero, zero), (earned, earned)
+        for t in range(last, -1, -1):
+            if spans[t, 1] - spans[t, 0] > 1:
+                moved |= _narrow_period(driver, curves, tails, t, boxes, offers, stages, spans)
+            if t:
+                tails = _earlier(driver, curves, tails, t, stages)
+        if not moved:
+            return
+        find_boxes(driver, stages, boxes)

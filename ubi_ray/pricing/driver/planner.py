@@ -1,0 +1,228 @@
+"""Each driver's best plan at given shadow prices, by dynamic programming over tails.
+
+The value function is the least of all plans' tails (see `driver`). Going backward, we keep only
+the tails that are best at a few anchor states along the diagonal of the reachable box: one
+discount moves both states, so real paths stay near it. Going forward, we take the best discount
+and tail at the true state. Sweeps of exact coordinate descent then settle the plan.
+
+Descent alone misses plans that switch on and off. The anchors find those, and need no earlier
+plan, so the answer depends on the prices alone and any round can be repeated after a failure.
+"""
+
+import numpy as np
+
+from ubi_ray.compute.arrays import Buffer, Floats
+from ubi_ray.compute.compiled import inlined, kernel
+from ubi_ray.compute.lanes import WIDTH, Lanes, greater, if_less, lesser, load, splat, store
+from ubi_ray.pricing.driver.tails import (
+    CHARGE,
+    HIGH,
+    LOW,
+    STAGE_ROWS,
+    WEIGHT,
+    DriverLanes,
+    Tail,
+    advance,
+    allowed,
+    extend,
+    find_boxes,
+    last_tail,
+    load_drivers,
+    load_four,
+    load_renewal,
+    load_stages,
+    quadratic,
+    replay,
+    store_four,
+)
+
+# Keeps a flat quadratic's minimum at a limit, without a branch.
+_LEAST_BEND = 1e-200
+
+
+@inlined
+def charge_for(c: Lanes, t: int, stages: Buffer, hinges: Buffer | None) -> Lanes:
+    """What a discount costs in period t.
+
+    `hinges[t, 0]` adds two penalties `stiffness * max(0, c - kink)^2`, for the total budget and
+    the segment's. Only the final search uses them.
+    """
+    charge = load(stages, (t, CHARGE, 0)) * c
+    if hinges is not None:
+        stiff, kink, stiff_too, kink_too = load_four(hinges, t, 0)
+        over, over_too = greater(c - kink, 0.0), greater(c - kink_too, 0.0)
+        charge += stiff * over * over + stiff_too * over_too * over_too
+    return charge
+
+
+@inlined
+def _choose(
+    driver: DriverLanes,
+    state: tuple[Lanes, Lanes],
+    tail: Tail,
+    t: int,
+    stages: Buffer,
+    hinges: Buffer | None,
+    tiers: Buffer,
+) -> tuple[Lanes, Lanes]:
+    """The best discount before `tail`, and the cost from here on."""
+    level, gain, bend = quadratic(driver, state[0], state[1], tail)
+    pull, curve = 0.5 * (gain - load(stages, (t, CHARGE, 0))), greater(bend, _LEAST_BEND)
+    c = pull / curve
+    if hinges is not None:
+        # The slope is the largest of four lines, so its root is the least of their roots.
+        stiff, kink, stiff_too, kink_too = load_four(hinges, t, 0)
+        push, push_too = stiff * kink, stiff_too * kink_too
+        c = lesser(c, (pull + push) / (curve + stiff))
+        c = lesser(c, (pull + push_too) / (curve + stiff_too))
+        c = lesser(c, (pull + push + push_too) / (curve + stiff + stiff_too))
+    c = allowed(c, load(stages, (t, LOW, 0)), load(stages, (t, HIGH, 0)), tiers)
+    return c, level + (bend * c - gain) * c + charge_for(c, t, stages, hinges)
+
+
+@inlined
+def _choose_among(
+    driver: DriverLanes,
+    state: tuple[Lanes, Lanes],
+    tails: Buffer,
+    count: int,
+    t: int,
+    stages: Buffer,
+    hinges: Buffer | None,
+    tiers: Buffer,
+) -> tuple[Lanes, Lanes, Tail]:
+    """The best discount over the first `count` of `tails[t]`, its cost, and the tail it takes."""
+    c = a = b = d = e = splat(0.0)
+    best = splat(np.inf)
+    for k in range(count):
+        tail = load_four(tails, t, k)
+        choice, cost = _choose(driver, state, tail, t, stages, hinges, tiers)
+        c = if_less(cost, best, choice, c)
+        a, b = if_less(cost, best, tail[0], a), if_less(cost, best, tail[1], b)
+        d, e = if_less(cost, best, tail[2], d), if_less(cost, best, tail[3], e)
+        best = lesser(cost, best)
+    return c, best, (a, b, d, e)
+
+
+@inlined
+def _anchor_tails(
+    driver: DriverLanes,
+    stages: Buffer,
+    hinges: Buffer | None,
+    tiers: Buffer,
+    tails: Buffer,
+    boxes: Buffer,
+) -> None:
+    """Fill `tails[t]` with the best ways on after period t, one for each anchor."""
+    last, anchors = len(stages) - 1, tails.shape[1]
+    find_boxes(driver, stages, boxes)
+    store_four(tails, last, 0, last_tail(stages))
+    for t in range(last, 0, -1):
+        p0, p1, y0, y1 = load_four(boxes, t, 0)
+        count, weight = 1 if t == last else anchors, load(stages, (t - 1, WEIGHT, 0))
+        for k in range(anchors):
+            share = k / (anchors - 1)
+            state = p0 + share * (p1 - p0), y0 + share * (y1 - y0)
+            c, _, tail = _choose_among(driver, state, tails, count, t, stages, hinges, tiers)
+            charge = charge_for(c, t, stages, hinges)
+            store_four(tails, t - 1, k, extend(driver, tail, c, charge, weight))
+
+
+@inlined
+def own_tails(
+    driver: DriverLanes, plan: Buffer, stages: Buffer, hinges: Buffer | None, tails: Buffer
+) -> None:
+    """Fill `tails[t, 0]` with the cost of following `plan` after period t."""
+    tail = last_tail(stages)
+    for t in range(len(stages) - 1, -1, -1):
+        store_four(tails, t, 0, tail)
+        c, weight = load(plan, (t, 0)), load(stages, (max(t - 1, 0), WEIGHT, 0))
+        tail = extend(driver, tail, c, charge_for(c, t, stages, hinges), weight)
+
+
+@inlined
+def improve(
+    driver: DriverLanes,
+    stages: Buffer,
+    hinges: Buffer | None,
+    tiers: Buffer,
+    afresh: bool,
+    sweeps: int,
+    scratch: tuple[Buffer, Buffer],
+    plan: Buffer,
+) -> Lanes:
+    """Sweep `plan` in place, after planning it afresh if asked. Returns its charged cost."""
+    tails, boxes = scratch
+    last, value = len(stages) - 1, splat(0.0)
+    for sweep in range(-1 if afresh else 0, sweeps):
+        if sweep < 0:
+            _anchor_tails(driver, stages, hinges, tiers, tails, boxes)
+        else:
+            own_tails(driver, plan, stages, hinges, tails)
+        state, value = (driver.p, driver.y), splat(0.0)
+        for t in range(last + 1):
+            count = tails.shape[1] if sweep < 0 and t < last else 1
+            c, _, _ = _choose_among(driver, state, tails, count, t, stages, hinges, tiers)
+            store(plan, (t, 0), c)
+            state = advance(driver, state[0], state[1], c)
+            weight = load(stages, (t, WEIGHT, 0))
+            value += weight * state[0] * state[1] + charge_for(c, t, stages, hinges)
+    return value
+
+
+@kernel
+def best_plans(
+    drivers: Buffer, blocks: Buffer, weights: Buffer, tiers: Buffer, prices: Buffer, anchors: int
+) -> tuple[Floats, Floats]:
+    """The plans and costs of the drivers in `blocks`, each of WIDTH neighbours."""
+    horizon = len(weights)
+    plans, costs = np.empty((horizon, len(blocks) * WIDTH)), np.empty(len(blocks) * WIDTH)
+    stages, plan = np.empty((horizon, STAGE_ROWS, WIDTH)), np.empty((horizon, WIDTH))
+    scratch = np.empty((horizon, anchors, 4, WIDTH)), np.empty((horizon, 1, 4, WIDTH))
+    for place, block in enumerate(blocks):
+        driver, renewal = load_drivers(drivers, block * WIDTH), load_renewal(drivers, block * WIDTH)
+        load_stages(drivers, block * WIDTH, weights, prices, renewal, stages)
+        improve(driver, stages, None, tiers, True, 2 + anchors // 8, scratch, plan)
+        store(costs, (place * WIDTH,), replay(driver, renewal, plan, weights))
+        for t in range(horizon):
+            store(plans, (t, place * WIDTH), load(plan, (t, 0)))
+    return plans, costs
+
+
+@kernel
+def break_even_prices(drivers: Buffer, plans: Buffer, weights: Buffer) -> tuple[Floats, Floats]:
+    """The shadow price at which a little more discount just pays, by period; and plans' costs."""
+    horizon = len(weights)
+    prices, costs = np.empty_like(plans), np.empty(plans.shape[1])
+    stages, plan = np.zeros((horizon, STAGE_ROWS, WIDTH)), np.empty((horizon, WIDTH))
+    tails = np.empty((horizon, 1, 4, WIDTH))
+    for i in range(0, plans.shape[1], WIDTH):
+        driver, renewal, present = load_drivers(drivers, i), load_renewal(drivers, i), splat(1.0)
+        for t in range(horizon):
+            store(plan, (t, 0), load(plans, (t, i)))
+            present *= renewal
+            store(stages, (t, WEIGHT, 0), present * weights[t])
+        own_tails(driver, plan, stages, None, tails)
+        store(costs, (i,), replay(driver, renewal, plan, weights))
+        p, y, premium = driver.p, driver.y, driver.premium
+        for t in range(horizon):
+            c = load(plan, (t, 0))
+            _, gain, bend = quadratic(driver, p, y, load_four(tails, t, 0))
+            store(prices, (t, i), (gain - 2.0 * bend * c) / premium - weights[t])
+            p, y = advance(driver, p, y, c)
+            premium = greater(premium * renewal, 1e-200)
+    return prices, costs
+
+
+@kernel
+def plan_savings(drivers: Buffer, plans: Buffer, weights: Buffer) -> Floats:
+    """By how much each driver costs less than with no discounts."""
+    savings = np.empty(plans.shape[1])
+    idle, plan = np.zeros((len(weights), WIDTH)), np.empty((len(weights), WIDTH))
+    for i in range(0, plans.shape[1], WIDTH):
+        driver, renewal = load_drivers(drivers, i), load_renewal(drivers, i)
+        for t in range(len(weights)):
+            store(plan, (t, 0), load(plans, (t, i)))
+        without = replay(driver, renewal, idle, weights)
+        store(savings, (i,), without - replay(driver, renewal, plan, weights))
+    return savings

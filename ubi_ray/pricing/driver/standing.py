@@ -1,0 +1,133 @@
+"""Each driver's best standing discount at given shadow prices, and a bound on its cost.
+
+A standing plan gives one rate in every period, held within that period's limits. Every rate on the
+menu is tried, so on a menu the least cost is exact. Where any discount is allowed, the menu is a
+fine grid, to which we add the first period's limits, where the cost has kinks. Between neighbouring
+rates the cost is then smooth, and at least its chord less what its second derivative allows.
+"""
+
+import numpy as np
+
+from ubi_ray.compute.arrays import Buffer, Floats
+from ubi_ray.compute.compiled import inlined, kernel
+from ubi_ray.compute.lanes import (
+    WIDTH,
+    Lanes,
+    any_less,
+    greater,
+    if_less,
+    lesser,
+    load,
+    splat,
+    store,
+)
+from ubi_ray.pricing.driver import menu as offers
+from ubi_ray.pricing.driver import tails
+from ubi_ray.pricing.driver.menu import Curves
+from ubi_ray.pricing.driver.tails import CHARGE, HIGH, LOW, STAGE_ROWS, DriverLanes
+
+
+@inlined
+def _in_period(rate: Lanes, t: int, stages: Buffer) -> Lanes:
+    return lesser(greater(rate, load(stages, (t, LOW, 0))), load(stages, (t, HIGH, 0)))
+
+
+@inlined
+def _replay(
+    driver: DriverLanes,
+    curves: Curves,
+    rate: Lanes,
+    weights: Buffer,
+    expense_ratio: float,
+    stages: Buffer,
+) -> tuple[Lanes, Lanes]:
+    """A standing rate's cost, and its cost with the shadow prices' charges."""
+    p, y, premium, usual = driver.p, driver.y, driver.premium, offers.renewal_of(curves, splat(0.0))
+    c = dose = renewal = cost = charges = splat(0.0)
+    present = anyway = splat(1.0)
+    for t, weight in enumerate(weights):
+        if t < 2:
+            c = dose = _in_period(rate, t, stages)
+            renewal = offers.renewal_of(curves, c)
+            if any_less(1e-50, curves.saturation):
+                dose = offers.dose_of(curves, c)
+        p, y = tails.advance(driver, p, y, dose)
+        renewed, anyway = present * renewal, anyway * usual
+        paid = tails.period_cost(c, premium, p, y, present, renewed)
+        cost += weight * (paid - offers.premium_kept(premium, expense_ratio, renewed, anyway))
+        charges += present * c * (load(stages, (t, CHARGE, 0)) - weight * premium)
+        present = renewed
+    return cost, cost + charges
+
+
+@inlined
+def _sharpest_bend(driver: DriverLanes, renewal: Lanes, cap: Lanes, weights: Buffer) -> Lanes:
+    """On a straight line, the most that the cost's second derivative in the rate can be.
+
+    A state stays between 0 and its peak, which bounds its own derivatives period by period.
+    """
+    peak_p, peak_y = greater(driver.p, driver.base_p), greater(driver.y, driver.base_y)
+    keep_p = greater(driver.theta_p, driver.beta_p * cap - driver.theta_p)
+    keep_y = greater(driver.theta_y, driver.beta_y * cap - driver.theta_y)
+    slope_p = slope_y = bend_p = bend_y = total = splat(0.0)
+    present = splat(1.0)
+    for weight in weights:
+        bend_p = keep_p * bend_p + 2.0 * driver.beta_p * slope_p
+        bend_y = keep_y * bend_y + 2.0 * driver.beta_y * slope_y
+        slope_p = keep_p * slope_p + driver.beta_p * peak_p
+        slope_y = keep_y * slope_y + driver.beta_y * peak_y
+        present *= renewal
+        total += weight * present * (bend_p * peak_y + 2.0 * slope_p * slope_y + peak_p * bend_y)
+    return total
+
+
+@kernel
+def best_standing(
+    drivers: Buffer,
+    blocks: Buffer,
+    weights: Buffer,
+    menu: Buffer,
+    expense_ratio: float,
+    prices: Buffer,
+    continuous: bool,
+) -> tuple[Floats, Floats, Floats]:
+    """The plans, costs and bounds on the charged costs of the drivers in `blocks`."""
+    horizon, count = len(weights), len(blocks) * WIDTH
+    plans, costs, bounds = np.empty((horizon, count)), np.empty(count), np.empty(count)
+    stages = np.empty((horizon, STAGE_ROWS, WIDTH))
+    for place in range(len(blocks)):
+        i, later = blocks[place] * WIDTH, min(horizon - 1, 1)
+        driver, curves = (
+            tails.load_drivers(drivers, i),
+            offers.load_curves(drivers, i, expense_ratio),
+        )
+        tails.load_stages(drivers, i, weights, prices, splat(1.0), stages)
+        rate, cap = load(stages, (later, LOW, 0)), load(stages, (later, HIGH, 0))
+        top = greater(cap, load(stages, (0, HIGH, 0)))
+        bend = _sharpest_bend(driver, tails.load_renewal(drivers, i), top, weights)
+        best_cost, value = _replay(driver, curves, rate, weights, expense_ratio, stages)
+        best_rate, best, bound = rate, value, value
+        for listed in menu:
+            while any_less(rate, lesser(listed, cap)):
+                following = greater(lesser(listed, cap), rate)
+                for limit in (LOW, HIGH):
+                    kink = load(stages, (0, limit, 0)) if continuous else following
+                    following = if_less(rate, kink, lesser(kink, following), following)
+                cost, next_value = _replay(
+                    driver, curves, following, weights, expense_ratio, stages
+                )
+                if continuous:
+                    rise, sag = (
+                        next_value - value,
+                        0.5 * bend * (following - rate) * (following - rate),
+                    )
+                    along = lesser(greater(0.5 - 0.5 * rise / sag, 0.0), 1.0)
+                    bound = lesser(value + along * (rise - sag * (1.0 - along)), bound)
+                rate, value = following, next_value
+                best_rate = if_less(value, best, rate, best_rate)
+                best_cost, best = if_less(value, best, cost, best_cost), lesser(value, best)
+        store(costs, (place * WIDTH,), best_cost)
+        store(bounds, (place * WIDTH,), lesser(bound, best))
+        for t in range(horizon):
+            store(plans, (t, place * WIDTH), _in_period(best_rate, t, stages))
+    return plans, costs, bounds

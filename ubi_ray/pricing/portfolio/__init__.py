@@ -1,0 +1,1 @@
+"""All drivers together: shadow prices, budgets and the proof."""

@@ -1,0 +1,236 @@
+"""One shard's drivers, and what the coordinator may ask about them."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ubi_ray.compute.arrays import Floats, Ints
+from ubi_ray.compute.lanes import WIDTH
+from ubi_ray.model.retention import Retention
+from ubi_ray.pricing import problem
+from ubi_ray.pricing.driver import kernels
+from ubi_ray.pricing.problem import (
+    CAP,
+    FLOOR,
+    LAPSE,
+    LAPSE_RESPONSE,
+    PREMIUM,
+    SATURATION,
+    SEGMENT,
+    TOLERANCE,
+    Terms,
+)
+
+CHUNK = 1024 * WIDTH  # drivers handled at once, where a step visits all of them
+
+# A driver's appeal is the most that one unit of reward saves in claims. These bin its logarithm.
+APPEAL_BINS, APPEAL_STEP = 400, 0.05
+
+
+class Outline(NamedTuple):
+    """Sums that hold at any prices."""
+
+    floor_cost: float
+    floor_spend: Floats
+    demand: Floats  # what full discounts would add to a period's spend, by segment and appeal
+    lasting: Floats  # the sum of that demand in each period, as lapses wear it down
+
+
+class Totals(NamedTuple):
+    cost: float
+    spend: Floats
+
+
+def padded(drivers: Floats, columns: Ints | slice = slice(None)) -> Floats:
+    """A copy of some drivers, filled up to whole blocks with drivers who cost nothing."""
+    count = drivers[:, columns].shape[1] if isinstance(columns, slice) else len(columns)
+    block = np.empty((problem.ROWS, count + -count % WIDTH))
+    for row, values in zip(block, drivers, strict=True):  # `take` would first copy a whole view
+        row[:count] = values[columns]
+    block[:, count:], block[PREMIUM, count:] = 0.0, 1.0
+    return block
+
+
+def padded_plan(plan: Floats) -> Floats:
+    """A copy of a plan, filled up to whole blocks as `padded` fills its drivers."""
+    return np.ascontiguousarray(np.pad(plan, ((0, 0), (0, -plan.shape[1] % WIDTH))))
+
+
+def paid_only(drivers: Floats, plan: Floats) -> tuple[Ints, Floats, Floats]:
+    """The drivers who ever get a discount: their places, then their values and plans, padded."""
+    paid = np.flatnonzero(plan.any(axis=0))
+    if len(paid) == plan.shape[1]:
+        return paid, padded(drivers), padded_plan(plan)
+    return paid, padded(drivers, paid), padded_plan(plan.take(paid, axis=1))
+
+
+def savings(drivers: Floats, plan: Floats, terms: Terms) -> Floats:
+    """By how much each driver costs less than with no discounts."""
+    (paid, block, plans), saved = paid_only(drivers, plan), np.zeros(plan.shape[1])
+    saved[paid] = kernels.savings(block, plans, terms)[: len(paid)]
+    return saved
+
+
+def rounding(drivers: Floats, costs: Floats, terms: Terms) -> Floats:
+    """How far rounding alone may part two workings of each driver's cost."""
+    if not terms.curved:
+        return 1e-12 * costs
+    return 1e-12 * (np.abs(costs) + terms.weights.sum() * drivers[PREMIUM])
+
+
+def members(blocks: Ints) -> Ints:
+    """The drivers in some blocks."""
+    return (blocks[:, None] * WIDTH + np.arange(WIDTH)).ravel()
+
+
+class Book:
+    """A shard's drivers and their current plan.
+
+    Most drivers are provably best left at their floor at any shadow prices. `screen` sets them
+    aside, and the solver then works on the rest: the open drivers, most appealing first. That
+    order puts drivers who act alike in the same block, so whole blocks can be skipped.
+    """
+
+    def __init__(
+        self, drivers: Floats, terms: Terms, limits: int = 1, shard: int = 0, all_open: bool = False
+    ) -> None:
+        """`all_open` is for methods whose plans may lift any driver off their floor."""
+        problem.check_terms(drivers, terms)
+        self._all_open = all_open
+        self.drivers, self.terms, self.limits, self.shard = drivers, terms, limits, shard
+        self.outline: Outline | None = None
+
+    def screen(self) -> Outline:
+        """Find the open drivers. The result does not depend on the budget, so it is kept."""
+        if self.outline is not None:
+            return self.outline
+        terms, weights = self.terms, self.terms.weights
+        count, free = self.drivers.shape[1], np.zeros((1, len(weights)))
+        floor_cost, floor_spend = 0.0, np.zeros((self.limits, len(weights)))
+        self.proof_slack = 0.0  # how far the screened drivers' bounds fall short, by rounding
+        is_open, appeal = np.empty(count, bool), np.empty(count)
+        for start in range(0, count, CHUNK):
+            rows = slice(start, min(start + CHUNK, count))
+            size, chunk = rows.stop - start, padded(self.drivers, rows)
+            floors = problem.floors(chunk, len(weights))
+            prices, costs = kernels.step_prices(chunk, floors, terms)
+            short = (costs - kernels.bounds(chunk, terms, free, 1, quick=True))[:size]
+            is_open[rows] = (short > rounding(chunk, costs, terms)[:size]) | self._all_open
+            # Where discounts drive people away, one can lower what later floors take of the budget.
+            is_open[rows] |= ((chunk[LAPSE_RESPONSE] < 0) & (chunk[FLOOR] > 0))[:size]
+            appeal[rows] = 1 + (prices / weights[:, None]).max(axis=0)[:size]
+            self.proof_slack += np.maximum(short, 0) @ ~is_open[rows]
+            floor_cost += costs.sum()
+            floor_spend += problem.spend(chunk, floors, self.limits)
+        places = np.flatnonzero(is_open)
+        self._open_up(places, appeal[places])
+        self.outline = Outline(floor_cost, floor_spend, *self._demand())
+        return self.outline
+
+    def _open_up(self, places: Ints, appeal: Floats) -> None:
+        # Sorting 16-bit keys is a radix sort, and steps of 0.1% are fine enough.
+        keys = (np.log(np.maximum(appeal, 1.0)) * 1000).clip(max=2**15 - 1).astype(np.int16)
+        order = np.argsort(-keys, kind="stable")
+        self.places = places[order]  # of the open drivers, among all
+        self.open = padded(self.drivers, self.places)
+        self.appeal = np.ones(self.open.shape[1])
+        self.appeal[: len(order)] = np.exp(keys[order] / 1000)
+        self.floors = problem.floors(self.open, self.terms.horizon)
+        prices, self.floor_costs = kernels.step_prices(self.open, self.floors, self.terms)
+        self.break_even = prices.reshape(len(prices), len(self.appeal) // WIDTH, WIDTH).max(axis=2)
+        self.lapses = bool(self.open[LAPSE].any())
+        self.floor_shares = self.shares(slice(None), self.floors)
+        self.plan, self.costs = self.floors.copy(), self.floor_costs.copy()
+        self.groups = np.zeros(len(self.appeal), np.intp)
+
+    def _demand(self) -> tuple[Floats, Floats]:
+        room, logs = self.open[CAP] - self.open[FLOOR], np.log(self.appeal)
+        extra, sums = self.open[PREMIUM] * room, np.zeros(self.limits * APPEAL_BINS)
+        first_bins = APPEAL_BINS * self.open[SEGMENT].astype(np.intp)
+        # Saturation makes each further slice of a discount less appealing than the last.
+        slices = 8 if self.terms.curved else 1
+        for k in range(slices):
+            faded = logs - self.open[SATURATION] * room * (k / slices) if k else logs
+            bins = (faded / APPEAL_STEP).astype(np.intp).clip(0, APPEAL_BINS - 1)
+            sums += np.bincount(first_bins + bins, extra, len(sums)) / slices
+        lasting = np.full(self.terms.horizon, extra.sum())
+        if self.lapses:
+            lasting = problem.retention(self.open).presence(self.floors[:-1]) @ extra
+        return sums.reshape(self.limits, -1), lasting
+
+    def live_blocks(self, shadow_prices: Floats) -> Ints:
+        """The blocks in which someone gains from leaving their floor."""
+        return np.flatnonzero((self.break_even > shadow_prices[0][:, None]).any(axis=0))
+
+    def best(self, shadow_prices: Floats, anchors: int, blocks: Ints) -> tuple[Floats, Floats]:
+        """The best plans in some blocks, and their costs."""
+        prices = problem.segment_prices(shadow_prices)
+        return kernels.best(self.open, blocks, self.terms, prices, anchors)
+
+    def shares(self, columns: Ints | slice, plans: Floats) -> Floats:
+        """The shares of their premiums that some open drivers' plans are expected to pay."""
+        if not self.lapses:
+            return plans
+        leaving = Retention(self.open[LAPSE, columns], self.open[LAPSE_RESPONSE, columns])
+        return problem.expected_discounts(leaving, plans)
+
+    def charges(self, shadow_prices: Floats, columns: Ints | slice, plans: Floats) -> Floats:
+        """What the shadow prices add to the cost of some open drivers' plans."""
+        prices, shares = problem.segment_prices(shadow_prices), self.shares(columns, plans)
+        if self.limits == 1:
+            return (prices[0] @ shares) * self.open[PREMIUM, columns]
+        faced = prices[self.open[SEGMENT, columns].astype(np.intp)].T
+        return (faced * shares).sum(axis=0) * self.open[PREMIUM, columns]
+
+    def totals(self) -> Totals:
+        """The cost and spend of the current plan."""
+        outline = self.screen()
+        moved = np.flatnonzero((self.plan != self.floors).any(axis=0))
+        extra = self.shares(moved, self.plan[:, moved]) - self.floor_shares[:, moved]
+        return Totals(
+            outline.floor_cost + (self.costs[moved] - self.floor_costs[moved]).sum(),
+            outline.floor_spend
+            + problem.by_limit(self.open.take(moved, axis=1), extra, self.limits),
+        )
+
+    def adopt(self, columns: Ints | slice, plans: Floats) -> None:
+        """Give some open drivers new plans."""
+        self.plan[:, columns] = plans
+        self.costs[columns] = problem.costs(self.open[:, columns], plans, self.terms)
+
+    def cut_back(self, keep: Floats) -> Totals:
+        """Keep a share of the spend above the floors, by limit and period, least appealing out."""
+        before = self.plan.copy()
+        for limit, period in zip(*np.nonzero(keep < 1), strict=True):
+            bound = np.flatnonzero((self.open[SEGMENT] == limit) | (limit == 0))
+            leaving = Retention(self.open[LAPSE, bound], self.open[LAPSE_RESPONSE, bound])
+            present = leaving.presence(self.plan[:period, bound])[-1]
+            premium, now = self.open[PREMIUM, bound], self.plan[period, bound]
+            floor, least = self.floors[period, bound], self.floor_shares[period, bound]
+            extra = np.maximum(present * now - least, 0.0) * premium
+            left = keep[limit, period] * extra.sum() - (extra.cumsum() - extra)
+            share = least + np.maximum(left, 0) / premium
+            wanted = np.divide(share, present, out=now.copy(), where=present > 0)
+            self.plan[period, bound] = problem.menu_below(wanted, floor, now, self.terms)
+            # A driver whom earlier discounts kept can cost too much even at their floor.
+            dear = bound[wanted < floor - TOLERANCE]
+            self.plan[:period, dear] = self.floors[:period, dear]
+        if self.terms.standing:  # a cut in one period is a cut in all
+            lowest = np.where(self.plan < before, self.plan, before[-1]).min(axis=0)
+            rates = problem.menu_below(lowest, self.floors[-1], before[-1], self.terms)
+            self.plan = problem.standing_plan(self.open, rates, self.terms.horizon)
+        self.adopt(slice(None), self.plan)
+        return self.totals()
+
+    def chunks(self, size: int = 8 * CHUNK) -> Iterator[tuple[slice, Floats, Floats]]:
+        """All drivers in their first order, some at a time: their rows, values and plans."""
+        self.screen()
+        order = np.argsort(self.places)
+        places = self.places[order]
+        for start in range(0, self.drivers.shape[1], size):
+            rows = slice(start, start + size)
+            plan = problem.floors(self.drivers[:, rows], self.terms.horizon)
+            inside = slice(*np.searchsorted(places, [rows.start, rows.stop]))
+            plan[:, places[inside] - start] = self.plan[:, order[inside]]
+            yield rows, self.drivers[:, rows], plan

@@ -1,0 +1,207 @@
+"""Fit the plan to the budget exactly, by a joint search over a few undecided drivers.
+
+At the best shadow prices almost every driver's plan is settled (Shapley and Folkman), but whole
+plans do not add up to the budget. So a core of drivers near the margin, whose size does not grow
+with the portfolio, is solved again for the budget that the others leave. They take turns to plan
+against an augmented Lagrangian whose penalty stiffens, and then against the hard limit. Each lane
+runs its own search from differently shaken prices, and the best one wins.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ubi_ray.compute.arrays import Buffer, Floats, Ints
+from ubi_ray.compute.compiled import inlined, kernel
+from ubi_ray.compute.lanes import WIDTH, Lanes, greater, if_less, lesser, load, splat, store
+from ubi_ray.pricing import problem
+from ubi_ray.pricing.driver import kernels
+from ubi_ray.pricing.driver.planner import improve
+from ubi_ray.pricing.driver.tails import (
+    CHARGE,
+    HIGH,
+    LOW,
+    STAGE_ROWS,
+    WEIGHT,
+    DriverLanes,
+    load_drivers,
+    load_renewal,
+    replay,
+)
+from ubi_ray.pricing.portfolio.book import Book, Totals, members
+from ubi_ray.pricing.problem import CAP, FIRST_CAP, FIRST_FLOOR, FLOOR, PREMIUM, SEGMENT, TOLERANCE
+
+_CANDIDATE_BLOCKS = 256
+
+
+class Core(NamedTuple):
+    """Undecided drivers, with the shard and column that each came from."""
+
+    shards: Ints
+    columns: Ints
+    drivers: Floats
+    plan: Floats
+
+
+def nominate(book: Book, shadow_prices: Floats, size: int) -> Core:
+    """The drivers whose discounts can move most cheaply, up and down, in every period."""
+    weights = book.terms.weights
+    blocks = book.live_blocks(0.7 * shadow_prices - 0.3 * weights)
+    columns = members(blocks[:: 1 + len(blocks) // _CANDIDATE_BLOCKS])
+    drivers, plan = book.open.take(columns, axis=1), book.plan.take(columns, axis=1)
+    segments = drivers[SEGMENT].astype(np.intp)
+    faced = problem.segment_prices(shadow_prices)[segments].T
+    worth = (kernels.break_even(drivers, plan, book.terms) - faced) / (faced + weights[:, None])
+    regret = np.abs(worth) + np.abs(worth).mean(axis=0)
+    can_fall = plan > book.floors[:, columns]
+    can_rise = plan < problem.caps(drivers, len(weights))
+    regret = np.vstack([np.where(can_fall, regret, np.inf), np.where(can_rise, regret, np.inf)])
+    rank = np.empty_like(regret)
+    for segment in range(book.limits):
+        inside = segments == segment
+        rank[:, inside] = regret[:, inside].argsort(axis=1).argsort(axis=1)
+    rank = np.where(np.isfinite(regret), rank, np.inf).min(axis=0)
+    chosen = np.argsort(rank, kind="stable")[: min(size, np.isfinite(rank).sum())]
+    origin = np.full(len(chosen), book.shard)
+    return Core(origin, columns[chosen], drivers[:, chosen], plan[:, chosen])
+
+
+def search(
+    book: Book, core: Core, room: Floats, shadow_prices: Floats, passes: int, seed: tuple[int, ...]
+) -> tuple[float, Floats]:
+    """The cheapest plan found for the core within `room`, with its cost."""
+    weights, tiers = book.terms.weights, book.terms.tiers
+    rng = np.random.default_rng([*seed, book.shard])
+    drivers = core.drivers
+    worth = weights + shadow_prices[0]
+    # A driver who is sure to have left would have no premium to divide by.
+    present = np.maximum(problem.retention(drivers).presence(core.plan[:-1]), 1e-30)
+    premiums = present * drivers[PREMIUM]
+    unit = worth / np.mean(premiums * np.maximum(drivers[CAP], drivers[FIRST_CAP]), axis=1)
+    # At a stiffness of 1, overspending by one full discount doubles what a discount costs.
+    stiffness = np.geomspace(np.geomspace(0.02, 0.3, WIDTH), 1.0, passes)
+    shake = 0.05 * rng.standard_normal((*room.shape, WIDTH)) * rng.random(WIDTH) * worth[:, None]
+    prices = np.maximum(shadow_prices[:, :, None] + shake, 0.0)
+    turns = np.array([rng.permutation(drivers.shape[1]) for _ in range(passes)])
+    plans = np.repeat(core.plan.T[:, :, None], WIDTH, axis=2)
+    copies = np.repeat(drivers, WIDTH, axis=1)
+    costs = _search(copies, premiums, plans, room, prices, weights, tiers, unit, stiffness, turns)
+    best = int(np.argmin(costs))
+    plan, floors = plans[:, :, best].T, problem.floors(drivers, len(weights))
+    return float(costs[best]), np.where(plan < floors + TOLERANCE, floors, plan)
+
+
+def accept(book: Book, core: Core) -> Totals:
+    """Take this shard's drivers back from the core, with their new plans."""
+    own = core.shards == book.shard
+    book.adopt(core.columns[own], core.plan[:, own])
+    return book.totals()
+
+
+@inlined
+def _pay(
+    copies: Buffer, premiums: Buffer, i: int, plans: Buffer, sign: float, over: Buffer
+) -> None:
+    """Add driver i's spend to the overspend, or take it off."""
+    segment = int(copies[SEGMENT, i * WIDTH])
+    for limit in range(0, segment + 1, max(segment, 1)):
+        for t in range(over.shape[1]):
+            paid = sign * premiums[t, i] * load(plans, (i, t, 0))
+            store(over, (limit, t, 0), load(over, (limit, t, 0)) + paid)
+
+
+@inlined
+def _replan(
+    driver: DriverLanes,
+    stages: Buffer,
+    hinges: Buffer,
+    tiers: Buffer,
+    afresh: bool,
+    scratch: tuple[Buffer, Buffer],
+    plan: Buffer,
+    trial: Buffer,
+) -> None:
+    """Improve `plan`, and if asked replace it with a fresh one where that is better."""
+    best = splat(np.inf)
+    for attempt in range(2 if afresh else 1):
+        found = trial if attempt else plan
+        value = improve(driver, stages, hinges, tiers, attempt == 1, 1, scratch, found)
+        for t in range(len(stages)):
+            store(plan, (t, 0), if_less(value, best, load(found, (t, 0)), load(plan, (t, 0))))
+        best = value
+
+
+@inlined
+def _affordable(most: Lanes, floor: float, cap: float, tiers: Buffer) -> Lanes:
+    """The largest allowed discount up to `most`, or else the floor."""
+    if len(tiers):
+        below = splat(floor)
+        for tier in tiers:
+            below = if_less(most + TOLERANCE, tier, below, tier)
+        most = below
+    return lesser(greater(most, floor), cap)
+
+
+@kernel
+def _search(
+    copies: Buffer,
+    premiums: Buffer,
+    plans: Buffer,
+    room: Buffer,
+    prices: Buffer,
+    weights: Buffer,
+    tiers: Buffer,
+    unit: Buffer,
+    stiffness: Buffer,
+    turns: Buffer,
+) -> Floats:
+    """Improve `plans` (drivers by periods by lanes) in place, and give each lane's cost."""
+    count, horizon, _ = plans.shape
+    stages, hinges = np.empty((horizon, STAGE_ROWS, WIDTH)), np.empty((horizon, 1, 4, WIDTH))
+    scratch = np.empty((horizon, 4, 4, WIDTH)), np.empty((horizon, 1, 4, WIDTH))
+    trial, over = np.empty((horizon, WIDTH)), np.empty_like(prices)
+    for limit in range(len(room)):
+        for t in range(horizon):
+            store(over, (limit, t, 0), splat(-room[limit, t]))
+    for i in range(count):
+        _pay(copies, premiums, i, plans, 1.0, over)
+
+    for turn in range(len(turns) + 3):
+        hard = turn >= len(turns)
+        stiff = splat(1.0) if hard else load(stiffness, (turn, 0))
+        for place in range(count):
+            i = place if hard else turns[turn, place]
+            segment, renewal = int(copies[SEGMENT, i * WIDTH]), load_renewal(copies, i * WIDTH)
+            present = splat(1.0)
+            _pay(copies, premiums, i, plans, -1.0, over)
+            for t in range(horizon):
+                floor = copies[FLOOR if t else FIRST_FLOOR, i * WIDTH]
+                cap = copies[CAP if t else FIRST_CAP, i * WIDTH]
+                premium, penalty, most = premiums[t, i], stiff * unit[t], splat(np.inf)
+                for k, limit in enumerate((0, segment)):
+                    left = load(over, (limit, t, 0)) * (-1.0 / premium)
+                    most = lesser(left, most)
+                    bites = not hard and (k == 0 or segment > 0)
+                    store(hinges, (t, 0, 2 * k, 0), penalty * (0.5 * premium * premium * bites))
+                    kink = left - load(prices, (limit, t, 0)) / (penalty * premium)
+                    store(hinges, (t, 0, 2 * k + 1, 0), kink)
+                high = _affordable(most, floor, cap, tiers) if hard else splat(cap)
+                store(stages, (t, LOW, 0), splat(floor))
+                store(stages, (t, HIGH, 0), high)
+                store(stages, (t, CHARGE, 0), splat(weights[t] * premium))
+                present *= renewal
+                store(stages, (t, WEIGHT, 0), present * weights[t])
+            driver, afresh = load_drivers(copies, i * WIDTH), turn % 4 == 0 or turn > len(turns)
+            _replan(driver, stages, hinges, tiers, afresh, scratch, plans[i], trial)
+            _pay(copies, premiums, i, plans, 1.0, over)
+        for limit in range(len(room)):
+            for t in range(horizon):
+                rise = 0.5 * stiff * unit[t] * load(over, (limit, t, 0))
+                store(prices, (limit, t, 0), greater(load(prices, (limit, t, 0)) + rise, 0.0))
+
+    costs, total = np.empty(WIDTH), splat(0.0)
+    for i in range(count):
+        driver, renewal = load_drivers(copies, i * WIDTH), load_renewal(copies, i * WIDTH)
+        total += replay(driver, renewal, plans[i], weights)
+    store(costs, (0,), total)
+    return costs

@@ -1,0 +1,184 @@
+"""The joint search of `finish`, for a curved problem or standing discounts.
+
+There one period's discount bears on what later periods spend, so each of the core's drivers
+chooses among whole plans, whose cost and spend are known exactly: their best at shaken prices, and
+those one step from the plan that they hold. They take turns against an augmented Lagrangian whose
+penalty stiffens, and then against the hard limit. Last come kicks: one driver is made to change,
+the others make room, and the result stays if it is cheaper.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ubi_ray.compute.arrays import Buffer, Floats, Ints
+from ubi_ray.compute.compiled import inlined, kernel
+from ubi_ray.compute.lanes import WIDTH
+from ubi_ray.pricing import problem
+from ubi_ray.pricing.driver import kernels
+from ubi_ray.pricing.portfolio.book import Book, padded
+from ubi_ray.pricing.portfolio.finish import Core
+from ubi_ray.pricing.problem import PREMIUM, SEGMENT, TOLERANCE, Terms
+
+_SHAKES = np.geomspace(0.01, 0.5, 12)  # of the prices, as a share of what a discount costs
+_FIRST_STIFFNESS = (0.01, 0.0, 0.1, 0.0)  # one search from each; at 0 it starts at the hard limit
+_KICK_WORK = 500  # kicks times drivers, so that the smallest cores have every option tried
+_RATE_STEPS = (-16, -8, -4, -3, -2, -1, 0, 1, 2, 3, 4, 8, 16)  # along the menu, for a standing rate
+_FINE = 1e6  # for each unit of overspend, against the hard limit
+
+
+class _Options(NamedTuple):
+    """The plans that each driver may take. The first is the one that they hold."""
+
+    costs: Floats  # drivers by options
+    paid: Floats  # drivers by options by periods
+    segments: Ints
+
+
+def search(
+    book: Book, core: Core, room: Floats, shadow_prices: Floats, passes: int, seed: tuple[int, ...]
+) -> tuple[float, Floats]:
+    """The cheapest plan found for the core within `room`, with its cost."""
+    terms, drivers, plan = book.terms, core.drivers, core.plan
+    rng, count = np.random.default_rng([*seed, book.shard]), drivers.shape[1]
+    standby, everyone = _shaken_plans(drivers, terms, shadow_prices, rng), np.arange(count)
+    room = room + TOLERANCE * np.abs(room)
+
+    def judge(plan: Floats) -> tuple[float, float]:
+        over = problem.spend(drivers, plan, len(room)) - room
+        return float(over.clip(0).sum()), float(problem.costs(drivers, plan, terms).sum())
+
+    for stiffness in _FIRST_STIFFNESS:
+        plans = np.stack([plan, *standby, *_neighbours(drivers, plan, terms, rng)], axis=2)
+        options = _priced(drivers, plans, terms)
+        # At a stiffness of 1, overspending by one typical move doubles what a discount costs.
+        moves = np.abs(options.paid - options.paid[:, :1])
+        typical = moves.sum(axis=(0, 1)) / np.maximum((moves > 0).sum(axis=(0, 1)), 1)
+        unit = (terms.weights + shadow_prices[0]) / typical.clip(1e-9 * drivers[PREMIUM].mean())
+        penalties = np.outer(np.geomspace(stiffness, 2.0, passes) if stiffness else [], unit)
+        turns = rng.permuted(np.tile(everyone, (passes, 1)), axis=1)
+        kicks = rng.permutation(options.costs.size)[: _KICK_WORK // count]
+        chosen = _choose(options, room, shadow_prices.copy(), penalties, turns, kicks)
+        plan = min(plan, plans[:, everyone, chosen], key=judge)
+    overspend, cost = judge(plan)
+    return np.inf if overspend else cost, plan
+
+
+def _shaken_plans(
+    drivers: Floats, terms: Terms, shadow_prices: Floats, rng: np.random.Generator
+) -> list[Floats]:
+    """The floors, and the best plans at prices near these."""
+    block, plans = padded(drivers), [problem.floors(drivers, terms.horizon)]
+    blocks, worth = np.arange(block.shape[1] // WIDTH), terms.weights + shadow_prices[0]
+    for size in _SHAKES:
+        shaken = shadow_prices + size * worth * rng.standard_normal(shadow_prices.shape)
+        best, _ = kernels.best(block, blocks, terms, problem.segment_prices(shaken.clip(0)), 2)
+        plans.append(best[:, : drivers.shape[1]])
+    return plans
+
+
+def _priced(drivers: Floats, plans: Floats, terms: Terms) -> _Options:
+    horizon, count, options = plans.shape
+    ledger = problem.ledger(drivers.repeat(options, axis=1), plans.reshape(horizon, -1), terms)
+    return _Options(
+        ledger.costs(terms.weights).reshape(count, options),
+        np.ascontiguousarray(ledger.rewards.T).reshape(count, options, horizon),
+        drivers[SEGMENT].astype(np.intp),
+    )
+
+
+def _neighbours(
+    drivers: Floats, plan: Floats, terms: Terms, rng: np.random.Generator
+) -> list[Floats]:
+    """Plans a step down or up the menu: in each period alone, and in several at random."""
+    floors, caps = problem.floors(drivers, terms.horizon), problem.caps(drivers, terms.horizon)
+    menu, nearby = terms.menu, []
+    if terms.standing:
+        places = np.searchsorted(menu, plan[-1]) + np.array(_RATE_STEPS)[:, None]
+        rates = menu.take(places, mode="clip")
+        return [problem.standing_plan(drivers, rate, terms.horizon) for rate in rates]
+    below = menu.take(np.searchsorted(menu, plan - TOLERANCE) - 1, mode="clip")
+    above = menu.take(np.searchsorted(menu, plan + TOLERANCE), mode="clip")
+    below, above = below.clip(floors, caps), above.clip(floors, caps)
+    for moved in (below, above):
+        nearby += [np.where(one[:, None], moved, plan) for one in np.eye(len(plan), dtype=bool)]
+    steps = rng.integers(3, size=(8, *plan.shape))
+    return nearby + list(np.choose(steps, [below, plan, above]))
+
+
+@inlined
+def _pay(options: _Options, i: int, k: int, sign: float, over: Buffer) -> None:
+    """Add the spend of driver i's option k to the overspend, or take it off."""
+    for limit in range(0, options.segments[i] + 1, max(options.segments[i], 1)):
+        for t in range(over.shape[1]):
+            over[limit, t] += sign * options.paid[i, k, t]
+
+
+@inlined
+def _switch(options: _Options, i: int, k: int, chosen: Buffer, over: Buffer) -> None:
+    _pay(options, i, chosen[i], -1.0, over)
+    _pay(options, i, k, 1.0, over)
+    chosen[i] = k
+
+
+@inlined
+def _take_turn(
+    options: _Options, i: int, prices: Buffer, penalty: Buffer | None, chosen: Buffer, over: Buffer
+) -> None:
+    """Give driver i their best option. With no penalty, the limit is hard."""
+    held, best, least = chosen[i], 0, np.inf
+    for k in range(options.costs.shape[1]):
+        value = options.costs[i, k]
+        for limit in range(0, options.segments[i] + 1, max(options.segments[i], 1)):
+            for t in range(over.shape[1]):
+                excess = over[limit, t] + (options.paid[i, k, t] - options.paid[i, held, t])
+                if penalty is None:
+                    value += _FINE * max(excess, 0.0)
+                else:
+                    price = max(prices[limit, t] + penalty[t] * excess, 0.0)
+                    value += 0.5 * price * price / penalty[t]
+        if value < least:
+            best, least = k, value
+    _switch(options, i, best, chosen, over)
+
+
+@kernel
+def _choose(
+    options: _Options, room: Buffer, prices: Buffer, penalties: Buffer, turns: Buffer, kicks: Buffer
+) -> Ints:
+    """An option for each driver. `penalties` are by pass and period, and `kicks` number options."""
+    count, choices = options.costs.shape
+    chosen, best, over = np.zeros(count, np.intp), np.zeros(count, np.intp), np.empty_like(room)
+    for limit in range(len(room)):
+        for t in range(room.shape[1]):
+            over[limit, t] = -room[limit, t]
+    for i in range(count):
+        _pay(options, i, 0, 1.0, over)
+    for turn in range(len(penalties)):
+        for i in turns[turn]:
+            _take_turn(options, i, prices, penalties[turn], chosen, over)
+        for limit in range(len(room)):
+            for t in range(room.shape[1]):
+                rise = 0.5 * penalties[turn, t] * over[limit, t]
+                prices[limit, t] = max(prices[limit, t] + rise, 0.0)
+
+    least = np.inf
+    for kick in range(-1, len(kicks)):
+        kicked = -1 if kick < 0 else kicks[kick] // choices
+        if kick >= 0:
+            _switch(options, kicked, kicks[kick] % choices, chosen, over)
+        for turn in range(2):
+            for i in turns[(kick + turn) % len(turns)]:
+                if turn or i != kicked:
+                    _take_turn(options, i, prices, None, chosen, over)
+        value = 0.0
+        for excess in over.flat:
+            value += _FINE * max(excess, 0.0)
+        for i in range(count):
+            value += options.costs[i, chosen[i]]
+        for i in range(count):
+            if value < least:
+                best[i] = chosen[i]
+            _switch(options, i, best[i], chosen, over)
+        least = min(value, least)
+    return best

@@ -1,0 +1,186 @@
+"""One discount for each segment and period, optimised from the shards' sums.
+
+A period's discounts touch only that period's budgets, and later ones through who stays. So we take
+the periods in turn: shards price a menu of rates for every segment, and the coordinator picks one
+for each, as a knapsack. Every step stays within budget and none raises the cost. The search is
+local, so it starts from several orders of the periods.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import LinearConstraint, milp
+
+from ubi_ray.compute.arrays import Buffer, Floats, Ints
+from ubi_ray.compute.compiled import kernel
+from ubi_ray.compute.parts import Parts
+from ubi_ray.pricing import problem
+from ubi_ray.pricing.driver import kernels
+from ubi_ray.pricing.portfolio.book import CHUNK, Book, padded, padded_plan
+from ubi_ray.pricing.portfolio.solution import Task
+from ubi_ray.pricing.problem import PREMIUM, Terms
+
+_DECIMALS = 4  # filed rates are whole hundredths of a percent
+_MENU = np.linspace(-1, 1, 21)
+
+
+class Rated(NamedTuple):
+    book: Book
+    classes: Ints  # each driver's row in the rate table
+
+    def plan(self, rates: Floats, rows: slice) -> Floats:
+        drivers, horizon = self.book.drivers[:, rows], self.book.terms.horizon
+        limits = problem.floors(drivers, horizon), problem.caps(drivers, horizon)
+        return rates[self.classes[rows]].T.clip(*limits)
+
+    def price_menu(self, rates: Floats, period: int, menu: Floats) -> Floats:
+        """For each segment and rate on its menu: the change in cost, then the period's spend.
+
+        In a curved problem, the later periods' spends follow.
+        """
+        terms = self.book.terms
+        sums = np.zeros((1 + (terms.horizon - period if terms.curved else 1), *menu.shape))
+        price = _price_curved if terms.curved else _price_straight
+        for start in range(0, len(self.classes), CHUNK):
+            rows = slice(start, start + CHUNK)
+            drivers, plan = padded(self.book.drivers, rows), padded_plan(self.plan(rates, rows))
+            price(drivers, plan, terms, self.classes[rows], period, menu, sums)
+        return sums
+
+    def adopt(self, rates: Floats) -> Book:
+        """A book that holds the rate table as its plan."""
+        book = Book(self.book.drivers, self.book.terms, self.book.limits, all_open=True)
+        book.screen()
+        book.adopt(slice(len(book.places)), self.plan(rates, slice(None))[:, book.places])
+        return book
+
+
+def _limits(drivers: Floats, period: int) -> tuple[Floats, Floats]:
+    return problem.floors(drivers, 2)[min(period, 1)], problem.caps(drivers, 2)[min(period, 1)]
+
+
+def _price_straight(
+    drivers: Floats,
+    plan: Floats,
+    terms: Terms,
+    classes: Ints,
+    period: int,
+    menu: Floats,
+    sums: Floats,
+) -> None:
+    # The cost is a quadratic in one period's discount, so two slopes give all of it.
+    now, here = plan[period].copy(), kernels.break_even(drivers, plan, terms)[period]
+    plan[period] += 1.0
+    bend = 0.5 * (here - kernels.break_even(drivers, plan, terms)[period])
+    premium = drivers[PREMIUM] * problem.retention(drivers).presence(plan[:period])[-1]
+    _add_up(classes, menu, now, *_limits(drivers, period), premium, here, bend, sums)
+
+
+def _price_curved(
+    drivers: Floats,
+    plan: Floats,
+    terms: Terms,
+    classes: Ints,
+    period: int,
+    menu: Floats,
+    sums: Floats,
+) -> None:
+    leaving, real = problem.retention(drivers), np.arange(len(classes))
+    offers = np.tile(plan[period], (1 + menu.shape[1], 1))  # the present discount comes first
+    offers[1:, real] = menu[classes].T
+    offers = offers.clip(*_limits(drivers, period))
+    costs = kernels.offer_costs(drivers, plan, terms, period, offers)
+    present = leaving.presence(plan[:period])[-1]
+    by_class = sparse.csr_array((present[real], (classes, real)), (len(menu), len(present)))
+    sums[0] += by_class @ (costs[1:] - costs[0]).T
+    sums[1] += by_class @ (offers[1:] * drivers[PREMIUM]).T
+    renewed = np.ascontiguousarray((leaving.renewal(offers[1:]) * drivers[PREMIUM]).T)
+    for later, shares in enumerate(problem.expected_discounts(leaving, plan[period + 1 :]), 2):
+        sums[later] += by_class @ (renewed * shares[:, None])
+
+
+@kernel
+def _add_up(
+    classes: Buffer,
+    menu: Buffer,
+    now: Buffer,
+    low: Buffer,
+    high: Buffer,
+    premium: Buffer,
+    gain: Buffer,
+    bend: Buffer,
+    sums: Buffer,
+) -> None:
+    for i, segment in enumerate(classes):
+        for k in range(menu.shape[1]):
+            c = min(max(menu[segment, k], low[i]), high[i])
+            sums[0, segment, k] += premium[i] * (c - now[i]) * (bend[i] * (c - now[i]) - gain[i])
+            sums[1, segment, k] += premium[i] * c
+
+
+def optimise(
+    shards: Parts[Rated], task: Task, limit_of: Ints, top: float, on_step: Callable[[str], None]
+) -> Floats:
+    """Rates by segment and period. `limit_of` gives each segment's own budget, or 0."""
+    if task.terms.standing:
+        raise ValueError("Only the default method plans standing discounts.")
+    periods, tiers = np.arange(task.terms.horizon), task.terms.menu
+    # Whole percentage points go with each driver's own cap, which the top rate gives them.
+    tiers = tiers[tiers <= top] if len(task.terms.tiers) else np.unique(tiers.clip(max=top))
+
+    def sweep(rates: Floats, order: Ints, reach: float) -> float:
+        saved = 0.0
+        for period in order:
+            now = rates[:, [period]]
+            nearby = (now + reach * _MENU).round(_DECIMALS).clip(0, top)
+            menu = np.hstack([now, np.tile(tiers, (len(rates), 1)) if len(tiers) else nearby])
+            sums = np.sum(shards.ask(Rated.price_menu, rates, period, menu), axis=0)
+            change, budgets = sums[0], task.aim[:, period : period + len(sums) - 1]
+            chosen = np.arange(len(menu)), _knapsack(change, sums[1:], budgets, limit_of)
+            rates[:, period], saved = menu[chosen], saved - change[chosen].sum()
+        return saved
+
+    odd_first = np.concatenate([periods[::2], periods[1::2]])
+    orders = periods, periods[::-1], odd_first, np.roll(odd_first, len(periods) // 2)
+    tried: list[tuple[float, Floats]] = []
+    for order in map(np.array, dict.fromkeys(map(tuple, orders))):
+        on_step(f"(start {len(tried) + 1})")
+        rates = np.full((len(limit_of), len(periods)), tiers[0] if len(tiers) else 0.0)
+        tried.append((sweep(rates, order, top) + sweep(rates, order, top / 2), rates))
+    saved, rates = max(tried, key=lambda pair: pair[0])
+    for reach in [top] if len(tiers) else [top / 10, top / 50, 10.0 ** (1 - _DECIMALS)]:
+        for _ in range(8):
+            if sweep(rates, periods, reach) <= 1e-5 * saved:
+                break
+    return rates
+
+
+def _knapsack(change: Floats, spend: Floats, budgets: Floats, limit_of: Ints) -> Ints:
+    """The best entry of each segment's menu. Entry 0, the present rate, is within budget.
+
+    `spend` is by period, segment and entry, and `budgets` by limit and period.
+    """
+    segments, entries = change.shape
+    stay, unit = np.zeros(segments, np.intp), np.abs(change).max()
+    if not change.min() < 0:
+        return stay
+    limits = np.arange(len(budgets))[:, None]
+    inside = (limit_of == limits) | (limits == 0)
+    by_budget = (inside[:, None, :, None] * spend).reshape(budgets.size, segments, entries)
+    budgets = budgets.ravel()
+    scale = np.maximum(budgets, 1e-9 * spend.max() or 1.0)[:, None]
+    paying = by_budget.reshape(len(budgets), -1) / scale
+    one_each = LinearConstraint(sparse.kron(sparse.eye(segments), np.ones((1, entries))), 1, 1)
+    for margin in (0.0, 1e-5):  # the solver's own tolerance could overspend
+        within = LinearConstraint(paying, ub=budgets / scale[:, 0] - margin)
+        options = {"mip_rel_gap": 1e-4, "node_limit": 50}
+        costs, rules = change.ravel() / unit, [one_each, within]
+        found = milp(costs, integrality=1, bounds=(0, 1), constraints=rules, options=options)
+        if found.x is not None:
+            chosen = found.x.reshape(change.shape).argmax(axis=1)
+            picked = np.arange(segments), chosen
+            if (by_budget[:, *picked].sum(axis=1) <= budgets * (1 + 1e-12)).all():
+                return chosen if change[picked].sum() < 0 else stay
+    return stay

@@ -1,0 +1,71 @@
+"""Why each driver's first discount is what it is."""
+
+import numpy as np
+
+from ubi_ray.compute.arrays import Bools, Floats, Ints
+from ubi_ray.pricing import problem
+from ubi_ray.pricing.driver import kernels
+from ubi_ray.pricing.portfolio.book import padded, padded_plan
+from ubi_ray.pricing.problem import (
+    CAP,
+    FIRST_CAP,
+    FIRST_FLOOR,
+    FLOOR,
+    LAPSE,
+    LAPSE_RESPONSE,
+    TOLERANCE,
+    Terms,
+)
+
+# The first that applies is the driver's reason.
+REASONS = {
+    "holdout": "They were drawn at random for the control group, which stays at its floor.",
+    "pilot": "It was drawn at random for the pilot.",
+    "ineligible": "Their largest allowed discount is 0.",
+    "max_change": "It is as far from their current discount as --max-change allows.",
+    "segment_rate": "It is their segment's rate, held within their own limits.",
+    "floor": "It is the least that they may be given, and more would not earn its place.",
+    "cap": "It is the most that they may be given, and all of it earns its place.",
+    "balanced": "It stops where a little more would no longer earn its place.",
+    "no_response": "A discount does not change their risk.",
+    "later": "A discount earns its place for them only in a later period.",
+    "budget": "A discount would pay for itself, but the budget does more good elsewhere.",
+    "not_worth_it": "A discount would cost more than it saves.",
+}
+
+
+def returns(drivers: Floats, plan: Floats, terms: Terms) -> Floats:
+    """What one more unit of expected reward saves, at present value: periods by drivers.
+
+    That is in claims and, where discounts keep drivers, in their premium less their later rewards.
+    """
+    problem.check_terms(drivers, terms)
+    prices = kernels.break_even(padded(drivers), padded_plan(plan), terms)
+    return prices[:, : plan.shape[1]] + terms.weights[:, None]
+
+
+def reasons(
+    drivers: Floats, plan: Floats, terms: Terms, held: Bools, drawn: Bools, by_segment: bool
+) -> Ints:
+    """Each driver's place in REASONS."""
+    first, (probability, severity) = plan[0], problem.channels(drivers)
+    at_floor = first <= drivers[FIRST_FLOOR] + TOLERANCE
+    at_cap = first >= drivers[FIRST_CAP] - TOLERANCE
+    steps, _ = kernels.step_prices(padded(drivers), padded_plan(plan), terms)
+    keeps_them = drivers[LAPSE] * drivers[LAPSE_RESPONSE] != 0
+    applies = {
+        "holdout": held,
+        "pilot": drawn,
+        "ineligible": drivers[CAP] == 0,
+        "max_change": (at_floor & (first > drivers[FLOOR] + TOLERANCE))
+        | (at_cap & (first < drivers[CAP] - TOLERANCE)),
+        "segment_rate": np.full(len(first), by_segment),
+        "floor": at_floor & (first > 0),
+        "cap": at_cap,
+        "balanced": first > 0,
+        "no_response": (probability.response + severity.response == 0) & ~keeps_them,
+        "later": plan.any(axis=0),
+        "budget": steps[0, : len(first)] > 0,
+        "not_worth_it": np.ones(len(first), bool),
+    }
+    return np.argmax([applies[name] for name in REASONS], axis=0)

@@ -1,0 +1,110 @@
+"""The whole problem as one Pyomo model, solved globally by SCIP. For a handful of drivers only."""
+
+from operator import mul
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyomo.environ as pyo
+
+from ubi_ray.compute import scip
+from ubi_ray.compute.arrays import Floats
+from ubi_ray.model.dynamics import dose, step
+from ubi_ray.model.objective import period_cost, premium_kept
+from ubi_ray.pricing import problem
+from ubi_ray.pricing.problem import LAPSE, LAPSE_RESPONSE, PREMIUM, SATURATION, SEGMENT, Terms
+
+
+class Exact(NamedTuple):
+    plan: Floats | None  # none if SCIP ran out of time before it found any
+    lower_bound: float
+
+
+class _Choice(NamedTuple):
+    """What one driver's discount does in one period, as Pyomo expressions."""
+
+    dose: Any
+    renewal: Any  # only on a menu
+
+
+def solve(drivers: Floats, terms: Terms, budgets: Floats, gap: float, seconds: float) -> Exact:
+    """SCIP's plan, within its own tolerances of the rules, and its bound on the optimum."""
+    problem.check_terms(drivers, terms)
+    if terms.standing:
+        raise ValueError("Only the default method plans standing discounts.")
+    floors, caps = problem.floors(drivers, terms.horizon), problem.caps(drivers, terms.horizon)
+    # SCIP's tolerances are absolute, so costs are scaled to about a thousand.
+    unit = np.abs(problem.costs(drivers, floors, terms)).sum() / 1000 or 1.0
+    model = pyo.ConcreteModel()
+    cells = list(np.ndindex(floors.shape))
+    model.discount = pyo.Var(cells, bounds=lambda _, t, i: (floors[t, i], caps[t, i]))
+    model.rules = pyo.ConstraintList()
+    if len(terms.menu):
+        menus = {cell: np.unique(terms.menu.clip(floors[cell], caps[cell])) for cell in cells}
+        choices = _restrict_to_menus(model, drivers, menus)
+    else:
+        choices = {(t, i): _Choice(model.discount[t, i], None) for t, i in cells}
+    states, premium = _states(model, drivers, choices), drivers[PREMIUM]
+    anyway = problem.retention(drivers).presence(np.zeros_like(floors))
+    present = _presence(model, drivers, choices, anyway)
+    for (limit, t), budget in np.ndenumerate(budgets):
+        if len(inside := np.flatnonzero((drivers[SEGMENT] == limit) | (limit == 0))):
+            paid = sum(premium[i] / unit * present[t, i] * model.discount[t, i] for i in inside)
+            if not pyo.is_constant(paid):  # as it is once everyone has left
+                model.rules.add(paid <= budget / unit)
+
+    def cost(t: int, i: int) -> Any:
+        (p, y), now, later = states[t, i], present[t, i], present[t + 1, i]
+        kept = premium_kept(premium[i], terms.expense_ratio, later, anyway[t + 1, i])
+        return period_cost(model.discount[t, i], premium[i], p, y, now, later) - kept
+
+    model.cost = pyo.Objective(expr=sum(terms.weights[t] / unit * cost(t, i) for t, i in cells))
+    solved, bound = scip.minimise(model, seconds, gap=gap)
+    bound = (bound if terms.curved else max(bound, 0.0)) * unit
+    if not solved:
+        return Exact(None, bound)
+    # A discount that nothing depends on is left without a value.
+    plan = np.reshape([model.discount[cell].value or 0.0 for cell in cells], floors.shape)
+    slack = 1e-6 if len(terms.menu) else 0.0
+    return Exact(problem.menu_below(plan + slack, floors, caps, terms), bound)
+
+
+def _restrict_to_menus(model: Any, drivers: Floats, menus: dict[Any, Floats]) -> dict[Any, _Choice]:
+    offers = [(*cell, k) for cell, menu in menus.items() for k in range(len(menu))]
+    model.takes, choices = pyo.Var(offers, domain=pyo.Binary), {}
+    for (t, i), menu in menus.items():
+        takes = [model.takes[t, i, k] for k in range(len(menu))]
+        doses = dose(menu, drivers[SATURATION, i])
+        renewals = problem.retention(drivers[:, i]).renewal(menu)
+        discount, *effects = (sum(map(mul, takes, each)) for each in (menu, doses, renewals))
+        model.rules.add(sum(takes) == 1)
+        model.rules.add(model.discount[t, i] == discount)
+        choices[t, i] = _Choice(*effects)
+    return choices
+
+
+def _presence(model: Any, drivers: Floats, choices: dict[Any, _Choice], anyway: Floats) -> Any:
+    """Each driver's chance of being in force in each period: a number, if discounts leave it."""
+    present = anyway.astype(object)
+    model.present = pyo.Var(list(choices), bounds=(0, 1))
+    for (t, i), choice in choices.items():
+        if drivers[LAPSE, i] and drivers[LAPSE_RESPONSE, i]:
+            present[t + 1, i] = model.present[t, i]
+            model.rules.add(present[t + 1, i] == present[t, i] * choice.renewal)
+    return present
+
+
+def _states(model: Any, drivers: Floats, choices: dict[Any, _Choice]) -> dict[Any, Any]:
+    """Add the dynamics, with each state as a share of its peak, and give the next states."""
+    cells = list(choices)
+    model.state = pyo.Var(range(2), cells, bounds=(0, 1))
+    states: dict[Any, Any] = {cell: [] for cell in cells}
+    for k, (state, baseline, response, persistence) in enumerate(problem.channels(drivers)):
+        for t, i in cells:
+            peak = max(state[i], baseline[i]) or 1.0
+            before = model.state[k, t - 1, i] if t else state[i] / peak
+            after = step(
+                before, baseline[i] / peak, response[i], persistence[i], choices[t, i].dose
+            )
+            model.rules.add(model.state[k, t, i] == after)
+            states[t, i].append(peak * model.state[k, t, i])
+    return states

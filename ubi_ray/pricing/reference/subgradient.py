@@ -1,0 +1,221 @@
+"""The paper's Algorithm 1: a grid DP for every driver, and projected subgradient steps.
+
+It departs from the paper in three ways. It stops on feasibility and complementary slackness, since
+a slack budget is never spent exactly. Its last plan is cut back to the budget. And that plan gets
+the same proof as any other.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ubi_ray.compute.arrays import Buffer, Floats
+from ubi_ray.compute.compiled import inlined, kernel
+from ubi_ray.compute.parts import Parts, add_up
+from ubi_ray.model import dynamics, objective, retention
+from ubi_ray.pricing import problem
+from ubi_ray.pricing.driver.tails import step
+from ubi_ray.pricing.portfolio.book import Book, Totals
+from ubi_ray.pricing.portfolio.solution import Round, Solution, Task, keep_within, prove
+from ubi_ray.pricing.problem import (
+    CAP,
+    FIRST_CAP,
+    FIRST_FLOOR,
+    FLOOR,
+    LAPSE,
+    LAPSE_RESPONSE,
+    PREMIUM,
+    PROBABILITY,
+    SATURATION,
+    SEGMENT,
+    SEVERITY,
+    Terms,
+)
+
+_saturated, _renewal_line = inlined(dynamics.saturated), inlined(retention.renewal_line)
+_premium_kept = inlined(objective.premium_kept)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    grid_points: int = 21  # on each axis, and for the discount
+    step_size: float = 0.5  # the first step, for spend of twice the budget
+    step_decay: float = 0.5  # step k is step_size / k^step_decay
+    max_rounds: int = 100
+    spend_tolerance: float = 1e-3  # as a share of the budget
+    price_tolerance: float = 1e-3
+
+
+class Grid(NamedTuple):
+    """One grid for everyone: probability in [0, 1] and severity in [0, top_severity]."""
+
+    points: int
+    top_severity: float
+
+
+def top_severity(book: Book) -> float:
+    return float(book.drivers[SEVERITY : SEVERITY + 2].max(initial=1e-9))
+
+
+def solve(
+    books: Parts[Book], task: Task, schedule: Schedule, on_round: Callable[[Round], None]
+) -> tuple[Solution, Grid]:
+    """Run Algorithm 1 on the books' open drivers. As printed, it has them all open."""
+    if task.terms.standing:
+        raise ValueError("Only the default method plans standing discounts.")
+    outline = add_up(books.tell(Book.screen))
+    grid = Grid(schedule.grid_points, max(books.ask(top_severity)))
+    # The budget sets the scale of a step, unless it is next to nothing.
+    scale = np.maximum(task.budgets, 1e-3 * outline.demand.sum() or 1.0)
+    following = np.zeros_like(task.budgets) if task.start is None else task.start
+    history = []
+    for count in range(1, schedule.max_rounds + 1):
+        prices = following
+        totals = add_up(books.ask(respond, prices, grid))
+        excess = totals.spend - task.budgets
+        history.append(Round(prices, totals.cost + (prices * excess).sum(), totals.cost))
+        on_round(history[-1])
+        size = schedule.step_size / count**schedule.step_decay
+        following = np.maximum(prices + size * excess / scale, 0.0)
+        missed = np.where(prices > 0, np.abs(excess), excess) / scale
+        moved = np.linalg.norm(following - prices)
+        if missed.max() <= schedule.spend_tolerance and moved <= schedule.price_tolerance:
+            break
+    totals = keep_within(books, task, outline, add_up(books.tell(_adopt, prices, grid)))
+    return prove(books, task, totals, prices, 10, history), grid
+
+
+def _plans(book: Book, shadow_prices: Floats, grid: Grid) -> Floats:
+    prices, terms = problem.segment_prices(shadow_prices), book.terms
+    return _follow_policies(
+        book.open, terms.weights, terms.menu, terms.expense_ratio, prices, *grid
+    )
+
+
+def respond(book: Book, shadow_prices: Floats, grid: Grid) -> Totals:
+    """The cost and spend if every driver follows their policy."""
+    plans = _plans(book, shadow_prices, grid)
+    outline = book.screen()
+    extra = (problem.costs(book.open, plans, book.terms) - book.floor_costs).sum()
+    paid = problem.by_limit(
+        book.open, book.shares(slice(None), plans) - book.floor_shares, book.limits
+    )
+    return Totals(outline.floor_cost + extra, outline.floor_spend + paid)
+
+
+def _adopt(book: Book, shadow_prices: Floats, grid: Grid) -> Totals:
+    book.adopt(slice(None), _plans(book, shadow_prices, grid))
+    return book.totals()
+
+
+def grid_rule(
+    driver: Floats, terms: Terms, shadow_prices: Floats, grid: Grid
+) -> Callable[[int, float, float], float]:
+    """One driver's stored policy, as a function of period (from 0), probability and severity."""
+    faced = problem.segment_prices(shadow_prices)[int(driver[SEGMENT])]
+    driver = np.ascontiguousarray(driver)
+    table = _policy(driver, terms.weights, terms.menu, terms.expense_ratio, faced, *grid)
+    return lambda t, p, y: float(_look_up(table, driver, t, p, y / grid.top_severity, terms.menu))
+
+
+@inlined
+def _limits(driver: Buffer, t: int) -> tuple[float, float]:
+    return driver[FLOOR if t else FIRST_FLOOR], driver[CAP if t else FIRST_CAP]
+
+
+@inlined
+def _dose(driver: Buffer, c: float) -> float:
+    return _saturated(c, driver[SATURATION]) if driver[SATURATION] > 0 else c
+
+
+@inlined
+def _locate(share: float, points: int) -> tuple[int, float]:
+    position = min(max(share, 0.0), 1.0) * (points - 1)
+    cell = min(int(position), points - 2)
+    return cell, position - cell
+
+
+@kernel
+def _look_up(
+    policy: Buffer, driver: Buffer, t: int, p: float, share_of_top: float, menu: Buffer
+) -> float:
+    table, (floor, cap) = policy[t], _limits(driver, t)
+    i, along_i = _locate(p, len(table))
+    j, along_j = _locate(share_of_top, len(table))
+    near = table[i, j] + along_j * (table[i, j + 1] - table[i, j])
+    far = table[i + 1, j] + along_j * (table[i + 1, j + 1] - table[i + 1, j])
+    c, offers = near + along_i * (far - near), np.clip(menu, floor, cap)
+    return offers[np.argmin(np.abs(offers - c))] if len(menu) else min(max(c, floor), cap)
+
+
+@kernel
+def _policy(
+    driver: Buffer,
+    weights: Buffer,
+    menu: Buffer,
+    expense_ratio: float,
+    prices: Buffer,
+    points: int,
+    top: float,
+) -> Floats:
+    """Backward induction: the best discount in each period at each node."""
+    _, base_p, beta_p, theta_p = driver[PROBABILITY:SEVERITY]
+    _, base_y, beta_y, theta_y = driver[SEVERITY:FLOOR]
+    policy, later = np.empty((len(weights), points, points)), np.zeros((points, points))
+    nodes = np.linspace(0.0, 1.0, points)
+    across, next_ys = np.empty((points, points)), np.empty(points)
+    for t in range(len(weights) - 1, -1, -1):
+        (floor, cap), previous = _limits(driver, t), np.nan
+        values = np.full((points, points), np.inf)
+        for c in np.clip(menu, floor, cap) if len(menu) else floor + nodes * (cap - floor):
+            if c == previous:
+                continue
+            dose, previous = _dose(driver, c), c
+            renewal = min(max(_renewal_line(driver[LAPSE], driver[LAPSE_RESPONSE], c), 0.0), 1.0)
+            charge, weight = (weights[t] + prices[t]) * driver[PREMIUM] * c, renewal * weights[t]
+            # Values are those of a driver in force, so they count all the premium, as in `menu`.
+            if driver[LAPSE_RESPONSE]:
+                charge -= _premium_kept(driver[PREMIUM], expense_ratio, weight, 0.0)
+            # Bilinear interpolation, one axis at a time.
+            for j in range(points):
+                next_ys[j] = max(step(nodes[j] * top, base_y, beta_y, theta_y, dose), 0.0)
+                cell, along = _locate(next_ys[j] / top, points)
+                for i in range(points):
+                    across[i, j] = later[i, cell] + along * (later[i, cell + 1] - later[i, cell])
+            for i in range(points):
+                next_p = max(step(nodes[i], base_p, beta_p, theta_p, dose), 0.0)
+                cell, along = _locate(next_p, points)
+                for j in range(points):
+                    value = across[cell, j] + along * (across[cell + 1, j] - across[cell, j])
+                    value = renewal * value + (charge + weight * next_p * next_ys[j])
+                    policy[t, i, j] = c if value < values[i, j] else policy[t, i, j]
+                    values[i, j] = min(value, values[i, j])
+        later = values
+    return policy
+
+
+@kernel
+def _follow_policies(
+    drivers: Buffer,
+    weights: Buffer,
+    menu: Buffer,
+    expense_ratio: float,
+    prices: Buffer,
+    points: int,
+    top: float,
+) -> Floats:
+    """The forward pass: each driver's discounts along their own path."""
+    plans = np.empty((len(weights), drivers.shape[1]))
+    for i in range(drivers.shape[1]):
+        driver = drivers[:, i].copy()
+        faced = prices[int(driver[SEGMENT])]
+        policy = _policy(driver, weights, menu, expense_ratio, faced, points, top)
+        p, base_p, beta_p, theta_p = driver[PROBABILITY:SEVERITY]
+        y, base_y, beta_y, theta_y = driver[SEVERITY:FLOOR]
+        for t in range(len(weights)):
+            plans[t, i] = _look_up(policy, driver, t, p, y / top, menu)
+            dose = _dose(driver, plans[t, i])
+            p, y = step(p, base_p, beta_p, theta_p, dose), step(y, base_y, beta_y, theta_y, dose)
+    return plans

@@ -1,0 +1,1 @@
+"""Learning from a history, for real books and simulated ones alike."""

@@ -1,0 +1,148 @@
+"""How sure a saving or an effect is, in words that the terminal and the page both use."""
+
+import math
+
+from ubi_ray.report.words import count, counted, money, percent
+from ubi_ray.runs.summary import Basis, EffectRow, Evaluated, Lessons, Planned, Summary
+
+HEADLINES = {
+    "claims": "Claims",
+    "scores": "Scores only",
+    "none": "None",
+    "assumed": "Assumed",
+}
+_OUTCOMES = {
+    "claimants": "Claimants",
+    "claims": "Claim cost",
+    "scores": "Scored claims",
+    "lapses": "Lapses",
+}
+
+
+def rough(amount: float, ends: list[float] | None = None) -> str:
+    """Money to the digits that its range supports, or to two where it has none."""
+    spread = (ends[1] - ends[0]) / 10 if ends else 0.0
+    if not (unit := spread or abs(amount) / 10):
+        return "0"
+    return money(round(amount, -math.floor(math.log10(unit))), 1000 * unit)
+
+
+def saving_range(summary: Summary) -> str | None:
+    ends = summary.doubt.saving_range if summary.doubt else None
+    return " to ".join(rough(end, ends) for end in ends) if ends else None
+
+
+def evidence(basis: Basis) -> str:
+    if basis.evidence == "assumed":
+        return "The response was given, not measured, so the saving is only as good as that guess."
+    if basis.evidence == "claims":
+        said = "Random discounts measurably lowered claims."
+    elif basis.evidence == "scores":
+        said = "Discounts lowered scores, and claims cannot yet confirm or refute that."
+    elif basis.lessons and basis.lessons.scores_moved:
+        said = "Discounts lowered scores, but claims did not follow, so no response is counted on."
+    else:
+        said = "Discounts did not measurably lower scores."
+    if real := basis.pass_through:
+        ends = f"{percent(real.low, 0)} to {percent(real.high, 0)}"
+        said += f" Of the fall in scores, about {percent(real.estimate, 0)} is real ({ends})."
+    return said
+
+
+def shape(lessons: Lessons | None, saturation: float) -> str | None:
+    if not (lessons and lessons.curve and lessons.scores_moved):
+        return None
+    if lessons.curve.finding == "cannot tell":
+        return (
+            "The history cannot tell whether small discounts do more for their size, so the "
+            "response is taken as a straight line. A --pilot draws several sizes."
+        )
+    if not saturation:
+        return "The data do not reject a response in proportion to the discount."
+    share = math.expm1(-0.05 * saturation) / math.expm1(-0.2 * saturation)
+    return f"The response saturates: a 5% discount does {share:.0%} of what 20% does."
+
+
+def draws(planned: Planned) -> list[str]:
+    """What the pilot and the holdout cost, and what they can show."""
+    said = []
+    if own := planned.pilot:
+        said.append(
+            f"The pilot pays {money(own.spend)} in random discounts to "
+            f"{counted(own.drivers, 'driver')}, and lowers the saving by about {rough(own.cost)}. "
+            + _power(own.detectable_fall)
+        )
+    if held := planned.holdout:
+        said.append(
+            f"The holdout keeps {counted(held.drivers, 'driver')} at their floor, of whom "
+            f"{held.controls:,} would have been paid, and lowers the saving by "
+            f"about {rough(held.cost)}. {_power(held.detectable_fall)}"
+        )
+    return said
+
+
+def _power(fall: float | None) -> str:
+    if fall is None or fall > 1:
+        return "It is too small to detect any fall in claims."
+    return (
+        f"In one period, the smallest fall in claims that it can detect is {fall:.0%} among the "
+        "drivers paid."
+    )
+
+
+def verdict(found: Evaluated) -> str:
+    if found.verdict == "lowered":
+        return "The programme lowered claims."
+    if found.verdict == "not lowered":
+        return "The programme did not lower claims."
+    if found.more_driver_periods is None:
+        return "The programme cannot be judged until claims are on record after its discounts."
+    more = count(found.more_driver_periods)
+    return f"The programme cannot be judged until about {more} more driver-periods."
+
+
+def grounds(found: Evaluated) -> str:
+    """The figures behind the verdict."""
+    own = next((e for e in found.effects if (e.outcome, e.period) == ("claimants", "all")), None)
+    if own is None:
+        return ""
+    change, low, high = (_signed(each, own) for each in (own.estimate, own.low, own.high))
+    said = (
+        f"Over the {own.treated:,} discounted driver-periods, it changed the number of claimants "
+        f"by {change} (95% interval {low} to {high}), from about "
+        f"{rough(own.without, [own.low, own.high])} without."
+    )
+    if found.verdict == "not lowered" and found.fall_looked_for:
+        said += f" That rules out the fall of {count(found.fall_looked_for)} that was hoped for."
+    return said
+
+
+def _signed(figure: float, effect: EffectRow) -> str:
+    return ("+" if figure > 0 else "") + rough(figure, [effect.low, effect.high])
+
+
+def effect_rows(
+    effects: list[EffectRow], by_period: bool = False, briefly: bool = False
+) -> list[list[str]]:
+    """Told `briefly`, it leaves out harsh events if there are many kinds."""
+    effects = [each for each in effects if (each.period != "all") == by_period]
+    if briefly and len(effects) > 8:
+        effects = [each for each in effects if each.outcome in _OUTCOMES]
+    rows = [
+        ["Period", "Outcome", "Change", "95% interval", "Of total", "Paid", "Controls", "Predicted"]
+    ]
+    rows += [
+        [
+            str(own.period),
+            _OUTCOMES.get(own.outcome, own.outcome),
+            _signed(own.estimate, own),
+            f"{_signed(own.low, own)} to {_signed(own.high, own)}",
+            percent(own.estimate / own.without if own.without > 0 else None, 0),
+            count(own.treated),
+            count(own.controls),
+            "" if own.predicted is None else _signed(own.predicted, own),
+        ]
+        for own in effects
+    ]
+    predicted = any(own.predicted is not None for own in effects)
+    return [row[0 if by_period else 1 : None if predicted else -1] for row in rows]

@@ -1,0 +1,1 @@
+"""The paper's fit of each driver alone, to compare with."""

@@ -1,0 +1,141 @@
+"""The paper's fit, compiled: the path of least absolute error through one driver's scores.
+
+For a fixed response and persistence, the path is linear in the starting state and the baseline.
+The best path then passes through two scores, or through one and lies on a bound, or is one of
+those clipped to the bounds. We try them all, over a grid of response and persistence, and then
+search around the best.
+Each lane holds another response and persistence for the same driver.
+"""
+
+import numpy as np
+
+from ubi_ray.compute.arrays import Buffer, Floats
+from ubi_ray.compute.compiled import inlined, kernel
+from ubi_ray.compute.lanes import WIDTH, Lanes, greater, if_less, lesser, load, splat, store
+from ubi_ray.model.dynamics import step
+from ubi_ray.response.history import Estimates, History
+
+MOST_RESPONSE = 5.0
+LOSS, START, BASELINE, RESPONSE, PERSISTENCE = range(5)
+
+_GRID = np.array(np.meshgrid(np.linspace(0, 1, 16), np.linspace(0, 1, 8))).reshape(2, -1)
+_STARTS, _STEPS = 4, 28
+# Directions to search in. They turn at each step, to follow valleys that run at any angle.
+_ANGLES = 2 * np.pi * (np.arange(WIDTH) + 0.382 * np.arange(_STEPS)[:, None]) / WIDTH
+_DIRECTIONS = np.array([np.cos(_ANGLES), np.sin(_ANGLES)])
+
+
+def ceilings(history: History) -> Floats:
+    """The largest state allowed, by channel and driver. Severity needs one to be well posed."""
+    highest = np.fmax.reduce(history.scores[1], axis=0, initial=1e-9)
+    return np.array([np.ones_like(highest), 10 * highest])
+
+
+def fit(history: History) -> Floats:
+    """Channels by the rows above by drivers."""
+    discounts = np.ascontiguousarray(history.discounts.T)
+    pairs = zip(history.scores, ceilings(history), strict=True)
+    return np.array(
+        [_fit(np.ascontiguousarray(s.T), discounts, top, _GRID, _DIRECTIONS) for s, top in pairs]
+    )
+
+
+def to_estimates(history: History, fitted: Floats) -> Estimates:
+    """Follow each fitted path from the driver's first score to the latest period."""
+    _, state, baseline, response, persistence = fitted.transpose(1, 0, 2)
+    begun = np.logical_or.accumulate(np.isfinite(history.scores), axis=1)
+    for t, discount in enumerate(history.discounts[:-1]):
+        state = np.where(begun[:, t], step(state, baseline, response, persistence, discount), state)
+    # With no discount on record, any response fits. We claim none.
+    response = response * history.treated()
+    return Estimates(state, baseline, response, persistence, np.full_like(state, np.nan))
+
+
+@inlined
+def _try(scores: Buffer, discounts: Buffer, top: float, lines: Buffer, trial: Buffer) -> None:
+    """Complete `trial` with the best start and baseline for its responses and persistences."""
+    beta, theta = load(trial, (RESPONSE, 0)), load(trial, (PERSISTENCE, 0))
+    periods, of_start, of_base = len(scores), splat(1.0), splat(0.0)
+    for t in range(periods):
+        store(lines, (t, 0, 0), of_start)
+        store(lines, (t, 1, 0), of_base)
+        keep = theta - beta * discounts[t]
+        of_start, of_base = of_start * keep, of_base * keep + 1.0 - theta
+    best, start, baseline = splat(np.inf), splat(0.0), splat(0.0)
+    for j in range(1, periods + 4):
+        a, b, u = _line(scores, top, lines, j)
+        for k in range(min(j, periods)):
+            c, d, v = _line(scores, top, lines, k)
+            if np.isnan(u + v):
+                continue
+            scale = 1.0 / (a * d - b * c)
+            x = lesser(greater((u * d - b * v) * scale, 0.0), top)
+            y = lesser(greater((a * v - u * c) * scale, 0.0), top)
+            loss = lowest = splat(0.0)
+            for t in range(periods):
+                state = load(lines, (t, 0, 0)) * x + load(lines, (t, 1, 0)) * y
+                lowest = lesser(state, lowest)
+                if not np.isnan(scores[t]):
+                    loss += greater(state - scores[t], scores[t] - state)
+            loss = if_less(lowest, -1e-12 * top, np.inf, loss)
+            start, baseline = if_less(loss, best, x, start), if_less(loss, best, y, baseline)
+            best = lesser(loss, best)
+    store(trial, (LOSS, 0), best)
+    store(trial, (START, 0), start)
+    store(trial, (BASELINE, 0), baseline)
+
+
+@inlined
+def _line(scores: Buffer, top: float, lines: Buffer, k: int) -> tuple[Lanes, Lanes, float]:
+    """Line k is `a * start + b * baseline = u`: through a score, or else one of four bounds."""
+    if k < len(scores):
+        return load(lines, (k, 0, 0)), load(lines, (k, 1, 0)), scores[k]
+    k -= len(scores)
+    return splat(1.0 * (k < 2)), splat(1.0 * (k >= 2)), top * (k % 2)
+
+
+@kernel
+def _fit(
+    scores: Buffer, discounts: Buffer, tops: Buffer, grid: Buffer, directions: Buffer
+) -> Floats:
+    count, periods = scores.shape
+    fitted, coarse = np.zeros((5, count)), np.empty((5, grid.shape[1]))
+    lines, trial = np.empty((periods, 2, WIDTH)), np.empty((5, WIDTH))
+    for i in range(count):
+        first = np.argmax(np.isfinite(scores[i]))
+        if np.isnan(scores[i, first]):
+            continue  # no score at all
+        own, given = scores[i, first:], discounts[i, first:]
+        for k in range(0, grid.shape[1], WIDTH):
+            store(trial, (RESPONSE, 0), load(grid, (0, k)) * MOST_RESPONSE)
+            store(trial, (PERSISTENCE, 0), load(grid, (1, k)))
+            _try(own, given, tops[i], lines, trial)
+            for row in range(5):
+                store(coarse, (row, k), load(trial, (row, 0)))
+        fitted[LOSS, i], enough = np.inf, 1e-6 * np.nansum(own)
+        for _ in range(_STARTS):
+            nearest = np.argmin(coarse[LOSS])
+            best, radius = coarse[:, nearest].copy(), 0.07
+            # The next search starts somewhere else.
+            for k in range(grid.shape[1]):
+                if abs(grid[0, k] - grid[0, nearest]) + abs(grid[1, k] - grid[1, nearest]) < 0.22:
+                    coarse[LOSS, k] = np.inf
+            for turn in range(directions.shape[1]):
+                if best[LOSS] <= enough:
+                    break
+                beta = best[RESPONSE] + radius * MOST_RESPONSE * load(directions, (0, turn, 0))
+                theta = best[PERSISTENCE] + 2.0 * radius * load(directions, (1, turn, 0))
+                store(trial, (RESPONSE, 0), lesser(greater(beta, 0.0), MOST_RESPONSE))
+                store(trial, (PERSISTENCE, 0), lesser(greater(theta, 0.0), 1.0))
+                _try(own, given, tops[i], lines, trial)
+                lane = np.argmin(trial[LOSS])
+                radius *= 1.2 if trial[LOSS, lane] < best[LOSS] else 0.6
+                if trial[LOSS, lane] < best[LOSS]:
+                    for row in range(5):
+                        best[row] = trial[row, lane]
+            if best[LOSS] < fitted[LOSS, i]:
+                for row in range(5):
+                    fitted[row, i] = best[row]
+            if fitted[LOSS, i] <= enough:
+                break
+    return fitted

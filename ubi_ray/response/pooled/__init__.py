@@ -1,0 +1,1 @@
+"""The default fit, which pools drivers by empirical Bayes."""

@@ -1,0 +1,124 @@
+"""The coordinator of the pooled fit, which is empirical Bayes. It sees only sums.
+
+The shards' E-step gives the gradient of the marginal likelihood (Fisher's identity), and L-BFGS
+climbs it. Plain EM steps crawl here, because one driver says so little about their response.
+
+Discounts aimed at high scores do not bias the fit. The aim depends only on scores that the
+likelihood already holds, and the fitted prior on baselines expects a high score to fall again.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+
+from ubi_ray.compute.arrays import Floats
+from ubi_ray.compute.parts import Parts, add_up
+from ubi_ray.response.history import History
+from ubi_ray.response.pooled.posterior import Prior
+from ubi_ray.response.pooled.prior import DRIFT_SD, START_SD, Parameters
+from ubi_ray.response.pooled.sample import Sample, response_moments
+
+SAMPLE_SIZE = 20_000  # at most, of drivers with a discount, and again of those without
+_SMALLEST, _PRECISION = 0.25, 0.01  # as a share of that; the relative error at which to stop
+CONFIDENCE, _Z = 0.99, 2.576
+
+
+@dataclass(frozen=True)
+class PooledFit:
+    model: Prior
+    mean: Floats  # the portfolio's mean response, by channel
+    covariance: Floats  # of that mean
+    persistence_errors: Floats  # the standard error of the mean persistence, by channel
+
+    @property
+    def margins(self) -> Floats:
+        """Half the width of each mean's interval."""
+        return _Z * np.sqrt(np.diag(self.covariance))
+
+    @property
+    def error(self) -> float:
+        """The relative standard error of the response of expected claims, which is their sum."""
+        return float(np.sqrt(self.covariance.sum()) / max(self.mean.sum(), 1e-9))
+
+
+def fit_sample(records: Parts[tuple[History, Floats]], error: float) -> PooledFit | None:
+    """The fit to a seeded sample, or None if no discount is followed by a score.
+
+    Each shard holds a history, and a uniform draw for each of its drivers. `error` is the relative
+    standard error of the mean response from all of them. The smaller it is, the fewer will do.
+    """
+    counts = np.array(records.ask(_count))
+    counted, periods = counts[:, :2].sum(axis=0), counts[0, 2]
+    if not counted[1]:
+        return None
+    enough = np.clip(counted[1] * (error / _PRECISION) ** 2, _SMALLEST * SAMPLE_SIZE, SAMPLE_SIZE)
+    untreated, treated = np.minimum([SAMPLE_SIZE, round(enough, -2)] / counted.clip(1), 1)
+    samples = records.derive(_sample, (untreated, treated))
+    found = fit(samples, periods)
+    samples.drop()
+    return found
+
+
+def _count(record: tuple[History, Floats]) -> tuple[int, int, int]:
+    treated = record[0].treated()
+    return int((~treated).sum()), int(treated.sum()), len(record[0].discounts)
+
+
+def _sample(record: tuple[History, Floats], rates: tuple[float, float]) -> Sample:
+    return Sample(*record, rates)
+
+
+def fit(samples: Parts[Sample], periods: int) -> PooledFit:
+    spreads = samples.ask(Sample.spread)
+    lowest = np.min([spread.lowest for spread in spreads], axis=0)
+    highest = np.max([spread.highest for spread in spreads], axis=0)
+    scored = np.isfinite(lowest)  # a channel's scores may all be zero
+    _, _, squares, freedom, drivers = add_up(spreads)
+    noise = np.sqrt(squares / np.maximum(freedom, 1e-9))
+    parameters = Parameters(
+        periods, np.where(scored, lowest, 0), np.where(scored, highest, 0), noise
+    )
+    losses: list[float] = []
+
+    def loss(vector: Floats) -> tuple[float, Floats]:
+        model = parameters.model(vector)
+        value, gradient = parameters.objective(
+            vector, model, add_up(samples.ask(Sample.slopes, model))
+        )
+        # The search would magnify the last digits, which depend on the order of the shards' sums.
+        return round(-value / drivers, 10), (-gradient / drivers).round(8)
+
+    def stop_when_flat(intermediate_result: Any) -> None:
+        losses.append(intermediate_result.fun * drivers)
+        if len(losses) > 15 and losses[-11] - losses[-1] < 0.3 + 2e-4 * drivers:
+            raise StopIteration
+
+    found = minimize(
+        loss,
+        parameters.start,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=parameters.bounds,
+        callback=stop_when_flat,
+        options={"maxiter": 200, "maxcor": 30, "ftol": 0.0, "gtol": 1e-9},
+    )
+    model = parameters.model(found.x)
+    information = np.sum(samples.ask(Sample.information, model), axis=0)
+    covariance = _covariance(information, periods)
+    errors = np.sqrt(np.diag(covariance)[2:])
+    return PooledFit(model, response_moments(model)[0], covariance[:2, :2], errors)
+
+
+def _covariance(information: Floats, periods: int) -> Floats:
+    """The sandwich estimate for the two mean responses, and then the two mean persistences."""
+    size = 7 + periods
+    # Prior spreads, in the order of `Sample.information`.
+    spreads = [3, 0.3, 1, 10, 10, 10, START_SD, START_SD] + [np.inf] * (periods - 1)
+    opinion = np.diag(1 / np.square(spreads))
+    steps = np.diff(np.eye(periods), axis=0)[:, :-1] / DRIFT_SD
+    opinion[8:, 8:] = steps.T @ steps
+    curvature, scatter = information + np.kron(np.eye(2), opinion)
+    influence = np.linalg.solve(curvature, np.eye(2 * size)[:, [0, size, 1, size + 1]])
+    return influence.T @ scatter @ influence

@@ -1,0 +1,286 @@
+"""Each driver's posterior under the pooled model, and the gradient of their log likelihood.
+
+For each channel, a driver's scores follow
+
+    log score_t = b + log g_t(response, persistence) + d * k_t + drift_t + noise_t
+
+b is the log baseline, and g_t the path that the discounts give from a start at that baseline.
+d is how far from it the driver really started, and k_t is what is left of that by period t. d is
+normal, around one mean for drivers seen from the first period and another for those who join later,
+since either may already have had discounts. The noise is normal with a variance of the driver's
+own, which makes it Student's t over drivers. b, d and that variance are integrated out in closed
+form. Response and persistence are summed over a grid, on which the two channels' responses have a
+joint prior.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ubi_ray.compute import lanes
+from ubi_ray.compute.arrays import Buffer, Floats
+from ubi_ray.compute.compiled import inlined, kernel
+from ubi_ray.compute.lanes import WIDTH, Lanes, exp, greater, lesser, load, log, splat, store
+
+
+class Prior(NamedTuple):
+    """The first axis of each array but `joint` is the channel."""
+
+    responses: Floats  # the grid
+    persistences: Floats  # the grid
+    joint: Floats  # prior over the probability's response by the severity's
+    persistence_weights: Floats
+    variance: Floats  # of the noise
+    freedom: Floats  # the noise's degrees of freedom
+    start_ratio: Floats  # the variance of d over that of the noise
+    start_mean: Floats  # of d: for drivers scored in the first period, then for the rest
+    drift: Floats  # by period
+    level_table: Floats  # log density of b's estimate, by number of scores and bin; all flattened
+    level_origin: Floats  # of the bins
+    level_step: Floats
+
+
+class Observed(NamedTuple):
+    """A history, ready for the kernel. The last axis is whole blocks of drivers."""
+
+    logs: Floats  # channels by periods by drivers
+    seen: Floats  # 1 where that holds a score
+    begun: Floats  # 1 from the driver's first score on
+    discounts: Floats
+
+
+LEVEL_COUNTS, LEVEL_BINS = 13, 640  # more scores than the table has rows for share its last
+
+# Rows of the per-driver output: posterior means, then slopes of the log likelihood.
+RESPONSE, RESPONSE_SQUARED, PERSISTENCE, BASELINE, STATE = range(5)
+BY_VARIANCE, BY_FREEDOM, BY_START, BY_LEVEL, BY_SPREAD = range(5, 10)
+BY_START_MEAN = 10  # and the next
+BY_DRIFT = 12  # and on, one for each period
+
+
+class Posterior(NamedTuple):
+    log_likelihood: Floats  # less the terms that depend only on the number of scores
+    rows: Floats  # channels by the rows above by drivers
+    by_response: Floats  # likelihood of each response; the first channel's is over the total
+    by_persistence: Floats  # slope of the log likelihood in each persistence's weight
+    levels: Floats  # weighted posterior counts in the cells of `level_table`
+
+
+# Rows of the scratch for each grid point, followed by two for each period.
+_LIKELIHOOD, _LEVEL, _SQUARES, _TAIL, _SLOPE, _PLACE, _K, _KE, _SHRINK, _END, _LEFT = range(11)
+_PATH = 11
+
+
+@inlined
+def _start_mean(model: Prior, data: Observed, ch: int, i: int) -> Lanes:
+    early, late = model.start_mean[ch, 0], model.start_mean[ch, 1]
+    return late + (early - late) * load(data.begun, (ch, 0, i))
+
+
+@inlined
+def _fit_point(
+    model: Prior,
+    data: Observed,
+    ch: int,
+    i: int,
+    beta: float,
+    theta: float,
+    n: Lanes,
+    out: Buffer,
+) -> Lanes:
+    """Fill `out` for one grid point, and return the log likelihood there."""
+    g = left = ratio = splat(1.0)
+    log_g = splat(0.0)
+    start_mean = _start_mean(model, data, ch, i)
+    sum_e = sum_ee = sum_k = sum_kk = sum_ke = splat(0.0)
+    for t in range(data.logs.shape[1]):
+        if t:
+            keep = theta - beta * load(data.discounts, (t - 1, i))
+            g = greater(1.0 - theta + keep * g, 1e-3)
+            left *= 1.0 + load(data.begun, (ch, t - 1, i)) * (keep - 1.0)
+            ratio, log_g = lesser(greater(left / g, -10.0), 10.0), log(g)
+        seen = load(data.seen, (ch, t, i))
+        k = ratio * seen
+        e = (load(data.logs, (ch, t, i)) - model.drift[ch, t] - log_g) * seen - start_mean * k
+        store(out, (_PATH + 2 * t, 0), e)
+        store(out, (_PATH + 2 * t + 1, 0), k)
+        sum_e, sum_ee = sum_e + e, sum_ee + e * e
+        sum_k, sum_kk, sum_ke = sum_k + k, sum_kk + k * k, sum_ke + k * e
+    # Generalised least squares for b, with d as a random effect.
+    inflation = 1.0 + model.start_ratio[ch] * sum_kk
+    shrink = model.start_ratio[ch] / inflation
+    precision = greater(n - shrink * sum_k * sum_k, 1e-9)
+    moment = sum_e - shrink * sum_k * sum_ke
+    level = moment / precision
+    squares = greater(sum_ee - shrink * sum_ke * sum_ke - moment * level, 0.0)
+    tail = log(1.0 + squares * (1.0 / (model.freedom[ch] * model.variance[ch])))
+
+    counts, bins = LEVEL_COUNTS, LEVEL_BINS
+    place = (level - model.level_origin[ch]) * (1.0 / model.level_step[ch])
+    inside = lesser(greater(place, 0.0), bins - 1.001)
+    place = inside + (lesser(n, counts - 1.0) + ch * counts) * bins
+    cell = lanes.round_down(place)
+    below = lanes.gather(model.level_table, cell, 0)
+    rise = lanes.gather(model.level_table, cell, 1) - below
+    slope = rise * (1.0 / model.level_step[ch])
+    kept = level, squares, tail, slope, place, sum_k, sum_ke, shrink, g, left
+    for row, value in enumerate(kept):
+        store(out, (_LEVEL + row, 0), value)
+    fit = (
+        -0.5 * log(inflation * precision / greater(n, 1.0))
+        - 0.5 * (model.freedom[ch] + n - 1.0) * tail
+    )
+    return lanes.if_less(0.0, n, fit + below + rise * (place - cell), 0.0)
+
+
+@inlined
+def _add(rows: Buffer, ch: int, row: int, i: int, value: Lanes) -> None:
+    store(rows, (ch, row, i), load(rows, (ch, row, i)) + value)
+
+
+@inlined
+def _add_point(
+    model: Prior,
+    data: Observed,
+    ch: int,
+    i: int,
+    n: Lanes,
+    point: Buffer,
+    weight: Lanes,
+    rows: Buffer,
+) -> None:
+    """Add one grid point's part of the baseline, the state and the slopes."""
+    level = load(point, (_LEVEL, 0))
+    squares = load(point, (_SQUARES, 0))
+    slope = load(point, (_SLOPE, 0))
+    sum_k, shrink = load(point, (_K, 0)), load(point, (_SHRINK, 0))
+    variance, freedom = model.variance[ch], model.freedom[ch]
+    pull = (freedom + n - 1.0) / (freedom * variance + squares)
+    per_precision = 1.0 / greater(n - shrink * sum_k * sum_k, 1e-9)
+    lean = load(point, (_KE, 0)) - level * sum_k
+    start = shrink * lean
+    sum_kk = by_mean = splat(0.0)
+    for t in range(data.logs.shape[1]):
+        k = load(point, (_PATH + 2 * t + 1, 0))
+        residual = load(point, (_PATH + 2 * t, 0)) - level - start * k
+        by_drift = pull * residual - slope * (1.0 - shrink * sum_k * k) * per_precision
+        _add(rows, ch, BY_DRIFT + t, i, weight * by_drift * load(data.seen, (ch, t, i)))
+        sum_kk, by_mean = sum_kk + k * k, by_mean + weight * by_drift * k
+    early = load(data.begun, (ch, 0, i))
+    _add(rows, ch, BY_START_MEAN, i, by_mean * early)
+    _add(rows, ch, BY_START_MEAN + 1, i, by_mean * (1.0 - early))
+    start += _start_mean(model, data, ch, i)
+    # Tweedie's formula shrinks the level. Scores are unbiased in money, not in logs.
+    spread = variance / greater(n, 1.0)
+    baseline = weight * exp(level + spread * (slope + 0.5) + 0.5 * variance)
+    _add(rows, ch, BASELINE, i, baseline)
+    _add(rows, ch, STATE, i, baseline * (load(point, (_END, 0)) + start * load(point, (_LEFT, 0))))
+    _add(rows, ch, BY_VARIANCE, i, weight * 0.5 * (pull * squares - n + 1.0))
+    by_freedom = 0.5 * (pull * squares * (1 / freedom) - load(point, (_TAIL, 0)))
+    _add(rows, ch, BY_FREEDOM, i, weight * by_freedom)
+    deflation = 1.0 - shrink * sum_kk
+    by_shrink = (0.5 * sum_k - slope * lean) * sum_k * per_precision + 0.5 * pull * lean * lean
+    _add(rows, ch, BY_START, i, weight * deflation * (by_shrink * deflation - 0.5 * sum_kk))
+    _add(rows, ch, BY_LEVEL, i, weight * slope)
+    _add(rows, ch, BY_SPREAD, i, weight * (slope * level + 1.0))
+
+
+@kernel
+def posterior(model: Prior, data: Observed, weights: Buffer) -> Posterior:
+    """`weights` is how many drivers each one stands for. It affects only the `levels` counts."""
+    periods, count = data.discounts.shape
+    betas, thetas = model.responses.shape[1], model.persistences.shape[1]
+    log_likelihood, rows = np.zeros(count), np.zeros((2, BY_DRIFT + periods, count))
+    by_response, by_persistence = np.empty((2, betas, count)), np.zeros((2, thetas, count))
+    levels = np.zeros(model.level_table.size)
+    points = np.empty((2, betas, thetas, _PATH + 2 * periods, WIDTH))
+    others, scores, mass = np.empty((2, betas, WIDTH)), np.empty((2, WIDTH)), np.empty(WIDTH)
+    for i in range(0, count, WIDTH):
+        _likelihoods(model, data, i, points, scores, by_response, log_likelihood)
+        total = splat(0.0)
+        for a in range(betas):
+            first = second = splat(0.0)
+            for b in range(betas):
+                first += model.joint[a, b] * load(by_response, (1, b, i))
+                second += model.joint[b, a] * load(by_response, (0, b, i))
+            store(others, (0, a, 0), first)
+            store(others, (1, a, 0), second)
+            total += first * load(by_response, (0, a, i))
+        store(log_likelihood, (i,), load(log_likelihood, (i,)) + log(total))
+        for a in range(betas):
+            store(by_response, (0, a, i), load(by_response, (0, a, i)) / total)
+            for ch in range(2):
+                store(others, (ch, a, 0), load(others, (ch, a, 0)) / total)
+        _expectations(
+            model, data, i, points, scores, others, weights, mass, rows, by_persistence, levels
+        )
+    return Posterior(log_likelihood, rows, by_response, by_persistence, levels)
+
+
+@inlined
+def _likelihoods(
+    model: Prior,
+    data: Observed,
+    i: int,
+    points: Buffer,
+    scores: Buffer,
+    by_response: Buffer,
+    logs: Buffer,
+) -> None:
+    """Each channel's likelihood on the grid, over its largest, whose log is added to `logs`."""
+    for ch in range(2):
+        n, top = splat(0.0), splat(-np.inf)
+        for t in range(data.logs.shape[1]):
+            n += load(data.seen, (ch, t, i))
+        store(scores, (ch, 0), n)
+        for a, beta in enumerate(model.responses[ch]):
+            for b, theta in enumerate(model.persistences[ch]):
+                fit = _fit_point(model, data, ch, i, beta, theta, n, points[ch, a, b])
+                store(points, (ch, a, b, _LIKELIHOOD, 0), fit)
+                top = greater(fit, top)
+        store(logs, (i,), load(logs, (i,)) + top)
+        for a in range(points.shape[1]):
+            summed = splat(0.0)
+            for b, weight in enumerate(model.persistence_weights[ch]):
+                likelihood = exp(load(points, (ch, a, b, _LIKELIHOOD, 0)) - top)
+                store(points, (ch, a, b, _LIKELIHOOD, 0), likelihood)
+                summed += weight * likelihood
+            store(by_response, (ch, a, i), summed)
+
+
+@inlined
+def _expectations(
+    model: Prior,
+    data: Observed,
+    i: int,
+    points: Buffer,
+    scores: Buffer,
+    others: Buffer,
+    weights: Buffer,
+    mass: Buffer,
+    rows: Buffer,
+    by_persistence: Buffer,
+    levels: Buffer,
+) -> None:
+    for ch in range(2):
+        n = load(scores, (ch, 0))
+        for a, beta in enumerate(model.responses[ch]):
+            for b, theta in enumerate(model.persistences[ch]):
+                point = points[ch, a, b]
+                weight = load(point, (_LIKELIHOOD, 0)) * load(others, (ch, a, 0))
+                _add(by_persistence, ch, b, i, weight)
+                weight *= model.persistence_weights[ch, b]
+                _add(rows, ch, RESPONSE, i, weight * beta)
+                _add(rows, ch, RESPONSE_SQUARED, i, weight * (beta * beta))
+                _add(rows, ch, PERSISTENCE, i, weight * theta)
+                weight = lanes.if_less(0.0, n, weight, 0.0)
+                # Each driver's own weight decides, so that who shares their block cannot.
+                weight = lanes.if_less(1e-7, weight, weight, 0.0)
+                if lanes.largest(weight) > 0.0:
+                    _add_point(model, data, ch, i, n, point, weight, rows)
+                    store(mass, (0,), weight * load(weights, (i,)))
+                    for lane in range(WIDTH):
+                        cell = int(point[_PLACE, lane])
+                        above = (point[_PLACE, lane] - cell) * mass[lane]
+                        levels[cell] += mass[lane] - above
+                        levels[cell + 1] += above

@@ -1,0 +1,1 @@
+"""A command's work and what it stores: the job, its folder, checkpoint, summary and models."""

@@ -1,0 +1,98 @@
+"""Showing which stage is running, how far it is and the time left."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+from ubi_ray.tables.storage import Location
+
+log = logging.getLogger("ubi_ray")
+_LINE_EVERY, _BAR_EVERY, _NOTE_EVERY = 10.0, 0.25, 2.0  # seconds
+
+
+@dataclass
+class Meter:
+    """One stage's progress. Work in another process reports through a small file."""
+
+    title: str
+    note: Location
+    share: float = 0.0
+    began: float = field(default_factory=time.monotonic)
+    _read_at: float = field(default_factory=time.monotonic)
+
+    def __call__(self, share: float) -> None:
+        self.share = max(self.share, share)
+
+    def look(self) -> str:
+        """The time so far, and what is left at this pace."""
+        if time.monotonic() - self._read_at > _NOTE_EVERY:
+            self._read_at = time.monotonic()
+            with suppress(Exception):  # there may be no note, and progress is never worth failing
+                self(self.note.read_json())
+        seconds = time.monotonic() - self.began
+        if self.share < 0.03:
+            return f"{seconds:.0f} s so far"
+        return f"{self.share:.0%} done, about {seconds / self.share - seconds:.0f} s left"
+
+
+@dataclass
+class Note:
+    """A listener that can be sent to a worker."""
+
+    file: Location
+    _written_at: float = 0.0
+
+    def __call__(self, share: float) -> None:
+        if time.time() - self._written_at > _NOTE_EVERY:
+            if self._written_at:
+                self.file.write_json(share)
+            self._written_at = time.time()
+
+
+@contextmanager
+def _every(seconds: float, action: Callable[[], object]) -> Iterator[None]:
+    over = threading.Event()
+
+    def repeat() -> None:
+        while not over.wait(seconds):
+            action()
+
+    threading.Thread(target=repeat, daemon=True).start()
+    try:
+        yield
+    finally:
+        over.set()
+
+
+def as_lines(meter: Meter) -> AbstractContextManager[None]:
+    """Plain lines on the logger, for logs, Ray jobs and Python."""
+    return _every(_LINE_EVERY, lambda: log.info("  %s: %s", meter.title, meter.look()))
+
+
+@contextmanager
+def as_bar(meter: Meter) -> Iterator[None]:
+    """A bar on the terminal, which goes when the stage ends."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn
+
+    title, left = (TextColumn(f"{{task.{name}}}", markup=False) for name in _BAR_TEXTS)
+    console = Console(stderr=True)
+    with Progress(title, BarColumn(), left, console=console, transient=True) as bar:
+        task = bar.add_task(f"  {meter.title[:40]}", total=None, left="")
+
+        def refresh() -> None:
+            text = meter.look()
+            bar.update(task, total=1.0 if meter.share else None, completed=meter.share, left=text)
+
+        with _every(_BAR_EVERY, refresh):
+            yield
+
+
+_BAR_TEXTS = ("description", "fields[left]")
+shown: ContextVar[Callable[[Meter], AbstractContextManager[None]]] = ContextVar(
+    "shown", default=as_lines
+)

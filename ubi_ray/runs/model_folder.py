@@ -1,0 +1,207 @@
+"""A risk model on disk, and its use on a table's columns.
+
+model.json      the format version, the features and the calibration
+boosters/       XGBoost's own format, a file for each target and fold. From format 2, the linear
+                models that they start from are in a JSON file for each target.
+trained_on/     sorted hashes of the drivers who trained it, so they can be scored out of fold
+metrics.json    held-out metrics
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+import pyarrow as pa
+
+from ubi_ray.compute.arrays import Floats, Ints, Keys
+from ubi_ray.errors import InputError
+from ubi_ray.risk.fit import Trained
+from ubi_ray.risk.trained import (
+    FOLDS,
+    UNSEEN,
+    Design,
+    Feature,
+    Linear,
+    Profile,
+    RiskModel,
+    Target,
+    booster_from,
+)
+from ubi_ray.runs.folder import read_versioned
+from ubi_ray.runs.summary import Input
+from ubi_ray.tables import cells, ids, schema
+from ubi_ray.tables.storage import Location
+
+MODEL_VERSION = 2
+ENTRIES = ("model.json", "boosters", "trained_on", "metrics.json")
+
+_TARGETS = ("rate", "severity")
+
+
+def encode(
+    table: pa.Table, features: Sequence[Feature], counts: Counter[str] | None = None
+) -> Floats:
+    """A matrix of features. Blanks, and labels that the model does not know, are missing values."""
+    matrix = np.empty((len(table), len(features)), np.float32, order="F")
+    counts = Counter() if counts is None else counts
+    for k, feature in enumerate(features):
+        column = table[schema.FEATURE + feature.name]
+        if feature.labels is None:
+            matrix[:, k] = column.to_numpy().clip(-1e38, 1e38)
+            blanks = int(np.isnan(matrix[:, k]).sum())
+        else:
+            coded = ids.single(column).dictionary_encode()
+            codes = {n: c for c, n in enumerate(feature.labels)}
+            known = [codes.get(cells.fold(label), np.nan) for label in coded.dictionary.to_pylist()]
+            matrix[:, k] = np.array([*known, np.nan])[coded.indices.fill_null(-1).to_numpy()]
+            blanks = column.null_count
+            counts["unseen or rare labels, taken as missing"] += (
+                int(np.isnan(matrix[:, k]).sum()) - blanks
+            )
+        counts["missing feature values, left to the trees"] += blanks
+    return matrix
+
+
+def fingerprints(matrix: Floats) -> Keys:
+    """A key for each row of a table without ids, whose row numbers identify nobody."""
+    keys = np.zeros(len(matrix), np.uint64)
+    for column in matrix.T:
+        keys = ids.scramble(keys ^ np.nan_to_num(column + 0, nan=-1e30).view(np.uint32), 0)
+    return keys
+
+
+def folds_of(keys: Keys, seed: int) -> Ints:
+    return (FOLDS * ids.draws(keys, seed, "fold")).astype(np.int8)
+
+
+def write_keys(folder: Location, bucket: int, keys: Keys) -> None:
+    keys = np.sort(keys)  # many times quicker than np.unique, which hashes
+    distinct = np.append(keys[:1], keys[1:][keys[1:] != keys[:-1]])
+    (folder / f"trained_on/{bucket}.u64").write(distinct.astype("<u8").tobytes())
+
+
+def write(folder: Location, trained: Trained, periods: list[str], seed: int, by_id: bool) -> None:
+    model, levels, metrics = trained
+    calibration, boosters = {}, {}
+    for name, target in zip(_TARGETS, (model.rate, model.severity), strict=True):
+        if target is not None:
+            calibration[name] = {"intercept": target.intercept, "slope": target.slope}
+            for fold, booster in enumerate(target.boosters):
+                boosters[f"boosters/{name}-{fold}.ubj"] = bytes(booster.save_raw("ubj"))
+            if target.starts:
+                starts = [
+                    {"intercept": each.intercept, "curves": [c._asdict() for c in each.curves]}
+                    for each in target.starts
+                ]
+                (folder / f"boosters/{name}-linear.json").write_json(starts)
+    folder.each(lambda name: (folder / name).write(boosters[name]), boosters)
+    (folder / "metrics.json").write_json({"format_version": MODEL_VERSION, **metrics})
+    description = {
+        "format_version": MODEL_VERSION,
+        "recipe": "paper" if model.design.paper_recipe else "calibrated",
+        "seed": seed,
+        "rows_known_by": "driver_id" if by_id else "features",
+        "features": [feature._asdict() for feature in model.design.features],
+        "calibration": calibration,
+        "period_levels": dict(zip(periods, levels.tolist(), strict=True)),
+    }
+    (folder / "model.json").write_json(description)
+
+
+@dataclass(frozen=True)
+class StoredModel:
+    """A model folder, light enough to send to workers, who load the rest."""
+
+    folder: Location
+    design: Design
+    seed: int
+    by_id: bool
+    calibration: tuple[tuple[str, float, float], ...]
+    period_levels: tuple[tuple[str, float], ...]  # of the log claim rate, the latest last
+    has_starts: bool
+
+    @classmethod
+    def at(cls, folder: Location) -> "StoredModel":
+        if not (folder / "model.json").exists() and (folder / "model/model.json").exists():
+            folder = folder / "model"  # a run of reprice holds its model there
+        stored = read_versioned(folder / "model.json", "a model folder", MODEL_VERSION)
+        features = tuple(
+            Feature(f["name"], f["labels"] and tuple(f["labels"]), f["harsh"])
+            for f in stored["features"]
+        )
+        lines = tuple(
+            (name, c["intercept"], c["slope"]) for name, c in stored["calibration"].items()
+        )
+        design = Design(features, stored["recipe"] == "paper")
+        has_starts = stored["format_version"] > 1 and not design.paper_recipe
+        endings = [f"{fold}.ubj" for fold in range(FOLDS)] + (["linear.json"] if has_starts else [])
+        present = (folder / "boosters").files()
+        for name in (f"{line[0]}-{ending}" for line in lines for ending in endings):
+            if name not in present:
+                raise InputError(f"{folder}: lacks boosters/{name}. Copy the whole model folder.")
+        by_id, levels = stored["rows_known_by"] == "driver_id", stored["period_levels"].items()
+        return cls(folder, design, stored["seed"], by_id, lines, tuple(levels), has_starts)
+
+    def levels(self, periods: Sequence[str]) -> Floats:
+        """Each period's level over the latest's, which any period that we do not know takes."""
+        known, latest = dict(self.period_levels), self.period_levels[-1][1]
+        return np.array([known.get(period, latest) - latest for period in periods])
+
+    @property
+    def has_severity(self) -> bool:
+        return len(self.calibration) > 1
+
+    def as_input(self) -> Input:
+        return Input(table="model", name=self.folder.url, stamp=repr(self.calibration))
+
+    def load(self) -> RiskModel:
+        return _load(self)[0]
+
+    def folds(self, keys: Keys) -> Ints:
+        """The fold that held each row out of training, or UNSEEN."""
+        trained = _load(self)[1]
+        if not len(trained):
+            return np.full(len(keys), UNSEEN)
+        order, seen = np.argsort(keys), np.empty(len(keys), bool)  # searching in order is quicker
+        places = np.searchsorted(trained, keys[order]).clip(max=len(trained) - 1)
+        seen[order] = trained[places] == keys[order]
+        return np.where(seen, folds_of(keys, self.seed), UNSEEN)
+
+    def copy_to(self, folder: Location) -> "StoredModel":
+        """A copy in the run's own folder, which every worker can read."""
+        names = [name for name in self.folder.files() if name.split("/")[0] in ENTRIES]
+        folder.each(lambda name: (folder / name).write(_content(self.folder / name)), names)
+        return replace(self, folder=folder)
+
+
+def _content(file: Location) -> bytes:
+    with file.open() as stream:
+        return stream.read()
+
+
+def _starts(stored: StoredModel, target: str) -> list[Linear]:
+    starts = [
+        Linear(each["intercept"], [Profile(**curve) for curve in each["curves"]])
+        for each in (stored.folder / f"boosters/{target}-linear.json").read_json()
+    ]
+    if [len(each.curves) for each in starts] != [len(stored.design.features)] * FOLDS:
+        raise ValueError("not a curve for each fold and feature")
+    return starts
+
+
+@lru_cache(maxsize=1)  # the calibration is part of the key, so a retrained folder is read again
+def _load(stored: StoredModel) -> tuple[RiskModel, Keys]:
+    targets = {}
+    for name, intercept, slope in stored.calibration:
+        files = (stored.folder / f"boosters/{name}-{fold}.ubj" for fold in range(FOLDS))
+        try:
+            boosters = list(map(booster_from, stored.folder.each(_content, files)))
+            starts = _starts(stored, name) if stored.has_starts else []
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{stored.folder}: its {name} boosters are damaged.") from error
+        targets[name] = Target(boosters, starts, intercept, slope)
+    keys = stored.folder / "trained_on"
+    trained = np.frombuffer(b"".join(keys.each(_content, [keys / n for n in keys.files()])), "<u8")
+    return RiskModel(stored.design, targets["rate"], targets.get("severity")), np.sort(trained)

@@ -1,0 +1,172 @@
+"""One run of a command: its inputs, its folder and its checkpoint."""
+
+import errno
+import hashlib
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import ubi_ray
+from ubi_ray.errors import InputError, RunError
+from ubi_ray.options.parsing import is_frame
+from ubi_ray.options.settings import flag
+from ubi_ray.options.values import Settings
+from ubi_ray.runs.display import log
+from ubi_ray.runs.folder import FORMAT_VERSION, RunFolder
+from ubi_ray.runs.job import Job
+from ubi_ray.runs.summary import Header, Input, Section, Summary, plain
+from ubi_ray.tables import outputs
+from ubi_ray.tables.source import Source
+from ubi_ray.tables.storage import Location
+
+_WITH_CSV = ("scores", "drivers", "plan")
+# These may change between a run and its --resume, since they change no result.
+_INCIDENTAL = {"out", "overwrite", "resume", "workers", "address", "wait", "config"}
+
+
+@dataclass
+class Saved:
+    """What a resumed run needs, beside its summary."""
+
+    finished: list[str] = field(default_factory=list)  # stages
+    buckets: int = 0
+    shadow_prices: list[list[float]] | None = None
+    trials: dict[str, list[list[float]]] = field(default_factory=dict)  # of a simulation
+
+
+class Run(Job):
+    """A job whose results are published, and which can be resumed."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        folder: RunFolder,
+        checkpoint: dict[str, Any] | None,
+        stack: ExitStack,
+    ) -> None:
+        super().__init__(settings, folder.work, stack)
+        self.folder, self.results, self._checkpoint = folder, folder.results, checkpoint
+        self.saved = Saved()
+        self.inputs: list[Input] = []
+        self._sources: list[Source] = []
+        self._sections = Summary(self._header(0))
+
+    def _header(self, workers: int) -> Header:
+        settings = self.settings
+        return Header(
+            FORMAT_VERSION,
+            ubi_ray.__version__,
+            settings.command,
+            dict(settings.recorded),
+            *(self.inputs, self.assumptions, self.notices, self.counts, self.seconds),
+            workers,
+        )
+
+    @property
+    def summary(self) -> Summary:
+        return replace(self._sections, header=self._header(self.pool.workers))
+
+    def record(self, section: Section) -> None:
+        self._sections = self._sections.plus(section)
+
+    @property
+    def resumed(self) -> bool:
+        return self._checkpoint is not None
+
+    def source(self, table: Any, what: str, may_rewrite: Collection[str] = ()) -> Source:
+        """Open an input: a path or a DataFrame."""
+        if not is_frame(table):
+            location = self.locate(table)
+            if location.holds(self.folder.out):
+                raise InputError(
+                    f"--out {self.folder.out}: lies inside the input. Put it elsewhere."
+                )
+            self.folder.protect([location], may_rewrite)
+        source = super().source(table, what)
+        stamps = repr([(file.name, file.size, file.stamp) for file in source.files]).encode()
+        is_ours = is_frame(table) or self.folder.work.holds(location)
+        self.inputs.append(
+            Input(
+                table=what,
+                name=source.name if is_ours else location.url,
+                files=len(source.files),
+                bytes=sum(file.size for file in source.files),
+                stamp=hashlib.sha256(stamps).hexdigest()[:16],
+            )
+        )
+        self._sources.append(source)
+        return source
+
+    def begin(self, size: float) -> None:
+        """Once all inputs are open: take up the checkpoint, if there is one, and start the pool."""
+        if self._checkpoint:
+            self._sections = Summary.from_json(self._checkpoint["summary"])
+            before, self.saved = self._sections.header, Saved(**self._checkpoint["saved"])
+            _check_unchanged(before, self._header(0))
+            self.assumptions, self.notices = before.assumptions, before.notices
+            self.counts, self.seconds = before.counts, before.seconds
+            log.info("Resuming after: %s.", ", ".join(self.saved.finished) or "the start")
+        inputs = [file.location for source in self._sources for file in source.files[:1]]
+        self.start(size, [self.folder.work / "owner.json", *inputs])
+        self.buckets = self.saved.buckets = self.saved.buckets or self.buckets
+        self.save()
+
+    def save(self) -> None:
+        self.folder.save_checkpoint({"summary": self.summary.to_json(), "saved": plain(self.saved)})
+
+    def needs(self, stage: str) -> bool:
+        return stage not in self.saved.finished
+
+    def finished(self, stage: str) -> None:
+        self.saved.finished.append(stage)
+        self.save()
+
+    def publish(self) -> Summary:
+        for name in _WITH_CSV if self.settings.csv else ():
+            if (self.results / name).exists():
+                outputs.write_csv(
+                    outputs.read_batches(self.results / name), self.results / f"{name}.csv"
+                )
+        summary = self.summary
+        summary = replace(summary, header=replace(summary.header, files=self.folder.entries()))
+        self.folder.publish(summary.to_json())
+        return summary
+
+
+def _check_unchanged(before: Header, now: Header) -> None:
+    names = (before.options.keys() & now.options.keys()) - _INCIDENTAL
+    changes = [flag(name) for name in sorted(names) if before.options[name] != now.options[name]]
+    changes += [each.name for each in now.inputs if each not in before.inputs]
+    if changes or before.command != now.command:
+        raise InputError(
+            f"--resume: {', '.join(changes) or 'the command'} changed since the unfinished run. "
+            "Undo that, or start again without --resume."
+        )
+
+
+@contextmanager
+def running(settings: Settings, writes: Collection[str]) -> Iterator[Run]:
+    """A run that may write these entries into --out. Bad input leaves nothing behind."""
+    copies = [f"{name}.csv" for name in writes if name in _WITH_CSV and settings.csv]
+    copies += ["offers.csv"] if "plan.csv" in copies else []
+    out = Location.of(settings.out, settings.s3_endpoint)
+    folder, checkpoint = RunFolder(out, [*writes, *copies], settings.overwrite), None
+    try:
+        checkpoint = folder.claim(settings.resume)
+        if settings.resume and not checkpoint:
+            log.info(
+                "There is no unfinished run in %s, so this one starts from the beginning.", out
+            )
+        with ExitStack() as stack:
+            yield Run(settings, folder, checkpoint, stack)
+    except BaseException as error:
+        worth_keeping = checkpoint or not isinstance(error, InputError)
+        folder.leave() if worth_keeping else folder.discard()
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise RunError(
+                f"{out}: the disk is full. Free some space, then add --resume."
+            ) from error
+        if isinstance(error, OSError) or type(error).__module__.startswith("botocore"):
+            raise RunError(f"Storage failed: {error}. Once it is mended, add --resume.") from error
+        raise

@@ -1,0 +1,68 @@
+"""Writing the policies out as numbers, for Ray Train and Ray Data to read."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from ubi_ray.risk.trained import Feature
+from ubi_ray.runs import model_folder
+from ubi_ray.runs.run import Run
+from ubi_ray.stages.records import Encoded, PolicyTable
+from ubi_ray.tables import outputs
+from ubi_ray.tables.findings import Findings
+from ubi_ray.tables.policies import Policies
+from ubi_ray.tables.staging import KEY
+from ubi_ray.tables.storage import Location
+
+
+def encode(
+    run: Run,
+    table: PolicyTable,
+    features: Sequence[Feature],
+    by_id: bool,
+    new_model: Location | None,
+) -> Encoded:
+    """A `new_model` folder is told which drivers will train it."""
+    folder = run.scratch / "encoded"
+    with run.step("encode", "Encoding the features", quietly=True):
+        answers = run.each_bucket(_encode, table.policies, features, by_id, folder, new_model)
+    run.accept(Findings.merged(findings for _, findings in answers))
+    files = [outputs.part(folder, bucket) for bucket, (rows, _) in enumerate(answers) if rows]
+    return Encoded(files, len(features))
+
+
+def _encode(
+    bucket: int,
+    policies: Policies,
+    features: Sequence[Feature],
+    by_id: bool,
+    folder: Location,
+    new_model: Location | None,
+) -> tuple[int, Findings]:
+    rows, counts = policies.rows(bucket, features=True), Counter[str]()
+    matrix = model_folder.encode(rows.table, features, counts)
+    keys = rows.table[KEY].to_numpy() if by_id else model_folder.fingerprints(matrix)
+    usable = rows.usable
+    if new_model:
+        model_folder.write_keys(new_model, bucket, keys[usable])
+        counts["rows with no claim count, not trained on"] += np.isnan(rows.claimed).sum()
+        counts["rows with no exposure, not trained on"] += (rows.exposure == 0).sum()
+        if not np.isnan(rows.amounts).all():
+            unpaid = (rows.claimed > 0) & (np.nan_to_num(rows.amounts) == 0)
+            counts["claimants with no amount, taken as paid nothing"] += unpaid.sum()
+            counts["negative amounts, taken as nothing"] += (rows.amounts < 0).sum()
+    columns = {
+        "bucket": np.full(len(keys), bucket, np.int32),
+        "position": np.arange(len(keys)),
+        "key": keys,
+        "place": rows.places,
+        "usable": usable,
+        "claimed": rows.claimed > 0,
+        "amount": np.nan_to_num(rows.amounts).clip(0),
+        "exposure": rows.exposure,
+        **{f"x{k}": column for k, column in enumerate(matrix.T)},
+    }
+    outputs.write_part(folder, bucket, [pa.table(columns)] if len(keys) else [])
+    return len(keys), Findings(counts=counts)

@@ -1,0 +1,1 @@
+"""From drivers' histories to a drivers table, and what it rests on."""

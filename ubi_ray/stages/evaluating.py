@@ -1,0 +1,62 @@
+"""What the history's random discounts did: `effects.csv`, and a verdict."""
+
+from dataclasses import asdict, replace
+
+import pyarrow as pa
+
+from ubi_ray.errors import InputError
+from ubi_ray.experiment import evaluation
+from ubi_ray.runs import sayings
+from ubi_ray.runs.run import Run
+from ubi_ray.runs.summary import EffectRow, Evaluated, SizeRows, plain
+from ubi_ray.stages.records import Histories, PolicyTable
+from ubi_ray.tables import outputs
+
+_COLUMNS = pa.schema(
+    [
+        *((name, pa.string()) for name in ("period", "outcome")),
+        *((name, pa.int64()) for name in ("treated", "controls")),
+        *((name, pa.float64()) for name in ("estimate", "low", "high", "predicted")),
+    ]
+)
+
+
+def no_trial(name: str, why: str) -> InputError:
+    return InputError(
+        f"{name}: has no trial to evaluate, since {why}. To start one, plan with --holdout 10% or "
+        "--pilot 25%, pay those discounts, add the next period's rows, and name that run with "
+        "--after RUN. If you drew discounts at random yourself, give those rows one label in a "
+        "'trial' column, with the drivers who drew none."
+    )
+
+
+def evaluate(run: Run, table: PolicyTable, histories: Histories) -> None:
+    with run.step("evaluate", "Comparing the drivers who drew a discount with those who did not"):
+        found = evaluation.evaluate(histories.panels)
+    for place, _ in found.uniform_trials:
+        run.notice(sayings.uniform_trial(histories.labels[place]))
+    if not found.effects:
+        raise no_trial(table.name, "no random discount has both a control group and a next period")
+    if found.imbalances:
+        traits = ", ".join(each.trait for each in found.imbalances)
+        run.notice(
+            f"The arms differ beforehand by more than chance allows, in {traits}. The discounts "
+            "may not have been drawn at random, and then these effects are not to be trusted."
+        )
+    if found.carried:
+        run.notice(
+            "The control group keeps the same drivers, so its later periods show the effect of all "
+            "the discounts since it began."
+        )
+    if found.uncontrolled:
+        run.counts["rows of trials with no control group, left out"] = found.uncontrolled
+
+    def row(effect: evaluation.Effect) -> EffectRow:
+        label = "all" if effect.period is None else histories.labels[effect.period]
+        return replace(EffectRow(**asdict(effect)), period=label)
+
+    effects, verdict = list(map(row, found.effects)), found.verdict
+    by_size = [SizeRows(s.least, s.most, s.mean, list(map(row, s.effects))) for s in found.by_size]
+    rows = [plain(each) | {"period": str(each.period)} for each in effects]
+    outputs.write_csv([pa.Table.from_pylist(rows, _COLUMNS)], run.results / "effects.csv")
+    run.record(Evaluated(verdict.finding, verdict.more_rows, verdict.hoped, effects, by_size))

@@ -1,0 +1,1 @@
+"""From a drivers table to a plan, its proof and its figures."""

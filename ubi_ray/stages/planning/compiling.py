@@ -1,0 +1,56 @@
+"""Compiling the solver ahead of need, which only a first run has to do."""
+
+import subprocess
+import sys
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from ubi_ray.cluster.pool import Pool
+from ubi_ray.cluster.runtime import is_attached
+from ubi_ray.compute.compiled import awaits_compiling
+from ubi_ray.model.dynamics import Channel
+from ubi_ray.pricing import problem
+from ubi_ray.pricing.driver.bound import grid_bounds
+from ubi_ray.pricing.portfolio import bundle
+from ubi_ray.pricing.portfolio.book import Book, savings
+from ubi_ray.pricing.portfolio.solution import Task
+from ubi_ray.pricing.reference import subgradient
+from ubi_ray.runs.job import Job
+
+
+def in_background(job: Job) -> Callable[[], object]:
+    """Compile in another process while this one reads and trains. Returns a way to wait for it."""
+    if is_attached(job.settings.address) or not awaits_compiling(grid_bounds):
+        return lambda: None
+    code = (
+        f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import warm_up; "
+        "warm_up(None, 'bundle', False, False)"
+    )
+    # If it fails, the shards compile for themselves and report why.
+    quiet = subprocess.DEVNULL
+    process = subprocess.Popen([sys.executable, "-c", code], stdout=quiet, stderr=quiet)
+    job.at_end(process.wait)
+    job.at_end(process.kill)
+    return process.wait
+
+
+def warm_up(_: object, method: str, curved: bool, standing: bool) -> None:
+    """Compile or load the kernels, so that a solve's time is the solve's own."""
+    _solve_a_toy(method == "subgradient", curved, standing)
+
+
+@cache
+def _solve_a_toy(by_subgradient: bool, curved: bool, standing: bool) -> None:
+    terms, ones = problem.Terms.of(4, curved=curved, standing=standing), np.ones(16)
+    risk = Channel(0.5 * ones, 0.5 * ones, np.linspace(1, 3, 16), 0.4 * ones)
+    severity = risk._replace(state=4 * ones, baseline=4 * ones)
+    drivers = problem.assemble(ones, risk, severity, 0, 0.2, terms, saturation=float(curved))
+    books = Pool().seats.derive(lambda _: Book(drivers, terms, all_open=by_subgradient))
+    task = Task(terms, np.ones((1, 4)), gap=1e-3)
+    solution = bundle.solve(books, task, lambda _: None)
+    solution.proofs.tell(lambda proof: proof.tighten(0.9))
+    savings(drivers, problem.caps(drivers, 4), terms)
+    if by_subgradient:
+        subgradient.solve(books, task, subgradient.Schedule(max_rounds=1), lambda _: None)

@@ -1,0 +1,128 @@
+"""What a plan means for the portfolio, from sums whose size does not grow with it."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from scipy.interpolate import PchipInterpolator
+
+from ubi_ray.compute.arrays import Floats
+from ubi_ray.compute.parts import Parts, add_up
+from ubi_ray.pricing import problem
+from ubi_ray.pricing.driver import kernels
+from ubi_ray.pricing.portfolio import rationing
+from ubi_ray.pricing.portfolio.book import Book, paid_only, savings
+from ubi_ray.pricing.portfolio.solution import Task
+from ubi_ray.pricing.problem import PROBABILITY, SEVERITY, Terms
+from ubi_ray.runs.summary import PlanFigures
+from ubi_ray.stages.planning import audit
+from ubi_ray.stages.planning.roster import MATRIX_ROWS, Roster
+from ubi_ray.tables import schema
+from ubi_ray.tables.staging import numbers
+
+_SCALES = np.linspace(0, 1, 11)  # of the response that the plan counts on
+
+
+class _PlanSums(NamedTuple):
+    claims_without: Floats  # by period
+    claims: Floats
+    discounted: Floats
+    falling: Floats  # drivers whose discount is lower than in the period before
+    in_force: Floats
+    claims_prevented: Floats
+    premium_kept: Floats
+    saving_by_scale: Floats
+    saving_by_rule: Floats
+    by_risk: Floats  # measures by risk bin
+
+
+def gather(
+    rosters: Parts[Roster], books: Parts[Book], task: Task, audited: list[str]
+) -> PlanFigures:
+    rations = rationing.settle(books, task.budgets[0])
+    answers = rosters.ask(_sums, books.own, rations, audited)
+    sums = add_up([each for each, _ in answers])
+    counts = sums.by_risk[0]
+    deciles = (10 * (np.cumsum(counts) - counts / 2) / counts.sum()).astype(np.intp).clip(max=9)
+    by_decile = np.array([np.bincount(deciles, measure, 10) for measure in sums.by_risk]).T
+    return PlanFigures(
+        claims_without=sums.claims_without.tolist(),
+        claims=sums.claims.tolist(),
+        discounted=sums.discounted.astype(float).tolist(),
+        falling=sums.falling.astype(float).tolist(),
+        saving_if_half_response=sums.saving_by_scale[len(_SCALES) // 2],
+        saving_if_no_response=sums.saving_by_scale[0],
+        break_even_response=_break_even(sums.saving_by_scale),
+        saving_by_rule=dict(zip(rationing.RULES, sums.saving_by_rule.tolist(), strict=True)),
+        by_risk_decile=[audit.described(k + 1, own) for k, own in enumerate(by_decile) if own[0]],
+        in_force=sums.in_force.tolist(),
+        claims_prevented=sums.claims_prevented.tolist(),
+        premium_kept=sums.premium_kept.tolist(),
+        audit={name: audit.compared([own[name] for _, own in answers]) for name in audited},
+    )
+
+
+def _break_even(savings: Floats) -> float | None:
+    """The share of the planned response at which the plan saves nothing, if it is under 1."""
+    if not savings[0] < 0 < savings[-1]:
+        return None
+    return float(PchipInterpolator(_SCALES, savings).roots(extrapolate=False)[0])
+
+
+def _sums(
+    roster: Roster, book: Book, rations: rationing.Rations, audited: list[str]
+) -> tuple[_PlanSums, dict[str, dict[str, Floats]]]:
+    nobody = book.drivers[:, :0], np.zeros((book.terms.horizon, 0)), np.zeros(0)
+    total, _ = _of_chunk(*nobody, book.terms, rations)
+    by_group: dict[str, dict[str, Floats]] = {name: {} for name in audited}
+    columns = {schema.key(name): name for name in roster.labels.column_names}
+    for rows, drivers, plan in book.chunks():
+        labels = roster.labels[rows]
+        current = numbers(labels, "current_discount", 0.0)
+        sums, measures = _of_chunk(drivers, plan, current, book.terms, rations)
+        total = add_up([total, sums])
+        for name in audited:
+            if (key := schema.key(name)) in columns:
+                audit.add(by_group[name], labels[columns[key]], measures)
+            else:  # it is one of the model's own numbers
+                audit.add(by_group[name], pa.array(drivers[MATRIX_ROWS[key]]), measures)
+    return total, by_group
+
+
+def _of_chunk(
+    drivers: Floats, plan: Floats, current: Floats, terms: Terms, rations: rationing.Rations
+) -> tuple[_PlanSums, Floats]:
+    """Some drivers' sums, and each one's measures. The plan changes only those whom it pays."""
+    everyone = problem.ledger(drivers, np.zeros_like(plan), terms)
+    paid, block, plans = paid_only(drivers, plan)
+    idle, under = (problem.ledger(block, each, terms) for each in (0 * plans, plans))
+    saving = idle.costs(terms.weights) - under.costs(terms.weights)
+    measures = np.zeros((len(audit.MEASURES), plan.shape[1]))
+    measures[0], measures[-1] = 1.0, drivers[PROBABILITY] * drivers[SEVERITY]
+    own = np.ones(len(saving)), plans[0], plans.mean(axis=0), under.rewards.sum(axis=0), saving
+    measures[1:-1, paid] = np.array(own)[:, : len(paid)]
+    anyway = problem.retention(block).presence(0 * plans)[1:]
+    falling = (plans[1:] < plans[:-1] - 1e-6).sum(axis=1)
+    bins, claims = rationing.risk_bins(drivers), everyone.claims.sum(axis=1)
+    ruled = (rationing.plan(drivers, terms, rations, rule) for rule in rationing.RULES)
+    return _PlanSums(
+        claims_without=claims,
+        claims=claims + (under.claims - idle.claims).sum(axis=1),
+        discounted=(plans > 0).sum(axis=1),
+        falling=np.append((plan[0] < current - 1e-6).sum(), falling),
+        in_force=everyone.in_force.sum(axis=1) + (under.in_force - idle.in_force).sum(axis=1),
+        claims_prevented=(anyway * (idle.risk - under.risk)).sum(axis=1),
+        premium_kept=under.premium_kept.sum(axis=1),
+        saving_by_scale=_savings_by_scale(block, plans, terms),
+        saving_by_rule=np.array([savings(drivers, each, terms).sum() for each in ruled]),
+        by_risk=np.array([np.bincount(bins, each, rationing.RISK_BINS) for each in measures]),
+    ), measures
+
+
+def _savings_by_scale(block: Floats, plans: Floats, terms: Terms) -> Floats:
+    weaker, found = block.copy(), []
+    for scale in _SCALES:
+        for own, planned in zip(problem.channels(weaker), problem.channels(block), strict=True):
+            own.response[:] = scale * planned.response
+        found.append(kernels.savings(weaker, plans, terms).sum())
+    return np.array(found)

@@ -1,0 +1,55 @@
+"""A shard's drivers, under the user's rules."""
+
+from functools import cache
+
+import numpy as np
+import pyarrow as pa
+
+from ubi_ray.cluster.pool import Seat
+from ubi_ray.model.dynamics import channel_columns
+from ubi_ray.pricing import problem
+from ubi_ray.programme.assignment import Entrants
+from ubi_ray.runs.grounds import fingerprint
+from ubi_ray.runs.rules import Rules
+from ubi_ray.tables import ids, outputs
+from ubi_ray.tables.storage import Location
+
+_CHUNK = 1 << 15
+
+# The drivers table's columns that become rows of the matrix.
+MATRIX_ROWS = {
+    **{
+        name: row
+        for row, name in enumerate(
+            ("premium", *channel_columns("probability"), *channel_columns("severity"))
+        )
+    },
+    "saturation": problem.SATURATION,
+    "lapse": problem.LAPSE,
+    "lapse_response": problem.LAPSE_RESPONSE,
+}
+
+
+class Roster(Entrants):
+    def __init__(
+        self, seat: Seat, folder: Location, buckets: int, rules: Rules, seed: int, printed: bool
+    ) -> None:
+        """The fingerprint is taken only if it is to be `printed`."""
+        tables = [outputs.read_part(folder, bucket) for bucket in seat.share_of(buckets)]
+        tables = tables or [outputs.read_part(folder, 0)[:0]]
+        self.number, self.rules = seat.number, rules
+        self.fingerprint = sum(map(fingerprint, tables)) if printed else 0
+        self.knows_lapses = "lapse" in tables[0].column_names
+        drivers, start = np.empty((problem.ROWS, sum(map(len, tables)))), 0
+        for k, table in enumerate(tables):
+            for first in range(0, len(table), _CHUNK):
+                some = table[first : first + _CHUNK]
+                drivers[:, start : start + len(some)] = rules.apply(some)
+                start += len(some)
+            tables[k] = table.select([n for n in table.column_names if n not in MATRIX_ROWS])
+        self.labels = labels = pa.concat_tables(tables)  # the ids, and every other column
+        keys = cache(lambda: ids.hashes(labels["driver_id"]))
+        super().__init__(drivers, lambda purpose: ids.draws(keys(), seed, purpose))
+
+    def obey(self, rules: Rules) -> None:
+        self.rules = rules

@@ -1,0 +1,136 @@
+"""What one stage hands to the next."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from ubi_ray.compute.arrays import Floats, Ints
+from ubi_ray.compute.parts import Parts
+from ubi_ray.errors import RunError
+from ubi_ray.experiment.panel import Panel
+from ubi_ray.model.dynamics import CHANNELS
+from ubi_ray.runs.stored import StoredRun
+from ubi_ray.runs.summary import AsRead, Carried
+from ubi_ray.tables import claims, outputs
+from ubi_ray.tables.findings import Findings
+from ubi_ray.tables.layout import Layout
+from ubi_ray.tables.policies import Policies, Rows
+from ubi_ray.tables.schema import AUDIT, PART
+from ubi_ray.tables.staging import Staged, part_name
+from ubi_ray.tables.storage import Location
+
+# The columns of design/, beside the id, the premium and the first discount.
+DESIGN = ("floor", "offer", "planned", "pilot_chance", "predicted_claimants", "predicted_claims")
+
+
+class Tally(NamedTuple):
+    """Counts of drivers and rows."""
+
+    drivers: int
+    latest: int
+    latest_with_discounts: int  # or a zero: anything but a blank
+    discounts_followed: int  # by a later row
+    usable: int
+    claimants: int
+    paid: int
+    long: int
+
+
+@dataclass(frozen=True)
+class PolicyTable:
+    """Read and checked."""
+
+    policies: Policies
+    tally: Tally
+    features: dict[str, tuple[str, ...] | None]  # those fit to use, each with any labels
+    own_scores: bool
+    as_read: AsRead
+
+    @property
+    def name(self) -> str:
+        return self.policies.staged.source.name
+
+    @property
+    def layout(self) -> Layout:
+        return self.policies.staged.layout
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """The policies as numbers: a file for each bucket with rows."""
+
+    files: list[Location]
+    width: int
+
+    def matrix(self, table: pa.Table) -> Floats:
+        matrix = np.empty((len(table), self.width), np.float32, order="F")
+        for k in range(self.width):
+            matrix[:, k] = table[f"x{k}"].to_numpy()
+        return matrix
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Where a row's scores come from: the user's own columns first, then the model."""
+
+    modelled: Location | None
+    severity: float | None  # one for all
+    own_first: bool = True
+
+    def of(self, bucket: int, rows: Rows) -> Floats:
+        """Channels by rows."""
+        scores = np.full((2, len(rows.table)), np.nan)
+        if self.modelled:
+            folder, scored = self.modelled / f"bucket={bucket}", np.zeros(len(rows.table), bool)
+            for name in folder.files():
+                table = outputs.read_file(folder / name)
+                positions = table["position"].to_numpy()
+                scores[:, positions] = [table[c].to_numpy() for c in CHANNELS]
+                scored[positions] = True
+            if not scored.all():
+                raise RunError(f"{(~scored).sum():,} rows came back from scoring without a score.")
+        for k, name in enumerate(CHANNELS):
+            if name in rows.table.column_names and self.own_first:
+                scores[k] = rows.numbers(name)
+        if self.severity is not None:
+            scores[1, np.isnan(scores[1])] = self.severity
+        return scores
+
+
+@dataclass(frozen=True)
+class EarlierRun:
+    """A run of `--after`, staged in the same buckets as the policies."""
+
+    stored: StoredRun
+    first: Staged  # its design/, or else its plan/
+    drivers: Staged | None = None  # for a pilot of format 1, which kept no design
+    place: int = -1  # of its first period, on the policies' calendar
+
+    def rows(
+        self, bucket: int, policies: Staged, rows: Rows, findings: Findings
+    ) -> tuple[pa.Table, Ints]:
+        """The run's rows in a bucket, and for each row of the policies its driver's, or -1."""
+        own = self.first.read(bucket)
+        owners = claims.owners(self.first, own, policies, rows.table, findings)
+        places = np.full(rows.drivers.max(initial=-1) + 1, -1)
+        places[owners[owners >= 0]] = np.flatnonzero(owners >= 0)
+        return own, places[rows.drivers]
+
+
+class ShardHistory(NamedTuple):
+    panel: Panel
+    latest: dict[int, pa.Table]  # by bucket, the rows of the drivers who are priced
+    priced: dict[int, Ints]  # their places in the panel
+
+
+@dataclass(frozen=True)
+class Histories:
+    shards: Parts[ShardHistory]
+    panels: Parts[Panel]
+    labels: list[int | str]  # of the panels' periods
+
+
+def carried_by(layout: Layout) -> Carried:
+    return Carried(layout.names_under(AUDIT), tuple(map(part_name, layout.names_under(PART))))

@@ -1,0 +1,1 @@
+"""Living through a programme under several strategies."""

@@ -1,0 +1,214 @@
+"""Replaying a stored plan and recomputing its bound, trusting nothing that the solve said."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ubi_ray.compute.arrays import Bools, Floats
+from ubi_ray.compute.parts import add_up
+from ubi_ray.errors import InputError, RunError
+from ubi_ray.options.parsing import in_money_by_period
+from ubi_ray.pricing import problem
+from ubi_ray.pricing.portfolio.proof import MOST_CELLS, driver_bounds
+from ubi_ray.pricing.portfolio.solution import checked_bound, dual_bound
+from ubi_ray.runs import rules
+from ubi_ray.runs.buckets import stage
+from ubi_ray.runs.job import Job
+from ubi_ray.runs.stored import StoredRun
+from ubi_ray.tables import schema
+from ubi_ray.tables.findings import Findings
+from ubi_ray.tables.layout import Choices, Opened, open_table
+from ubi_ray.tables.schema import Role
+from ubi_ray.tables.source import Source
+from ubi_ray.tables.staging import Staged, numbers
+
+_CLOSE = 1e-9
+
+
+class Replay(NamedTuple):
+    drivers: int
+    cost: float
+    baseline_cost: float
+    bounds: float
+    premium: Floats  # in force with no discounts, by limit and period
+    spend: Floats
+    pilot_spend: float
+    held_out: int
+    curved: int  # buckets that need a menu
+
+
+def open_tables(stored: StoredRun) -> dict[str, Opened]:
+    figures = [
+        "premium",
+        "expected_saving",
+        *(f"discount_{t + 1}" for t in range(stored.rules.terms.horizon)),
+    ]
+    plan = [Role(name, required=True, blanks=False) for name in figures]
+    cells = Role(
+        "cells", required=True, blanks=False, low=1, high=MOST_CELLS, rule="is not a grid size."
+    )
+    roles = {
+        "drivers": schema.DRIVERS,
+        "plan": [
+            schema.DRIVER_ID,
+            *plan,
+            Role("pilot", "count", required=bool(stored.planned.pilot)),
+            Role("holdout", "count", required=bool(stored.planned.holdout)),
+        ],
+        "proof": [schema.DRIVER_ID, cells],
+    }
+    return {
+        name: open_table(Source.at(stored.folder / name), own, Choices())
+        for name, own in roles.items()
+    }
+
+
+def replay(job: Job, stored: StoredRun, tables: dict[str, Opened]) -> Replay:
+    """The run's true sums. Raises InputError if any row breaks a rule."""
+    staged = [stage(job, table, name) for name, table in tables.items()]
+    Findings.merged(receipt.findings for _, receipt in staged).raise_faults()
+    answers = job.each_bucket(_replay, stored, *(each for each, _ in staged))
+    Findings.merged(findings for _, findings in answers).raise_faults()
+    return add_up([sums for sums, _ in answers])
+
+
+def _replay(bucket: int, stored: StoredRun, *staged: Staged) -> tuple[Replay, Findings]:
+    table, plan, proof = (each.read(bucket).sort_by("driver_id") for each in staged)
+    names = table["driver_id"]
+    if not (names.equals(plan["driver_id"]) and names.equals(proof["driver_id"])) or len(
+        pc.unique(names)
+    ) < len(names):
+        raise InputError(
+            "plan/, proof/ and drivers/ do not each hold the same drivers exactly once."
+        )
+    terms, limits, findings = stored.rules.terms, stored.rules.limits, Findings()
+    (drivers, drawn), discounts = stored.drivers(table, plan), stored.discounts(plan)
+    if problem.is_curved(drivers) and not terms.curved:
+        raise InputError("The drivers' responses are curved, but the plan was not made on a menu.")
+    for rule, mask in _broken_rules(stored, table, drivers, discounts).items():
+        for t, wrong in enumerate(mask):
+            staged[1].fault(findings, plan, wrong, f"discount_{t + 1}", rule)
+    costs, without = (problem.costs(drivers, each, terms) for each in (discounts, 0 * discounts))
+    untrue = np.abs(numbers(plan, "expected_saving") - (without - costs)) > _CLOSE * (
+        without + np.abs(costs) + drivers[problem.PREMIUM]
+    )
+    staged[1].fault(findings, plan, untrue, "expected_saving", "is not what these discounts save.")
+    premium = drivers[problem.PREMIUM]
+    staged[1].fault(
+        findings,
+        plan,
+        numbers(plan, "premium") != premium,
+        "premium",
+        "is not the driver's premium.",
+    )
+    # The stored grid sizes only say where to work hardest. Any sizes at all give a valid bound.
+    cells = numbers(proof, "cells").astype(np.intp)
+    bounds = driver_bounds(drivers, terms, stored.shadow_prices.clip(0), cells)
+    sums = Replay(
+        len(table),
+        costs.sum(),
+        without.sum(),
+        bounds.sum(),
+        problem.baseline_premium(drivers, terms.horizon, limits),
+        problem.spend(drivers, discounts, limits),
+        discounts[0] * premium @ drawn,
+        int(numbers(plan, "holdout", 0.0).sum()),
+        int(problem.is_curved(drivers)),
+    )
+    return sums, findings
+
+
+def _broken_rules(
+    stored: StoredRun, table: pa.Table, drivers: Floats, discounts: Floats
+) -> dict[str, Bools]:
+    """For each rule, the discounts that break it."""
+    terms = stored.rules.terms
+    floors, caps = problem.floors(drivers, terms.horizon), problem.caps(drivers, terms.horizon)
+    broken = {
+        "is below the driver's floor.": discounts < floors - _CLOSE,
+        "is above the driver's cap.": discounts > caps + _CLOSE,
+        "is not one of the tiers.": np.abs(terms.round_down(discounts) - discounts) > _CLOSE,
+    }
+    if terms.curved:
+        listed = problem.menu_below(discounts, floors, caps, terms)
+        broken["is not a whole percentage point."] = (
+            np.abs(listed - discounts.clip(floors, caps)) > _CLOSE
+        )
+    if terms.standing:
+        steady = problem.standing_plan(drivers, discounts[-1], terms.horizon)
+        broken["is not the driver's standing discount."] = np.abs(steady - discounts) > _CLOSE
+    if stored.planned.by_segment:
+        rates = stored.planned.by_segment.rates
+        filed = np.array(list(rates.values()))[rules.places(table, tuple(rates))].T.clip(
+            floors, caps
+        )
+        broken["is not the segment's rate."] = np.abs(filed - discounts) > _CLOSE
+    return broken
+
+
+def against_summary(stored: StoredRun, found: Replay) -> tuple[float, list[str]]:
+    """The recomputed lower bound, and whatever the summary claims that is not so."""
+    planned, settings, prices = stored.planned, stored.summary.settings, stored.shadow_prices
+    stated = [settings.budget, *settings.segment_budget.values()]
+    budgets = np.empty_like(found.spend)
+    for limit, values in enumerate(stated):
+        budgets[limit] = in_money_by_period(values, found.premium[limit])
+    bound = dual_bound(found.bounds, prices.clip(0), budgets, stored.rules.terms)
+    slack = _CLOSE * (found.baseline_cost + abs(found.cost))
+    pairs = {
+        "drivers": (stored.span.drivers, found.drivers),
+        "cost": (planned.cost, found.cost),
+        "baseline_cost": (planned.baseline_cost, found.baseline_cost),
+        "saving": (planned.saving, found.baseline_cost - found.cost),
+    }
+    faults = [
+        f"summary.json gives {name} as {said:,.2f}, but it is {true:,.2f}."
+        for name, (said, true) in pairs.items()
+        if not abs(said - true) <= (0 if name == "drivers" else slack)
+    ]
+    overspent = found.spend > budgets * (1 + _CLOSE)
+    if not overspent.any():  # a plan that overspends may well cost less than a true bound
+        try:
+            bound = checked_bound(bound, found.cost)
+        except RunError as error:
+            faults.append(str(error))
+    for limit, period in zip(*np.nonzero(overspent), strict=True):
+        whose = f"segment {stored.rules.segments[limit - 1]!r}" if limit else "the plan"
+        over = found.spend[limit, period] - budgets[limit, period]
+        faults.append(f"In period {period + 1}, {whose} is {over:,.2f} over budget.")
+    # Only SCIP's search proves the bound of --method exact. What can be replayed is stored apart.
+    claimed = planned.lower_bound
+    if settings.method == "exact" and planned.dual_bound is not None:
+        claimed = planned.dual_bound
+    holds = {
+        f"The shadow prices prove a bound of {bound:,.2f}, not {claimed:,.2f}.": claimed
+        <= bound + slack,
+        "The lower bound is above the cost.": planned.lower_bound <= found.cost + slack,
+        "The plan was made on a menu that nothing calls for.": found.curved
+        or not stored.span.on_menu,
+        "The holdout is not of the summary's size.": found.held_out
+        == (planned.holdout.drivers if planned.holdout else 0),
+        "A shadow price is negative.": (prices >= 0).all(),
+        "The summary's spend is not the plan's.": np.allclose(
+            stored.by_limit(planned.spend, planned.segment_spend),
+            found.spend,
+            _CLOSE,
+            _CLOSE * found.premium[0, 0],
+        ),
+        "The summary's budget is not the one in its options.": np.allclose(
+            stored.by_limit(planned.budget, planned.segment_budget), budgets, _CLOSE, 0
+        ),
+        "The summary's gap does not follow from its bound.": abs(
+            planned.cost - abs(planned.cost) * planned.gap - planned.lower_bound
+        )
+        <= slack,
+        "The summary's status does not follow from its gap.": (planned.status == "optimal")
+        == (planned.gap <= settings.gap),
+        "The pilot's spend is not the summary's.": abs(
+            (planned.pilot.spend if planned.pilot else 0.0) - found.pilot_spend
+        )
+        <= slack,
+    }
+    return bound, faults + [fault for fault, ok in holds.items() if not ok]

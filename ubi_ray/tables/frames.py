@@ -1,0 +1,63 @@
+"""Tables in memory (pandas, or anything that speaks Arrow) written out so workers can read them."""
+
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ubi_ray.tables import limits
+from ubi_ray.tables.source import Source
+from ubi_ray.tables.storage import Location
+
+
+def spooled(frame: Any, name: str, location: Location) -> Source:
+    digest = done = 0
+    for table in _from_pandas(frame) if hasattr(frame, "iloc") else _from_arrow(frame):
+        buffer = pa.BufferOutputStream()
+        pq.write_table(table.replace_schema_metadata({"rows_before": str(done)}), buffer)
+        content = buffer.getvalue().to_pybytes()
+        digest = zlib.crc32(content, digest)
+        (location / f"{done:012}.parquet").write(content)
+        done += len(table)
+    files = Source.at(location, name=name).files
+    return Source(name, tuple(file._replace(stamp=str(digest)) for file in files))
+
+
+def _starts(rows: int, width: int) -> range:
+    return range(0, max(rows, 1), max(1, limits.BATCH_CELLS // max(1, width)))
+
+
+def _from_pandas(frame: Any) -> Iterator[pa.Table]:
+    named_index = any(level is not None for level in frame.index.names)
+    for start in (starts := _starts(*frame.shape)):
+        rows = frame.iloc[start : start + starts.step]
+        if named_index and not set(frame.index.names) & set(frame.columns):
+            rows = rows.reset_index()
+        columns = [_to_arrow(rows.iloc[:, k]) for k in range(rows.shape[1])]
+        yield pa.table(columns, list(map(str, rows.columns)))
+
+
+def _to_arrow(column: Any) -> pa.Array:
+    if str(column.dtype).startswith("period"):
+        column = column.astype("string")
+    try:
+        return pa.array(column, from_pandas=True)
+    except (pa.ArrowException, OverflowError):  # mixed types, or whole numbers past 64 bits
+        return pa.array(column.map(str, na_action="ignore"), pa.string(), from_pandas=True)
+
+
+def _from_arrow(frame: Any) -> Iterator[pa.Table]:
+    whole = pa.RecordBatchReader.from_stream(frame).read_all()
+    for start in (starts := _starts(*whole.shape)):
+        rows = whole.slice(start, starts.step)
+        yield pa.table([_storable(column) for column in rows.columns], rows.column_names)
+
+
+def _storable(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Polars hands over its text as views, which few of Arrow's functions take."""
+    if pa.types.is_dictionary(column.type) and pa.types.is_string_view(column.type.value_type):
+        texts = [chunk.dictionary.cast(pa.string()).take(chunk.indices) for chunk in column.chunks]
+        return pa.chunked_array(texts, pa.string())
+    return column.cast(pa.string()) if pa.types.is_string_view(column.type) else column

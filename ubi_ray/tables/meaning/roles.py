@@ -1,0 +1,203 @@
+"""The id, the period and the exposure, known by how they behave."""
+
+import numpy as np
+import pyarrow.compute as pc
+
+from ubi_ray.compute.arrays import Floats
+from ubi_ray.tables import hints, periods
+from ubi_ray.tables.layout import Column
+from ubi_ray.tables.meaning.evidence import Evidence, Ruling, are_whole, distinct
+from ubi_ray.tables.periods import Calendar
+from ubi_ray.tables.policies import LONG_EXPOSURE, Rows
+
+_FEW_ROWS = 30  # among fewer, any column may be unique by chance
+_MOST_YEARS = 5  # in a table where no driver is seen twice
+
+
+def find_id(seen: Evidence, rows: Rows) -> Ruling | None:
+    """An id is unique within a period, or repeats with steady features."""
+    if not seen.lacks("driver_id") or len(seen.table) < _FEW_ROWS:
+        return None
+    stacks = [rows.places.astype(float)]
+    stacks += [seen.values(column) for column in seen.others if _could_be_period(seen, column)]
+    found = []
+    for column in seen.others:
+        values, named = seen.values(column), hints.suggests(column.name, "id")
+        if column.role.kind == "date" or not are_whole(values):
+            continue
+        if (different := distinct(values)) < max(len(values) / 50, _FEW_ROWS):
+            continue
+        within = next((each for each in stacks if distinct(values, each) == len(values)), None)
+        is_code = column.role.kind == "category" or named
+        if within is not None and (is_code or _is_no_measure(values, within)):
+            found.append((different < len(values), named, column.name, "is unique in each period"))
+        elif different > len(values) / 12 and _keeps_features(seen, values, stacks, is_code):
+            found.append((True, named, column.name, "repeats with steady features"))
+    if not found:
+        return None
+    *_, name, why = max(found, key=lambda each: each[:2])
+    return Ruling("driver_id", name, f"{name!r} {why}, so it is taken as the driver's id.")
+
+
+def _is_no_measure(values: Floats, period: Floats) -> bool:
+    """Whether whole numbers that never repeat are codes, since a quantity would have."""
+    ordered = np.unique(values)
+    if len(ordered) >= 500 and ordered[0] >= 1e5 and ordered[-1] < 10 * ordered[0]:
+        return True  # long, and about equally so
+    steps = np.diff(ordered) / np.gcd.reduce(np.diff(ordered).clip(max=2**53).astype(np.int64))
+    density = 1 / max(np.median(steps) / np.log(2), 1.0)
+    # Were they drawn freely at this density, about so many would have met in some period.
+    return bool(0.5 * density * len(values) / distinct(period) >= 7)
+
+
+def _keeps_features(seen: Evidence, values: Floats, stacks: list[Floats], is_code: bool) -> bool:
+    """Whether rows that share a value are one driver's, and not merely neighbours'."""
+    order = np.argsort(values, kind="stable")
+    again = np.flatnonzero(np.diff(values[order]) == 0)
+    if len(again) < 0.05 * len(values):
+        return False
+    steady = []
+    for other in (seen.values(column) for column in seen.others):
+        other = np.nan_to_num(other[order], nan=np.inf)
+        by_chance = (other == np.roll(other, len(other) // 2)).mean()
+        if by_chance < 0.8 and not np.array_equal(other, values[order]):
+            steady.append((other[again] == other[again + 1]).mean() > 0.4 + 0.6 * by_chance)
+    # A postcode keeps its region steady too, but it does not come once a period.
+    once_each = max(distinct(values, each) for each in stacks) >= 0.85 * len(values)
+    return is_code and sum(steady) >= max(2, (0.4 if once_each else 0.8) * len(steady))
+
+
+def _could_be_period(seen: Evidence, column: Column) -> bool:
+    """Whether it holds a few years, or labels such as quarters."""
+    values = seen.values(column)
+    if np.isnan(values).any() or (count := distinct(values)) < 2:
+        return False
+    if column.role.kind == "category":
+        try:
+            labels = pc.unique(seen.table[column.role.name]).to_pylist()
+            return count <= 60 and periods.calendar(labels, "dmy").unit != "number"
+        except periods.PeriodError:
+            return False
+    is_month = are_whole(values) and values.min() > 190_000 and (values % 100 <= 12).all()
+    years = values / 100 if is_month else values
+    as_dates = column.role.kind == "date" or are_whole(values)
+    return bool(as_dates and years.min() >= 1980 and years.max() <= 2100 and np.ptp(years) <= 30)
+
+
+def find_period(seen: Evidence, rows: Rows) -> Ruling | None:
+    """A period holds most drivers, and tells apart the rows of each."""
+    if "period" in seen.settled or len(seen.table) < _FEW_ROWS:
+        return None
+    layout, drivers = seen.staged.layout, rows.drivers.astype(float)
+    people, count = distinct(drivers), len(drivers)
+    if (repeated := count - distinct(rows.slots.astype(float))) > 0.2 * count:
+        found = []
+        for column in (each for each in seen.others if _could_be_period(seen, each)):
+            values = seen.values(column)
+            spans = np.ptp(values) if column.role.kind == "date" else distinct(values)
+            tells_apart = count - distinct(drivers, values) <= 0.3 * repeated
+            # Dates that stay within a year mark the parts of one period.
+            if tells_apart and spans >= 1 and count / spans >= 0.25 * people:
+                found.append(column.name)
+        if found:
+            why = f"{found[0]!r} tells each driver's rows apart, so it is taken as the period."
+            return Ruling("period", found[0], why)
+    if people < count:
+        return None
+    if "period" in layout and (name := layout.name_of("period")).lower() != "period":
+        latest = (rows.places == rows.places.max()).mean()
+        stacked = "driver_id" not in layout and (np.diff(rows.places) != 0).mean() < 0.02
+        if not stacked and (distinct(rows.places.astype(float)) > _MOST_YEARS or latest < 0.1):
+            raise seen.unclear(
+                name,
+                f"could be the period, but no driver is in two and only {latest:.0%} are in the "
+                f"latest. Give --column period={name} to price only those, or --column period= "
+                "if it is something else, such as the car's year.",
+            )
+    elif "period" not in layout and "driver_id" not in layout:
+        for column in (each for each in seen.others if _could_be_period(seen, each)):
+            sizes = np.unique(seen.values(column), return_counts=True)[1]
+            if len(sizes) <= _MOST_YEARS and sizes.min() >= 0.5 * sizes.mean():
+                raise seen.unclear(
+                    column.name,
+                    "could be the period, and then each driver has several rows. Give --column "
+                    f"period={column.name} if it is, or --column period= if it is not.",
+                )
+    return None
+
+
+def are_renewals(seen: Evidence, rows: Rows, calendar: Calendar) -> bool:
+    """Whether dates that could be months or weeks come to each driver only once a year."""
+    if calendar.unit == "number" or calendar.days > 100 or "driver_id" not in seen.staged.layout:
+        return False
+    order = np.lexsort((rows.places, rows.drivers))
+    gaps = np.diff(rows.places[order])[np.diff(rows.drivers[order]) == 0] * calendar.days
+    if len(gaps) < 0.05 * len(order):
+        return len(order) >= _FEW_ROWS and calendar.length >= 4
+    return bool((np.abs(gaps - 365) < 10).mean() >= 0.5)
+
+
+def find_exposure(seen: Evidence, rows: Rows) -> Ruling | None:
+    """Exposure is at most a whole period, often just that, and claims rise in step with it."""
+    if not seen.lacks("exposure") or len(seen.table) < _FEW_ROWS:
+        return None
+    found = []
+    for column in (column for column in seen.others if column.role.kind == "number"):
+        values, named = seen.values(column), hints.suggests(column.name, "exposure")
+        top = np.quantile(values, 0.97)
+        whole = next((unit for unit in (1, 12, 365) if 0.9 * unit <= top <= 1.01 * unit), 0)
+        if not whole or values.min() < 0 or (values == 0).mean() > 0.05:
+            continue
+        shares = values / whole
+        # A bonus-malus factor also tops out at 1, but it never comes near zero.
+        if (shares > 1.02).mean() > 0.02 or (shares < (0.6 if named else 0.3)).mean() < 0.02:
+            continue
+        slope, error = _elasticity(shares, rows.claimed)
+        often_whole = (np.abs(shares - 1) < 0.005).mean() >= (0.05 if whole == 1 else 0.2)
+        in_step = slope > max(0.6, 3 * error)
+        if (often_whole and in_step) or (named and slope > 0.5 - 3 * error):
+            found.append((True, named, slope, column.name))
+        elif slope > 4 * error and (
+            slope > 0.3 if often_whole else abs(slope - 1) < 0.1 + 2 * error
+        ):
+            found.append((False, named, slope, column.name))
+    if not found:
+        return None
+    clear, _, _, name = max(found)
+    if not clear:
+        raise seen.unclear(
+            name,
+            "could be the share of a period on cover, since claims rise with it. Give --column "
+            f"exposure={name} if it is, or --column exposure= if it is a feature.",
+        )
+    why = f"{name!r} behaves as the share of a period on cover, so it is taken as the exposure."
+    return Ruling("exposure", name, why)
+
+
+def _elasticity(shares: Floats, claimed: Floats) -> tuple[float, float]:
+    """The power of `shares` that claims follow, with its standard error, by Poisson regression."""
+    known = ~np.isnan(claimed) & (shares > 0)
+    logs, claimed, slope, information = np.log(shares[known]), claimed[known], 0.5, 0.0
+    if claimed.sum() < 5:
+        return 0.0, np.inf
+    for _ in range(8):
+        expected = np.exp(slope * logs)
+        expected *= claimed.sum() / expected.sum()
+        centred = logs - expected @ logs / claimed.sum()
+        information = float(expected @ centred**2) + 1e-9
+        slope = float(np.clip(slope + (claimed - expected) @ centred / information, -3, 3))
+    return slope, information**-0.5
+
+
+def exposure_unit(seen: Evidence, exposure: Floats, calendar: Calendar | None) -> float:
+    """What a whole period counts as: 1, or its days."""
+    in_days = (exposure > 13).sum() > 0.5 * len(exposure)
+    unit = (calendar.days if calendar else 365.0) if in_days else 1.0
+    if (long := (exposure > LONG_EXPOSURE * unit).sum()) > len(exposure) / 6:
+        raise seen.unclear(
+            seen.staged.layout.name_of("exposure"),
+            f"{long / len(exposure):.0%} of rows are above {LONG_EXPOSURE * unit:g}, so it is "
+            "plainly neither years nor days on cover. Give exposure as a share of a period (6 "
+            "months of a year is 0.5), or --column exposure= if this is something else.",
+        )
+    return unit
