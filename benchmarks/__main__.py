@@ -14,6 +14,11 @@ from benchmarks.bench import Bench
 from tests.loopback import stay_on_loopback
 
 PARTS = (
+    "whole_job",
+    "truth",
+    "trials",
+    "who",
+    "curves",
     "solver",
     "propositions",
     "response",
@@ -21,7 +26,8 @@ PARTS = (
     "risk",
     "scenarios",
     "programme",
-    "scale",
+    "cloud",
+    "sizing",
     "kills",
     "reading",
 )
@@ -29,12 +35,15 @@ PARTS = (
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; or all")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; or quick")
     parser.add_argument("--data", type=Path, help="a folder of the CASdatasets portfolios as CSV")
     parser.add_argument("--cases", type=Path, help="a folder of drivers tables and references.csv")
+    parser.add_argument("--insurer", type=Path, help="a script that judges plans in our place")
+    parser.add_argument("--peer", type=Path, help="an analyst's script, to time whole jobs against")
     given = parser.parse_args()
-    if unknown := set(given.parts) - set(PARTS):
+    if unknown := set(given.parts) - {*PARTS, "quick"}:
         parser.error(f"no such part: {', '.join(unknown)}")
+    paths = given.data, given.cases, given.insurer, given.peer
     stay_on_loopback()
     logging.getLogger("ubi_ray").setLevel(logging.ERROR)
     memory = psutil.virtual_memory().total / 2**30
@@ -43,7 +52,7 @@ def main() -> None:
         print(f"\n## {part.capitalize()}", flush=True)
         with tempfile.TemporaryDirectory(prefix="ubi-ray-") as folder:
             import_module(f"benchmarks.{part}").measure(
-                Bench(Path(folder), given.data, given.cases)
+                Bench(Path(folder), *(path and path.resolve() for path in paths))
             )
 
 

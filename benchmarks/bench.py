@@ -1,12 +1,18 @@
 """What every part needs: a scratch folder, a way to run commands, and a way to print."""
 
 import itertools
+import logging
+import os
 import sys
+import tempfile
 import time
 import timeit
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 from subprocess import DEVNULL
 from typing import Any, NamedTuple
@@ -31,11 +37,18 @@ class Bench:
     folder: Path
     data: Path | None
     cases: Path | None
+    insurer: Path | None
+    peer: Path | None
 
     def run(self, command: str, *tables: Any, **options: Any) -> Any:
         """In this process unless told otherwise. The next run of the command replaces this one."""
         options = {"workers": 0, "out": self.folder / command, "overwrite": True, **options}
         return getattr(ubi_ray, command)(*tables, **options)
+
+    def map(self, function: Callable[..., Any], cases: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """`function(bench, *case)` on every core, each in its own folder. Not for timings."""
+        with ProcessPoolExecutor(mp_context=get_context("spawn"), initializer=_one_thread) as pool:
+            return list(pool.map(partial(_apart, self, function), cases))
 
     def median(self, stage: str, command: str, *tables: Any, **options: Any) -> tuple[float, Any]:
         """A stage's median seconds over five runs, and the last result."""
@@ -49,20 +62,36 @@ class Bench:
             part.to_parquet(folder / f"{number}.parquet", index=False)
         return folder
 
-    def watch(self, line: str) -> Usage:
-        """Run a command line in the scratch folder, and sample its memory as it goes."""
+    def watch(self, line: str, package: Path | None = None, memory: bool = True) -> Usage:
+        """Run a command line in the scratch folder, and sample its `memory` as it goes.
+
+        Sampling slows a run of many processes. `package` is a folder with another ubi_ray.
+        """
+        env = os.environ | ({"PYTHONPATH": str(package)} if package else {})
         began, total, own = time.perf_counter(), 0, 0
         command = [sys.executable, "-m", "ubi_ray", *line.split(), "--overwrite"]
-        with servers.started(command, cwd=self.folder, stdout=DEVNULL) as process:
-            while process.poll() is None:
+        with servers.started(command, cwd=self.folder, stdout=DEVNULL, env=env) as process:
+            while memory and process.poll() is None:
                 with suppress(psutil.NoSuchProcess):
                     own = max(own, process.memory_info().rss)
                     family = (process, *process.children(recursive=True))
                     total = max(total, sum(each.memory_full_info().pss for each in family))
-                time.sleep(0.25)
+                with suppress(psutil.TimeoutExpired):
+                    process.wait(0.5)
+            process.wait()
         if process.returncode:
             raise RuntimeError(f"ubi-ray {line} exited with {process.returncode}")
         return Usage(time.perf_counter() - began, total / 1e9, own / 1e9)
+
+
+def _one_thread() -> None:
+    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    logging.getLogger("ubi_ray").setLevel(logging.ERROR)
+
+
+def _apart(bench: Bench, function: Callable[..., Any], case: tuple[Any, ...]) -> Any:
+    with tempfile.TemporaryDirectory(dir=bench.folder) as folder:
+        return function(replace(bench, folder=Path(folder)), *case)
 
 
 def median_seconds(call: Callable[[], object]) -> float:

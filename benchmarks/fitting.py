@@ -7,8 +7,8 @@ import numpy as np
 
 from benchmarks.bench import Bench, Target, median_seconds, slowdown, targets
 from tests import portfolios
-from ubi_ray.response import absolute, qcqp
 from ubi_ray.response.history import History
+from ubi_ray.response.paper import absolute, qcqp
 
 
 def measure(bench: Bench) -> None:

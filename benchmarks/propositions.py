@@ -6,9 +6,10 @@ import numpy as np
 
 from benchmarks.bench import Bench, Row, table
 from tests import portfolios
-from ubi_ray.dynamics import CHANNELS, Channel, channel_columns
-from ubi_ray.pricing import problem, proof
-from ubi_ray.pricing.planner import best_plans
+from ubi_ray.model.dynamics import CHANNELS, Channel, channel_columns
+from ubi_ray.pricing import problem
+from ubi_ray.pricing.driver.planner import best_plans
+from ubi_ray.pricing.portfolio import proof
 
 _CELLS, _COUNT = (2, 4, 8, 16, 32), 400
 
@@ -27,7 +28,9 @@ def _errors(horizon: int) -> Row:
     risks = [Channel(*rows[list(channel_columns(name))].to_numpy().T) for name in CHANNELS]
     drivers = problem.assemble(rows.premium, risks[0], risks[1], 0.0, 0.2, terms)
     prices = np.full((1, horizon), 8.0)  # at which many drivers are undecided
-    plans, costs = best_plans(drivers, np.arange(_COUNT // 8), *terms, prices, 28)
+    plans, costs = best_plans(
+        drivers, np.arange(_COUNT // 8), terms.weights, terms.tiers, prices, 28
+    )
     best = costs.sum() + (prices * problem.spend(drivers, plans, 1)).sum()
     bounds = (proof.driver_bounds(drivers, terms, prices, np.full(_COUNT, n)) for n in _CELLS)
     return [horizon, *(f"{1 - bound.sum() / best:.1e}" for bound in bounds)]

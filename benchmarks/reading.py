@@ -11,10 +11,8 @@ import pyarrow.parquet
 
 from benchmarks.bench import Bench, Row, median_seconds, table
 from tests import portfolios, servers
-from ubi_ray.steps.reading import open_table
 from ubi_ray.tables import schema
-from ubi_ray.tables.findings import Findings
-from ubi_ray.tables.layout import Choices
+from ubi_ray.tables.layout import Choices, open_table
 from ubi_ray.tables.source import Source
 from ubi_ray.tables.staging import Receipt, Staged
 from ubi_ray.tables.storage import Location
@@ -57,6 +55,6 @@ def _files(bench: Bench) -> Iterator[Row]:
 
 def _read_and_check(file: Path) -> None:
     opened = open_table(Source.at(Location.of(file)), schema.DRIVERS, Choices())
-    staged, receipt = Staged(*opened, Location.of(file.parent), 1), Receipt(Findings(), {}, {})
+    staged, receipt = Staged(*opened, Location.of(file.parent), 1), Receipt()
     for piece in range(len(opened.pieces)):
         deque(staged.checked(piece, receipt), 0)

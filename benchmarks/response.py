@@ -66,14 +66,17 @@ def shares(bench: Bench, history: Any, truth: Any, shape: Any = None) -> list[fl
     return [saving(plan) / whole for plan in (*plans, riskiest)]
 
 
+def _case(bench: Bench, regime: str, periods: int, noise: float, oddity: str) -> list[float]:
+    odd = _ODDITIES.get(oddity, {})
+    history, truth = portfolios.history(portfolios.drivers(_DRIVERS, regime), periods, noise, **odd)
+    return shares(bench, history, truth, odd.get("shape"))
+
+
 def _shares(bench: Bench) -> Iterator[Row]:
     cases: list[Any] = [(f"`{case[0]}`", *case, {}) for case in _CASES]
     cases += [(f"`mixed`, {what}", "mixed", 4, 0.1, 0, odd) for what, odd in _ODDITIES.items()]
-    for name, regime, periods, noise, least, odd in cases:
-        history, truth = portfolios.history(
-            portfolios.drivers(_DRIVERS, regime), periods, noise, **odd
-        )
-        found = shares(bench, history, truth, odd.get("shape"))
+    every = bench.map(_case, [(*case[1:4], case[0].partition(", ")[2]) for case in cases])
+    for (name, _, periods, noise, least, _), found in zip(cases, every, strict=True):
         met = "yes" if found[0] >= max(least, *found[1:]) else "**no**"
         yield name, periods, noise, *(f"{share:.3f}" for share in found), least or "the best", met
 
