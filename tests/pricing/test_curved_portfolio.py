@@ -111,7 +111,7 @@ def test_a_rate_table_is_priced_truly_and_keeps_the_budget(kind):
     classes = (table.probability * table.severity).rank().to_numpy(int) // 101
     (drivers, terms), budgets = assembled(table, 4, 0.03), budgets_for(table, 4, 0.01)
     rated = shelved(drivers, terms).derive(rate_table.Rated, classes)
-    rates = rate_table.optimise(rated, Task(terms, budgets[None]), np.zeros(3, int), 0.2, print)
+    rates = rate_table.optimise(rated, Task(terms, budgets[None]), np.zeros(3, int), 0.2)
     books = rated.derive(rate_table.Rated.adopt, rates)
     plan = plan_of(books)
     curved.check(table, plan, books.ask(Book.totals)[0], budgets, terms)

@@ -1,4 +1,4 @@
-"""Floats types, for annotations."""
+"""Array types, for annotations."""
 
 from typing import Any, TypeAlias
 

@@ -6,8 +6,7 @@ import numpy as np
 
 from ubi_ray.compute.arrays import Floats
 from ubi_ray.pricing import problem
-from ubi_ray.pricing.driver import kernels
-from ubi_ray.pricing.portfolio.book import padded
+from ubi_ray.pricing.portfolio.book import best_at
 from ubi_ray.pricing.portfolio.rounds import efforts
 from ubi_ray.pricing.problem import CAP, FIRST_CAP, FIRST_FLOOR, FLOOR, PROBABILITY, SEVERITY, Terms
 from ubi_ray.pricing.reference import subgradient
@@ -30,8 +29,7 @@ def decision_rule(
         if period:
             now[FIRST_FLOOR], now[FIRST_CAP] = now[FLOOR], now[CAP]
         left = terms._replace(weights=terms.weights[period:])
-        faced = np.ascontiguousarray(problem.segment_prices(shadow_prices)[:, period:])
-        plans, _ = kernels.best(padded(now), np.arange(1), left, faced, efforts(terms)[-1])
-        return float(plans[0, 0])
+        prices = np.ascontiguousarray(shadow_prices[:, period:])
+        return float(best_at(now, left, prices, efforts(terms)[-1])[0, 0])
 
     return discount

@@ -169,11 +169,6 @@ def ledger(drivers: Floats, plan: Floats, terms: Terms) -> objective.Ledger:
     )
 
 
-def claims(drivers: Floats, plan: Floats) -> Floats:
-    """Expected claims in the period after each discount: periods by drivers."""
-    return ledger(drivers, plan, Terms.of(len(plan))).claims
-
-
 def costs(drivers: Floats, plan: Floats, terms: Terms) -> Floats:
     """Each driver's rewards plus claims, less the premium kept, at present value."""
     return ledger(drivers, plan, terms).costs(terms.weights)

@@ -11,13 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ubi_ray.compute.arrays import Bools, Floats
-from ubi_ray.compute.lanes import WIDTH
 from ubi_ray.compute.parts import Parts
 from ubi_ray.experiment import pilot
 from ubi_ray.model.dynamics import dose
 from ubi_ray.pricing import problem
-from ubi_ray.pricing.driver import kernels
-from ubi_ray.pricing.portfolio.book import padded
+from ubi_ray.pricing.portfolio.book import best_at
 from ubi_ray.pricing.portfolio.rounds import efforts
 from ubi_ray.pricing.portfolio.solution import Task
 from ubi_ray.pricing.problem import FIRST_FLOOR, FLOOR, PREMIUM, SATURATION, SEGMENT, Terms
@@ -113,11 +111,7 @@ def draw_pilot(entrants: Parts[Entrants], experiment: Experiment, task: Task) ->
 
 def at_prices(drivers: Floats, terms: Terms, shadow_prices: Floats) -> Floats:
     """The plan's rule: each driver's best first discount at its shadow prices."""
-    block, prices = padded(drivers), problem.segment_prices(shadow_prices)
-    blocks = np.arange(block.shape[1] // WIDTH)
-    return kernels.best(block, blocks, terms, prices, efforts(terms)[:3][-1])[0][
-        0, : drivers.shape[1]
-    ]
+    return best_at(drivers, terms, shadow_prices, efforts(terms)[:3][-1])[0]
 
 
 def predicted(drivers: Floats, floor: Floats, first: Floats) -> tuple[Floats, Floats]:

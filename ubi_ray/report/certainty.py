@@ -2,6 +2,7 @@
 
 import math
 
+from ubi_ray.model.dynamics import saturated
 from ubi_ray.report.words import count, counted, money, percent
 from ubi_ray.runs.summary import Basis, EffectRow, Evaluated, Lessons, Planned, Summary
 
@@ -59,7 +60,7 @@ def shape(lessons: Lessons | None, saturation: float) -> str | None:
         )
     if not saturation:
         return "The data do not reject a response in proportion to the discount."
-    share = math.expm1(-0.05 * saturation) / math.expm1(-0.2 * saturation)
+    share = saturated(0.05, saturation) / saturated(0.2, saturation)
     return f"The response saturates: a 5% discount does {share:.0%} of what 20% does."
 
 

@@ -144,7 +144,7 @@ def _curvatures(basis: Floats, weights: Floats) -> Floats:
             sums += block @ block.T
         return sums
 
-    # FeatureTerms can repeat each other, and rounding must not then make the curvature negative.
+    # Terms can repeat each other, and rounding must not then make the curvature negative.
     return total(in_threads(summed, weights)) * (1 + 1e-5 * np.eye(len(basis)))
 
 

@@ -96,9 +96,7 @@ def _panel(bucket: int, rows: Rows, sources: _Sources) -> Panel:
         known["scores"] = spread(sources.scores.of(bucket, rows))
     if sources.policies.has("claim_count") or sources.policies.has("claim_amount"):
         usable = rows.usable
-        amounts = (
-            np.nan_to_num(rows.amounts).clip(0) if sources.policies.has("claim_amount") else np.nan
-        )
+        amounts = rows.paid if sources.policies.has("claim_amount") else np.nan
         known["claimed"] = spread(np.where(usable, rows.claimed, np.nan))
         known["amounts"] = spread(np.where(usable, amounts, np.nan))
         known["exposure"] = spread(rows.exposure)

@@ -60,7 +60,7 @@ def _encode(
         "place": rows.places,
         "usable": usable,
         "claimed": rows.claimed > 0,
-        "amount": np.nan_to_num(rows.amounts).clip(0),
+        "amount": rows.paid,
         "exposure": rows.exposure,
         **{f"x{k}": column for k, column in enumerate(matrix.T)},
     }

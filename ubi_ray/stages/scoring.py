@@ -82,7 +82,7 @@ def _write(bucket: int, policies: Policies, scores: Scores, folder: Location) ->
     )
     chance = 1 - (1 - probability) ** rows.exposure
     known = rows.usable & ~np.isnan(chance + severity)
-    terms = (chance, rows.claimed, chance * severity, np.nan_to_num(rows.amounts).clip(0))
+    terms = (chance, rows.claimed, chance * severity, rows.paid)
     return np.array(
         [np.bincount(rows.places[known], term[known], policies.periods) for term in terms]
     )

@@ -19,6 +19,7 @@ from ubi_ray.tables.text_files import Batch
 
 _ENOUGH = 200  # filled cells, from which a column's type is judged
 _MOST_PARTS = 4
+KEPT_FOR_AUDIT = "is kept for audit, and is a feature only if --features lists it"
 
 
 @dataclass(frozen=True)
@@ -198,7 +199,7 @@ def with_other_columns(table: Opened, choices: Choices) -> Opened:
     values, left_out = _first_values(table, [*features, *free]), dict(layout.left_out)
     if choices.kinds is None and not choices.allowed:
         for name in (name for name in free if _is_sex(name, values[name])):
-            left_out[name] = "is kept for audit, and is a feature only if --features lists it"
+            left_out[name] = KEPT_FOR_AUDIT
             del features[name]
     columns = []
     for name, known_as in features.items():

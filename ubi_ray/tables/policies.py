@@ -33,6 +33,11 @@ class Rows(NamedTuple):
         return np.where(self.amounts > 0, 1.0, np.sign(self.counts))
 
     @property
+    def paid(self) -> Floats:
+        """The amounts, with a blank or negative one as nothing."""
+        return np.nan_to_num(self.amounts).clip(0)
+
+    @property
     def usable(self) -> Bools:
         """The rows from which one driver's chance of claiming can be learnt."""
         return ~np.isnan(self.claimed) & (self.exposure > 0) & (self.exposure <= LONG_EXPOSURE)

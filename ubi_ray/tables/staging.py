@@ -220,11 +220,9 @@ class Staged:
         tables = self._rows(spills.sections(self.spills, bucket), features)
         return self.in_order([t.select(wanted) for t in tables or [self._schema.empty_table()]])
 
-    def in_order(self, tables: Sequence[pa.Table], already: bool = False) -> pa.Table:
+    def in_order(self, tables: Sequence[pa.Table]) -> pa.Table:
         """Staged rows in the order of the input. Drivers with no id get their row number."""
-        table = pa.concat_tables(tables or [self._schema.empty_table()])
-        if not already:
-            table = _by_piece(table)
+        table = _by_piece(pa.concat_tables(tables or [self._schema.empty_table()]))
         if "driver_id" not in self.layout:
             before = np.array(self.rows_before, np.int64)[table[PIECE].to_numpy()]
             counted = pa.array(before + table[ORDINAL].to_numpy() + 1).cast(pa.string())

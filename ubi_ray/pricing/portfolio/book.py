@@ -72,6 +72,13 @@ def savings(drivers: Floats, plan: Floats, terms: Terms) -> Floats:
     return saved
 
 
+def best_at(drivers: Floats, terms: Terms, shadow_prices: Floats, anchors: int) -> Floats:
+    """The best plans of any number of drivers, outside a book."""
+    block, prices = padded(drivers), problem.segment_prices(shadow_prices)
+    plans, _ = kernels.best(block, np.arange(block.shape[1] // WIDTH), terms, prices, anchors)
+    return plans[:, : drivers.shape[1]]
+
+
 def rounding(drivers: Floats, costs: Floats, terms: Terms) -> Floats:
     """How far rounding alone may part two workings of each driver's cost."""
     if not terms.curved:
@@ -222,6 +229,10 @@ class Book:
             self.plan = problem.standing_plan(self.open, rates, self.terms.horizon)
         self.adopt(slice(None), self.plan)
         return self.totals()
+
+    def first_discounts(self) -> Floats:
+        """Of all drivers, in their first order."""
+        return np.concatenate([np.zeros(0), *(plan[0] for _, _, plan in self.chunks())])
 
     def chunks(self, size: int = 8 * CHUNK) -> Iterator[tuple[slice, Floats, Floats]]:
         """All drivers in their first order, some at a time: their rows, values and plans."""

@@ -13,10 +13,8 @@ import numpy as np
 
 from ubi_ray.compute.arrays import Buffer, Floats, Ints
 from ubi_ray.compute.compiled import inlined, kernel
-from ubi_ray.compute.lanes import WIDTH
 from ubi_ray.pricing import problem
-from ubi_ray.pricing.driver import kernels
-from ubi_ray.pricing.portfolio.book import Book, padded
+from ubi_ray.pricing.portfolio.book import Book, best_at
 from ubi_ray.pricing.portfolio.finish import Core
 from ubi_ray.pricing.problem import PREMIUM, SEGMENT, TOLERANCE, Terms
 
@@ -68,12 +66,10 @@ def _shaken_plans(
     drivers: Floats, terms: Terms, shadow_prices: Floats, rng: np.random.Generator
 ) -> list[Floats]:
     """The floors, and the best plans at prices near these."""
-    block, plans = padded(drivers), [problem.floors(drivers, terms.horizon)]
-    blocks, worth = np.arange(block.shape[1] // WIDTH), terms.weights + shadow_prices[0]
+    plans, worth = [problem.floors(drivers, terms.horizon)], terms.weights + shadow_prices[0]
     for size in _SHAKES:
         shaken = shadow_prices + size * worth * rng.standard_normal(shadow_prices.shape)
-        best, _ = kernels.best(block, blocks, terms, problem.segment_prices(shaken.clip(0)), 2)
-        plans.append(best[:, : drivers.shape[1]])
+        plans.append(best_at(drivers, terms, shaken.clip(0), 2))
     return plans
 
 

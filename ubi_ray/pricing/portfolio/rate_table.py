@@ -6,7 +6,6 @@ for each, as a knapsack. Every step stays within budget and none raises the cost
 local, so it starts from several orders of the periods.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -120,9 +119,7 @@ def _add_up(
             sums[1, segment, k] += premium[i] * c
 
 
-def optimise(
-    shards: Parts[Rated], task: Task, limit_of: Ints, top: float, on_step: Callable[[str], None]
-) -> Floats:
+def optimise(shards: Parts[Rated], task: Task, limit_of: Ints, top: float) -> Floats:
     """Rates by segment and period. `limit_of` gives each segment's own budget, or 0."""
     if task.terms.standing:
         raise ValueError("Only the default method plans standing discounts.")
@@ -146,7 +143,6 @@ def optimise(
     orders = periods, periods[::-1], odd_first, np.roll(odd_first, len(periods) // 2)
     tried: list[tuple[float, Floats]] = []
     for order in map(np.array, dict.fromkeys(map(tuple, orders))):
-        on_step(f"(start {len(tried) + 1})")
         rates = np.full((len(limit_of), len(periods)), tiers[0] if len(tiers) else 0.0)
         tried.append((sweep(rates, order, top) + sweep(rates, order, top / 2), rates))
     saved, rates = max(tried, key=lambda pair: pair[0])

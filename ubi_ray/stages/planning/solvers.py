@@ -154,13 +154,7 @@ def _by_segment(
         lambda roster, book: rate_table.Rated(book, rules.places(roster.labels, segments)),
         books.own,
     )
-    rates = rate_table.optimise(
-        rated,
-        task,
-        limit_of,
-        run.settings.max_discount,
-        lambda _: None,
-    )
+    rates = rate_table.optimise(rated, task, limit_of, run.settings.max_discount)
     books = rated.derive(rate_table.Rated.adopt, rates)
     totals = add_up(books.ask(Book.totals))
     for period, column in enumerate(rates.T.tolist(), 1):

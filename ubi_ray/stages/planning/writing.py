@@ -45,7 +45,7 @@ def write(roster: Roster, book: Book, proof: Proof, output: Output) -> AtStake |
     """Write one shard's part of each table. Returns what its draws can show, if there are any."""
     named, experiment, arms = roster.labels.select(output.ids), output.experiment, None
     if experiment.pilot or experiment.holdout:
-        first = np.concatenate([np.zeros(0), *(plan[0] for _, _, plan in book.chunks())])
+        first = book.first_discounts()
         arms = _arms(roster, first, output)
         columns = (*arms, *assignment.predicted(roster.drivers, arms.floor, first))
         design = {"premium": roster.drivers[problem.PREMIUM], "discount_1": first}

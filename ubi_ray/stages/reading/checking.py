@@ -19,6 +19,7 @@ from ubi_ray.stages.records import PolicyTable, Tally
 from ubi_ray.tables import cells, ids, limits, schema
 from ubi_ray.tables.claims import UNMATCHED
 from ubi_ray.tables.findings import Findings
+from ubi_ray.tables.layout import KEPT_FOR_AUDIT
 from ubi_ray.tables.meaning import outcomes, split_rows
 from ubi_ray.tables.meaning.evidence import signs
 from ubi_ray.tables.policies import LONG_EXPOSURE, Policies
@@ -109,7 +110,7 @@ def _labels(
 def _notices(policies: Policies, tally: Tally, findings: Findings) -> set[str]:
     layout, said = policies.staged.layout, set()
     for name in layout.names_under(schema.AUDIT):
-        if "audit" in layout.left_out.get(name, ""):
+        if layout.left_out.get(name) == KEPT_FOR_AUDIT:
             said.add(
                 f"{name!r} is left out of the models and kept for audit. "
                 "To use it, list it in --features."

@@ -81,7 +81,7 @@ def _open_book(life: Life, entrants: Entrants, terms: Terms) -> Book:
 def _pay_planned(
     life: Life, entrants: Entrants, book: Book, experiment: Experiment, prices: Floats
 ) -> Sums:
-    first = np.concatenate([np.zeros(0), *(plan[0] for _, _, plan in book.chunks())])
+    first = book.first_discounts()
     if not (experiment.pilot or experiment.holdout):
         return life.live(first)
     arms = entrants.arms(first, lambda free, _: assignment.at_prices(free, book.terms, prices))
