@@ -94,8 +94,13 @@ def solve(
 def cost_only(run: Run, rosters: Parts[Roster], task: Task, sums: PortfolioSums) -> float:
     """What the run's kind of plan costs, for a comparison."""
     if run.settings.method == "exact":  # the default method finds the same optimum, and far sooner
-        return bundle.solve(rosters.derive(open_book), task, lambda _: None).cost
-    return solve(run, rosters, task, sums, lambda _: None).solution.cost
+        books = rosters.derive(open_book)
+        solved = Solved(books, bundle.solve(books, task, lambda _: None))
+    else:
+        solved = solve(run, rosters, task, sums, lambda _: None)
+    solved.solution.proofs.drop()
+    solved.books.drop()
+    return solved.solution.cost
 
 
 def _open_drivers(book: Book) -> Floats:
