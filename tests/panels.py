@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from tests.worlds import AREAS, FEATURES, HARSH
-from ubi_ray.cluster.pool import Pool, Seat, Shard
+from ubi_ray.cluster.pool import Pool, Shard, ShardId
 from ubi_ray.experiment.panel import NO_TRIAL, Panel
 
 
@@ -41,7 +41,7 @@ def panel_of(table, **known):
 class _Shards(Pool):
     def __init__(self, count):
         super().__init__()
-        self._all = [Shard(Seat(number, count)) for number in range(count)]
+        self._all = [Shard(ShardId(number, count)) for number in range(count)]
 
     def run(self, call, changes):
         return [shard.run(call) for shard in self._all]
@@ -50,6 +50,8 @@ class _Shards(Pool):
 def dealt(panel, shards=1):
     """With more than one shard, the first is empty and the rest get the drivers in turn."""
     if shards == 1:
-        return Pool().seats.derive(lambda _: panel)
+        return Pool().shard_ids.map_and_keep(lambda _: panel)
     owners = 1 + np.arange(len(panel.draws)) % (shards - 1)
-    return _Shards(shards).seats.derive(lambda seat: panel.take(owners == seat.number))
+    return _Shards(shards).shard_ids.map_and_keep(
+        lambda shard_id: panel.take(owners == shard_id.number)
+    )

@@ -4,7 +4,7 @@ import pickle
 import resource
 from contextlib import ExitStack, contextmanager
 
-from ubi_ray.cluster.pool import Pool, Seat, Shard
+from ubi_ray.cluster.pool import Pool, Shard, ShardId
 from ubi_ray.options.settings import settle
 from ubi_ray.runs.buckets import stage
 from ubi_ray.runs.job import Job
@@ -18,7 +18,7 @@ class Apart(Pool):
 
     def __init__(self, workers):
         super().__init__(workers)
-        self._shards = [Shard(Seat(number, workers)) for number in range(workers)]
+        self._shards = [Shard(ShardId(number, workers)) for number in range(workers)]
 
     def run(self, call, changes):
         return [shard.run(pickle.loads(pickle.dumps(call))) for shard in self._shards]

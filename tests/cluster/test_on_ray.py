@@ -40,7 +40,7 @@ def test_workers_move_the_cost_by_no_more_than_the_gap(run):
 def test_workers_do_not_give_way_to_other_programs():
     pool = ActorPool(2, 60)
     try:
-        assert pool.seats.ask(lambda _: os.nice(0)) == [os.nice(0)] * 2
+        assert pool.shard_ids.map(lambda _: os.nice(0)) == [os.nice(0)] * 2
     finally:
         pool.release()
 

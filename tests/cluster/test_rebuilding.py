@@ -11,17 +11,17 @@ from ubi_ray.cluster.runtime import local_ray
 
 
 def test_lost_shards_are_rebuilt_together(tmp_path):
-    def load(seat):
+    def load(shard_id):
         """Ends only once both shards are loading, so it fails if they take turns."""
-        (tmp_path / str(seat.number)).touch()
+        (tmp_path / str(shard_id.number)).touch()
         servers.wait_until(lambda: len(list(tmp_path.iterdir())) == 2, 60)
-        return seat.number, os.getpid()
+        return shard_id.number, os.getpid()
 
     with local_ray(2):
-        loaded = ActorPool(2, 120).seats.derive(load)
-        actors = [psutil.Process(pid) for _, pid in loaded.ask(tuple)]
+        loaded = ActorPool(2, 120).shard_ids.map_and_keep(load)
+        actors = [psutil.Process(pid) for _, pid in loaded.map(tuple)]
         for number, actor in enumerate(actors):
             (tmp_path / str(number)).unlink()
             actor.send_signal(signal.SIGKILL)
         servers.wait_until(lambda: not servers.alive(actors))
-        assert [number for number, _ in loaded.ask(tuple)] == [0, 1]
+        assert [number for number, _ in loaded.map(tuple)] == [0, 1]

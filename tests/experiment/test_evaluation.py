@@ -9,7 +9,7 @@ import pytest
 
 from tests.panels import dealt, panel_of
 from tests.worlds import HARSH, World
-from ubi_ray.compute.parts import add_up
+from ubi_ray.compute.sharded import add_up
 from ubi_ray.experiment.evaluation import evaluate
 from ubi_ray.experiment.panel import PLANNED, arms_of
 from ubi_ray.experiment.power import stakes

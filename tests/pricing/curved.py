@@ -59,12 +59,12 @@ def assembled(table, horizon, interest=0.0, tiers=(), cap=0.2):
 
 
 def shelved(drivers, terms, limits=1, all_open=False):
-    return Pool().seats.derive(lambda _: Book(drivers, terms, limits, all_open=all_open))
+    return Pool().shard_ids.map_and_keep(lambda _: Book(drivers, terms, limits, all_open=all_open))
 
 
 def plan_of(books):
     """Drivers by periods, as the oracle has it."""
-    return books.ask(lambda book: np.hstack([plan for _, _, plan in book.chunks()]).T)[0]
+    return books.map(lambda book: np.hstack([plan for _, _, plan in book.chunks()]).T)[0]
 
 
 def budgets_for(table, horizon, share):

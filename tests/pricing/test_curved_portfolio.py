@@ -58,7 +58,7 @@ def test_a_large_book_meets_the_gap_with_a_proof_that_can_be_replayed(kind):
     curved.check(table, plan, found, budgets[0], terms)
     assert (oracle.rewards(table, plan)[::2].sum(axis=0) <= budgets[1] * (1 + 1e-10)).all()
     assert found.gap <= 1e-4 and found.shadow_prices.any(axis=1).all()
-    bounds = driver_bounds(drivers, terms, found.shadow_prices, found.proofs.ask(Proof.cells)[0])
+    bounds = driver_bounds(drivers, terms, found.shadow_prices, found.proofs.map(Proof.cells)[0])
     replayed = dual_bound(bounds.sum(), found.shadow_prices, budgets, terms)
     assert found.lower_bound * (1 - 1e-9) <= replayed <= found.cost
 
@@ -72,9 +72,9 @@ def test_any_plan_is_cut_back_to_the_budget(kind):
         Task(terms, budgets_for(table, 5, 0.02)[None]),
     )
     task.budgets[0, 3] = budgets_for(table, 5, 1e-4)[3]
-    (outline,) = books.tell(Book.screen)
-    books.tell(lambda book: book.adopt(slice(None), problem.caps(book.open, 5)))
-    totals = keep_within(books, task, outline, books.ask(Book.totals)[0])
+    (outline,) = books.update(Book.screen)
+    books.update(lambda book: book.adopt(slice(None), problem.caps(book.open, 5)))
+    totals = keep_within(books, task, outline, books.map(Book.totals)[0])
     curved.check(table, plan_of(books), totals, task.budgets[0], terms)
     assert totals.spend[0, 0] > outline.floor_spend[0, 0]
 
@@ -110,14 +110,14 @@ def test_a_rate_table_is_priced_truly_and_keeps_the_budget(kind):
     table = curved.insured(300, kind).assign(max_discount=[0.2, 0.055, 0.2] * 100)
     classes = (table.probability * table.severity).rank().to_numpy(int) // 101
     (drivers, terms), budgets = assembled(table, 4, 0.03), budgets_for(table, 4, 0.01)
-    rated = shelved(drivers, terms).derive(rate_table.Rated, classes)
+    rated = shelved(drivers, terms).map_and_keep(rate_table.Rated, classes)
     rates = rate_table.optimise(rated, Task(terms, budgets[None]), np.zeros(3, int), 0.2)
-    books = rated.derive(rate_table.Rated.adopt, rates)
+    books = rated.map_and_keep(rate_table.Rated.adopt, rates)
     plan = plan_of(books)
-    curved.check(table, plan, books.ask(Book.totals)[0], budgets, terms)
+    curved.check(table, plan, books.map(Book.totals)[0], budgets, terms)
     assert plan.any()
 
-    (sums,) = rated.ask(rate_table.Rated.price_menu, rates, 1, np.full((3, 1), 0.07))
+    (sums,) = rated.map(rate_table.Rated.price_menu, rates, 1, np.full((3, 1), 0.07))
     moved = plan.copy()
     moved[:, 1] = np.minimum(0.07, table.max_discount)
     change = np.subtract(

@@ -63,7 +63,7 @@ def test_a_standing_plan_is_proven_and_costs_more_than_a_free_one(kind):
     curved.check(table, plan_of(books), found, budgets[0], terms)
     assert_standing(plan_of(books), drivers[[problem.FIRST_FLOOR, problem.FIRST_CAP]])
     assert found.gap <= 1e-4
-    bounds = driver_bounds(drivers, terms, found.shadow_prices, found.proofs.ask(Proof.cells)[0])
+    bounds = driver_bounds(drivers, terms, found.shadow_prices, found.proofs.map(Proof.cells)[0])
     assert dual_bound(bounds.sum(), found.shadow_prices, budgets, terms) >= found.lower_bound - 1e-4
     varying = bundle.solve(shelved(drivers, free), Task(free, budgets), lambda _: None)
     assert varying.cost < found.lower_bound
@@ -77,9 +77,9 @@ def test_a_plan_that_is_cut_back_still_stands(kind):
     budgets[2] = budgets_for(table, 4, 0.02)[2]
     task = Task(terms._replace(standing=True), budgets[None])
     books = shelved(drivers, task.terms, all_open=True)
-    (outline,) = books.tell(Book.screen)
-    books.tell(lambda book: book.adopt(slice(None), problem.caps(book.open, 4)))
-    totals = keep_within(books, task, outline, books.ask(Book.totals)[0])
+    (outline,) = books.update(Book.screen)
+    books.update(lambda book: book.adopt(slice(None), problem.caps(book.open, 4)))
+    totals = keep_within(books, task, outline, books.map(Book.totals)[0])
     curved.check(table, plan_of(books), totals, budgets, task.terms)
     assert_standing(plan_of(books), drivers[[problem.FIRST_FLOOR, problem.FIRST_CAP]])
     assert totals.spend[0, 2] > 0.5 * budgets[2]

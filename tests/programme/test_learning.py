@@ -9,7 +9,7 @@ import pytest
 
 from tests.panels import dealt, panel_of
 from tests.worlds import CAP, EXPENSE_RATIO, Kind, World
-from ubi_ray.compute.parts import add_up
+from ubi_ray.compute.sharded import add_up
 from ubi_ray.experiment.evaluation import evaluate
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.portfolio.book import savings
@@ -161,7 +161,7 @@ def test_shards_make_no_difference(monkeypatch):
         learnt = learn(panels)
         assert learnt.findings.strata
         renewals = fit_renewals(panels, learnt.findings.lapse_effect)
-        assert panels.ask(learnt.estimates)[0].response.shape[0] == 2
+        assert panels.map(learnt.estimates)[0].response.shape[0] == 2
         found.append([*learnt.estimates(panel).response, renewals.lapses(panel)])
     np.testing.assert_allclose(*found, rtol=1e-6, atol=1e-9)
 

@@ -9,7 +9,7 @@ from ray import cloudpickle
 from ray.exceptions import ActorDiedError, RayError, RayTaskError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from ubi_ray.cluster.pool import Call, Pool, Seat, Shard
+from ubi_ray.cluster.pool import Call, Pool, Shard, ShardId
 from ubi_ray.errors import InputError, RunError
 
 log = logging.getLogger("ubi_ray")
@@ -74,7 +74,7 @@ class ActorPool(Pool):
 
     def _actor(self, number: int, **placement: Any) -> Any:
         placement = {"num_cpus": 1, **placement}
-        return ShardActor.options(**placement).remote(Seat(number, self.workers))  # type: ignore[attr-defined]
+        return ShardActor.options(**placement).remote(ShardId(number, self.workers))  # type: ignore[attr-defined]
 
     def _start(self) -> None:
         self._actors = [self._actor(number) for number in range(self.workers)]

@@ -5,17 +5,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ubi_ray.compute.parts import Parts
+from ubi_ray.compute.sharded import Sharded
 from ubi_ray.compute.threads import in_threads
 
 
-class Seat(NamedTuple):
-    """Which shard this is, of how many."""
+class ShardId(NamedTuple):
+    """A shard's number, counted from 0, and how many shards there are."""
 
     number: int
     shards: int
 
     def share_of(self, buckets: int) -> range:
+        """Return the numbers of the buckets that this shard owns, out of `buckets` in all."""
         return range(self.number, buckets, self.shards)
 
 
@@ -36,8 +37,8 @@ class Call(NamedTuple):
 class Shard:
     """Holds objects and runs functions on them. Ray wraps this very class as an actor."""
 
-    def __init__(self, seat: Seat) -> None:
-        self._objects: dict[Name, Any] = {Name(0): seat}
+    def __init__(self, shard_id: ShardId) -> None:
+        self._objects: dict[Name, Any] = {Name(0): shard_id}
 
     def run(self, call: Call) -> Any:
         if call.function is None:
@@ -60,7 +61,7 @@ class Pool:
     def __init__(self, shards: int = 1) -> None:
         self.shards, self._names = shards, map(Name, itertools.count(1))
         self._shards: list[Shard] = []
-        self.seats: Parts[Seat] = _Handle(self, Name(0))
+        self.shard_ids: Sharded[ShardId] = _Handle(self, Name(0))
 
     def usable_workers(self) -> int:
         """How many of the workers could run now, which is fewer once a node is lost."""
@@ -75,7 +76,7 @@ class Pool:
 
     def run(self, call: Call, changes: bool) -> list[Any]:
         if not self._shards:
-            self._shards = [Shard(Seat(number, self.shards)) for number in range(self.shards)]
+            self._shards = [Shard(ShardId(number, self.shards)) for number in range(self.shards)]
         return in_threads(lambda shard: shard.run(call), self._shards)
 
     def release(self) -> None:
@@ -86,18 +87,20 @@ class Pool:
 @dataclass(frozen=True)
 class _Handle:
     pool: Pool
-    own: Any
+    reference: Any
 
-    def ask(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> list[Any]:
-        return self.pool.run(Call(function, (self.own, *args), kwargs), changes=False)
+    def map(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> list[Any]:
+        return self.pool.run(Call(function, (self.reference, *args), kwargs), changes=False)
 
-    def tell(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> list[Any]:
-        return self.pool.run(Call(function, (self.own, *args), kwargs), changes=True)
+    def update(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> list[Any]:
+        return self.pool.run(Call(function, (self.reference, *args), kwargs), changes=True)
 
-    def derive(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Parts[Any]:
+    def map_and_keep(
+        self, function: Callable[..., Any], /, *args: Any, **kwargs: Any
+    ) -> Sharded[Any]:
         name = self.pool.new_name()
-        self.pool.run(Call(function, (self.own, *args), kwargs, name), changes=True)
+        self.pool.run(Call(function, (self.reference, *args), kwargs, name), changes=True)
         return _Handle(self.pool, name)
 
     def drop(self) -> None:
-        self.pool.run(Call(None, (self.own,), {}), changes=True)
+        self.pool.run(Call(None, (self.reference,), {}), changes=True)

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.fs
 
 from ubi_ray.cluster.attempts import despite_losses, silenced
-from ubi_ray.cluster.pool import Pool, Seat
+from ubi_ray.cluster.pool import Pool, ShardId
 from ubi_ray.tables import outputs
 from ubi_ray.tables.storage import Location
 
@@ -67,8 +67,10 @@ def _dataset(pool: Pool, files: Sequence[Location]) -> Any:
         return opening.get()
 
 
-def _map_share(seat: Seat, files: Sequence[Location], function: Mapper, folder: Location) -> None:
-    for number in seat.share_of(len(files)):
+def _map_share(
+    shard_id: ShardId, files: Sequence[Location], function: Mapper, folder: Location
+) -> None:
+    for number in shard_id.share_of(len(files)):
         table = function(outputs.read_file(files[number]))
         own = folder / f"bucket={table['bucket'][0]}"
         outputs.write_part(own, 0, [table.drop_columns("bucket")])
@@ -80,7 +82,7 @@ def map_by_bucket(
     """Replace `folder` with a function of all rows, each under `bucket=N` by its column."""
     if not pool.workers or pool.is_small(len(files)):
         folder.remove()
-        pool.seats.ask(_map_share, files, function, folder)
+        pool.shard_ids.map(_map_share, files, function, folder)
         return
     pool.release()
     with _on_ray(pool):

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ubi_ray.compute.arrays import Ints
-from ubi_ray.compute.parts import Parts
+from ubi_ray.compute.sharded import Sharded
 from ubi_ray.experiment.panel import Panel
 
 _FEW_STAY = 0.05
@@ -28,8 +28,8 @@ class Attrition:
     renamed: list[int]  # left out, because the next period has other ids
 
 
-def measure_attrition(panels: Parts[Panel]) -> Attrition:
-    before, after, stayed = np.sum(panels.ask(_count), axis=0)
+def measure_attrition(panels: Sharded[Panel]) -> Attrition:
+    before, after, stayed = np.sum(panels.map(_count), axis=0)
     rates, size = 1 - stayed / before.clip(1), after / before.clip(1)
     renamed = (before > 0) & (size >= 0.5) & (rates > 1 - _FEW_STAY)
     incomplete = (before > 0) & (size < 0.5)

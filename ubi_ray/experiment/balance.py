@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.compute.parts import Parts
+from ubi_ray.compute.sharded import Sharded
 from ubi_ray.experiment.cohort import Cohort, Study
 from ubi_ray.experiment.panel import Panel
 
@@ -25,13 +25,13 @@ class Imbalance:
     errors: float  # standard errors by which it is higher among those who drew more
 
 
-def imbalances(panels: Parts[Panel], study: Study) -> list[Imbalance]:
+def imbalances(panels: Sharded[Panel], study: Study) -> list[Imbalance]:
     """The traits that differ, the worst first."""
-    answers = panels.ask(_levels, study.cohorts.own)
+    answers = panels.map(_levels, study.cohorts.reference)
     names = answers[0][0]
     sums, counts, nonzero = np.sum([levels for _, levels in answers], axis=0)
     total, *variances = np.sum(
-        panels.ask(_leanings, study.cohorts.own, sums / counts.clip(1)), axis=0
+        panels.map(_leanings, study.cohorts.reference, sums / counts.clip(1)), axis=0
     )
     variance = np.max(variances, axis=0)
     tested = np.flatnonzero((variance > 1e-18) & (nonzero >= _LEAST_ROWS))

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ubi_ray.compute.arrays import Bools, Floats, Ints
-from ubi_ray.compute.parts import Parts
+from ubi_ray.compute.sharded import Sharded
 from ubi_ray.experiment import measures
 from ubi_ray.experiment.attrition import measure_attrition
 from ubi_ray.experiment.design import STEPS, LabelledTrials, Lots, Places, steps
@@ -94,7 +94,7 @@ class Scope:
 class Study:
     """The cohorts on their shards, which the caller drops when done."""
 
-    cohorts: Parts[Cohort]
+    cohorts: Sharded[Cohort]
     bands: list[Band]
     rows: int
     randomised: bool
@@ -105,7 +105,7 @@ class Study:
         For any combination of the terms with a mean of zero, the second gives the variance of its
         sum, clustered by driver.
         """
-        sums, products = zip(*self.cohorts.ask(_totals, terms, *args), strict=True)
+        sums, products = zip(*self.cohorts.map(_totals, terms, *args), strict=True)
         return np.sum(sums, axis=0), np.sum(products, axis=0)
 
 
@@ -114,20 +114,20 @@ def _totals(cohort: Cohort, terms: Callable[..., Floats], *args: Any) -> tuple[F
     return summed.sum(axis=1), summed @ summed.T
 
 
-def study(panels: Parts[Panel], trials: LabelledTrials | None) -> Study | None:
+def study(panels: Sharded[Panel], trials: LabelledTrials | None) -> Study | None:
     """Of the randomised rows, or of all rows if not given `trials`. None if none has a discount."""
-    discounted, claims_known = np.any(panels.ask(_periods), axis=0)
+    discounted, claims_known = np.any(panels.map(_periods), axis=0)
     lapses_known = np.isin(np.arange(len(discounted)), measure_attrition(panels).periods)
     scope = Scope(trials, discounted, claims_known, lapses_known)
-    counts, sums = np.sum(panels.ask(_sizes, scope), axis=0)
+    counts, sums = np.sum(panels.map(_sizes, scope), axis=0)
     if not counts[1:].any():
         return None
     tops, bands = _bands(counts, sums)
     scope = Scope(trials, discounted, claims_known, lapses_known, tops)
-    samples = panels.ask(_sample, scope, _SAMPLE_ROWS / counts.sum())
+    samples = panels.map(_sample, scope, _SAMPLE_ROWS / counts.sum())
     draws, _, known, targets = in_order([sample for sample, _ in samples])
     forecast = Forecast.fit(known, samples[0][1], targets, folds_of(draws))
-    cohorts = panels.derive(_cohort, scope, forecast)
+    cohorts = panels.map_and_keep(_cohort, scope, forecast)
     return Study(cohorts, bands, int(counts.sum()), trials is not None)
 
 

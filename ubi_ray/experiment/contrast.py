@@ -81,7 +81,7 @@ def contrasts(
     study: Study, periods: int, outcome: int, band: int | None = None
 ) -> dict[int | None, Contrast]:
     """By period, and under None for all. A period needs two known outcomes in each arm."""
-    sums = np.sum(study.cohorts.ask(_moments, outcome, band, periods), axis=0)
+    sums = np.sum(study.cohorts.map(_moments, outcome, band, periods), axis=0)
     counts, w, wr, wrr, ww, wwr, wwrr = sums
     usable = np.flatnonzero(counts[:, 0].min(axis=0) >= _LEAST_ARM)
     if not len(usable):

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ubi_ray.compute.arrays import Bools, Floats, Ints
-from ubi_ray.compute.parts import Parts
+from ubi_ray.compute.sharded import Sharded
 from ubi_ray.experiment.panel import HOLDOUT, PLANNED, Panel
 
 STEPS = 1000  # in a discount of 100%
@@ -52,13 +52,13 @@ class LabelledTrials:
     lasting: Bools  # by trial: whether drivers kept the arm that they had in the period before
 
     @classmethod
-    def of(cls, panels: Parts[Panel]) -> "LabelledTrials":
-        cells, sums = _merged(*map(np.hstack, zip(*panels.ask(_tally), strict=True)))
+    def of(cls, panels: Sharded[Panel]) -> "LabelledTrials":
+        cells, sums = _merged(*map(np.hstack, zip(*panels.map(_tally), strict=True)))
         codes, places = np.unique(cells[1], return_inverse=True)
         keys, starts = np.unique(cells[0] * len(codes) + places, return_index=True)
         discounts = (sums[1] / sums[0]).round(12)
         trials = cls(codes, keys, starts, sums[0], discounts, np.zeros(len(keys), bool))
-        rows, before, now, moved = np.sum(panels.ask(_changes_of_arm, trials), axis=0)
+        rows, before, now, moved = np.sum(panels.map(_changes_of_arm, trials), axis=0)
         by_chance = before + now - 2 * before * now / rows.clip(1)
         lasting = (by_chance >= _LEAST_MOVERS) & (moved < _LASTING * by_chance)
         return replace(trials, lasting=lasting)

@@ -13,7 +13,7 @@ from typing import Literal
 import numpy as np
 
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.compute.parts import Parts
+from ubi_ray.compute.sharded import Sharded
 from ubi_ray.experiment import measures
 from ubi_ray.experiment.balance import Imbalance, imbalances
 from ubi_ray.experiment.cohort import BANDS, Cohort, Study, study
@@ -67,16 +67,16 @@ class Evaluation:
     carried: int  # rows whose arm was drawn earlier, so their effects include earlier discounts'
 
 
-def evaluate(panels: Parts[Panel]) -> Evaluation:
+def evaluate(panels: Sharded[Panel]) -> Evaluation:
     trials = LabelledTrials.of(panels)
     found = study(panels, trials)
     if found is None:
         return Evaluation([], [], Verdict("undecided", None, None), [], trials.uniform(), 0, 0)
-    periods, harsh = panels.ask(_outline)[0]
+    periods, harsh = panels.map(_outline)[0]
     names = {"claimants": measures.CLAIMANTS, "claims": measures.CLAIMS, "scores": measures.SCORES}
     names |= {name: measures.HARSH + k for k, name in enumerate(harsh)}
     names |= {"lapses": measures.LAPSES}
-    predicted = np.sum(panels.ask(_predicted, found.cohorts.own), axis=0)
+    predicted = np.sum(panels.map(_predicted, found.cohorts.reference), axis=0)
 
     def effects(band: int | None) -> list[Effect]:
         sums = predicted.sum(axis=2) if band is None else predicted[:, :, band]
@@ -88,7 +88,7 @@ def evaluate(panels: Parts[Panel]) -> Evaluation:
         ]
 
     overall = effects(None)
-    uncontrolled, carried = np.sum(found.cohorts.ask(_oddities), axis=0).tolist()
+    uncontrolled, carried = np.sum(found.cohorts.map(_oddities), axis=0).tolist()
     evaluation = Evaluation(
         overall,
         [SizeEffects(*band[:3], effects(k)) for k, band in enumerate(found.bands)],

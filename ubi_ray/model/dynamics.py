@@ -1,9 +1,16 @@
-"""How a discount moves a driver's risk.
+"""The state equations: how a discount moves a driver's risk, and their chance of renewing.
 
-Claim probability and severity each follow the same rule. A discount c in one period gives
+Claim probability and severity are the two *channels*, and each follows the same rule with its own
+parameters. A discount c in one period gives
 
     next = baseline + persistence * (state - baseline) - response * dose(c) * state
     dose(c) = (1 - exp(-saturation * c)) / saturation,    and c itself with no saturation
+
+A driver is in force in the first period of a plan. After a discount c they renew with probability
+
+    1 - lapse * (1 - lapse_response * c),    held within 0 and 1
+
+The packages `response` and `lapse` estimate these parameters.
 """
 
 from typing import Any, NamedTuple
@@ -16,12 +23,12 @@ CHANNELS = ("probability", "severity")
 
 
 def saturated(discount: Any, saturation: Any) -> Any:
-    """The dose at a saturation above zero. Takes numbers or arrays."""
+    """Return the dose of a discount where the saturation is above 0. It takes numbers or arrays."""
     return -np.expm1(-saturation * discount) / saturation
 
 
 def dose(discounts: Floats, saturation: Floats | float) -> Floats:
-    """How much discounts do: less than in proportion to their size, where there is saturation."""
+    """Return the effective size of each discount, which saturation makes less than the discount."""
     if not np.any(saturation):
         return discounts
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -29,7 +36,7 @@ def dose(discounts: Floats, saturation: Floats | float) -> Floats:
 
 
 def _discount_for(doses: Floats, saturation: Floats | float) -> Floats:
-    """The reverse of `dose`, and infinite where no discount does that much."""
+    """Return the discount that gives each dose, or infinity where no discount does that much."""
     if not np.any(saturation):
         return doses
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -38,12 +45,12 @@ def _discount_for(doses: Floats, saturation: Floats | float) -> Floats:
 
 
 def step(state: Any, baseline: Any, response: Any, persistence: Any, dose: Any) -> Any:
-    """The next period's state. Takes numbers, arrays, lanes or Pyomo expressions."""
+    """Return the next period's state. It takes numbers, arrays, lanes or Pyomo expressions."""
     return baseline + persistence * (state - baseline) - response * dose * state
 
 
 class Channel(NamedTuple):
-    """One of the two states, with its parameters: an array each, over drivers."""
+    """Claim probability or severity, with its parameters. Each field is an array over drivers."""
 
     state: Floats
     baseline: Floats
@@ -51,11 +58,11 @@ class Channel(NamedTuple):
     persistence: Floats
 
     def advance(self, dose: Floats | float) -> "Channel":
-        """The channel one period later."""
+        """Return the channel as it is one period later, after this dose."""
         return self._replace(state=step(*self, dose))
 
     def largest_discount(self, saturation: Floats | float = 0.0) -> Floats:
-        """The discount above which the state could turn negative in some period."""
+        """Return, for each driver, the discount above which the state could turn negative."""
         peak = np.maximum(self.state, self.baseline)
         with np.errstate(divide="ignore", invalid="ignore"):
             room = self.persistence + (1 - self.persistence) * self.baseline / peak
@@ -64,12 +71,12 @@ class Channel(NamedTuple):
 
 
 def channel_columns(name: str) -> tuple[str, str, str, str]:
-    """The drivers table's columns for one channel, in the order of `Channel`."""
+    """Return the drivers table's column names for one channel, in the order of `Channel`."""
     return name, f"baseline_{name}", f"{name}_response", f"{name}_persistence"
 
 
 def standing_cut(response: Any, persistence: Any, *, saturation: float = 0.0) -> float:
-    """The share by which a standing 10% discount cuts expected claims, once they have settled.
+    """Return the share by which a standing 10% discount cuts expected claims in the long run.
 
     The first two arguments have a number for each channel.
     """
@@ -77,3 +84,32 @@ def standing_cut(response: Any, persistence: Any, *, saturation: float = 0.0) ->
     for pull, kept in zip(np.multiply(standing, response), persistence, strict=True):
         left *= (1 - kept) / (1 - kept + pull) if pull else 1.0
     return float(1 - left)
+
+
+def renewal_line(lapse: Any, response: Any, discount: Any) -> Any:
+    """Return the probability of renewing, not yet held within 0 and 1. It takes arrays or lanes."""
+    return 1.0 - lapse * (1.0 - response * discount)
+
+
+class Retention(NamedTuple):
+    """Each driver's lapse rate with no discount, and their lapse response."""
+
+    lapse: Floats
+    response: Floats
+
+    def renewal(self, discounts: Floats) -> Floats:
+        """Return each driver's probability of renewing after their discount."""
+        return np.clip(renewal_line(self.lapse, self.response, discounts), 0.0, 1.0)
+
+    def presence(self, plan: Floats) -> Floats:
+        """Return the probability of being in force, with shape (periods + 1, drivers).
+
+        There is a row for each period of the plan, and a last one for the period after it.
+        """
+        shape = (len(plan) + 1, *plan.shape[1:])
+        if not self.lapse.any():
+            return np.broadcast_to(1.0, shape)
+        present = np.ones(shape)
+        for period, discounts in enumerate(plan):
+            present[period + 1] = present[period] * self.renewal(discounts)
+        return present

@@ -14,8 +14,7 @@ from typing import Any
 import numpy as np
 
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.model.dynamics import Channel, dose
-from ubi_ray.model.retention import Retention
+from ubi_ray.model.dynamics import Channel, Retention, dose
 
 
 def period_cost(

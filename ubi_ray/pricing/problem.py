@@ -20,8 +20,7 @@ import numpy as np
 
 from ubi_ray.compute.arrays import Floats
 from ubi_ray.model import objective
-from ubi_ray.model.dynamics import Channel
-from ubi_ray.model.retention import Retention
+from ubi_ray.model.dynamics import Channel, Retention
 
 PREMIUM = 0
 PROBABILITY = 1  # the first of four rows, in the order of `Channel`

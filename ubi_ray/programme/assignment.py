@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ubi_ray.compute.arrays import Bools, Floats
-from ubi_ray.compute.parts import Parts
+from ubi_ray.compute.sharded import Sharded
 from ubi_ray.experiment import pilot
 from ubi_ray.model.dynamics import dose
 from ubi_ray.pricing import problem
@@ -92,19 +92,21 @@ class Entrants:
         return Arms(floor, offer, planned, chance)
 
 
-def hold_out(entrants: Parts[Entrants], experiment: Experiment) -> int:
+def hold_out(entrants: Sharded[Entrants], experiment: Experiment) -> int:
     """Returns how many drivers are held out."""
-    return sum(entrants.tell(Entrants.hold_out, experiment.holdout))
+    return sum(entrants.update(Entrants.hold_out, experiment.holdout))
 
 
-def draw_pilot(entrants: Parts[Entrants], experiment: Experiment, task: Task) -> tuple[int, float]:
+def draw_pilot(
+    entrants: Sharded[Entrants], experiment: Experiment, task: Task
+) -> tuple[int, float]:
     """Returns how many drivers were drawn, and what they are paid."""
-    answers = entrants.ask(Entrants.pilot_demand, experiment.period, task)
+    answers = entrants.map(Entrants.pilot_demand, experiment.period, task)
     demand, at_floors = (np.sum(each, axis=0) for each in zip(*answers, strict=True))
     amounts = np.minimum(experiment.pilot * task.aim[:, 0], task.aim[:, 0] - at_floors)
     cutoffs = pilot.cutoffs(demand, amounts)
     drawn, paid = np.sum(
-        entrants.tell(Entrants.draw_pilot, experiment.period, task.terms, cutoffs), axis=0
+        entrants.update(Entrants.draw_pilot, experiment.period, task.terms, cutoffs), axis=0
     )
     return int(drawn), float(paid)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.compute.parts import Parts
+from ubi_ray.compute.sharded import Sharded
 from ubi_ray.experiment.attrition import Attrition, measure_attrition
 from ubi_ray.experiment.panel import Panel
 from ubi_ray.pricing.portfolio.solution import Task
@@ -45,7 +45,7 @@ class Leaving(NamedTuple):
 
 
 def learn_or_assume(
-    panels: Parts[Panel],
+    panels: Sharded[Panel],
     response: Sequence[float] | None,
     persistence: Sequence[float],
     estimator: str = "pooled",
@@ -59,7 +59,7 @@ def learn_or_assume(
 
 
 def who_leaves(
-    panels: Parts[Panel], learnt: Learnt, stated: float | None, retention: bool
+    panels: Sharded[Panel], learnt: Learnt, stated: float | None, retention: bool
 ) -> Leaving:
     """A stated rate wins. Otherwise it is the history's, or with `retention` each driver's own."""
     attrition = measure_attrition(panels) if stated is None else None
@@ -68,7 +68,7 @@ def who_leaves(
 
 
 def assign_and_plan(
-    entrants: Parts[Entrants],
+    entrants: Sharded[Entrants],
     experiment: Experiment,
     task: Task,
     solve: Callable[[], Plan],

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.compute.parts import Parts
+from ubi_ray.compute.sharded import Sharded
 from ubi_ray.experiment.panel import Panel
 from ubi_ray.model.dynamics import Channel, dose
 from ubi_ray.programme.strata import Strata
@@ -92,16 +92,16 @@ def scaled(found: Estimates, factor: float) -> Estimates:
 
 
 def fit_scores(
-    panels: Parts[Panel], saturation: float, stretch: float, error: float
+    panels: Sharded[Panel], saturation: float, stretch: float, error: float
 ) -> empirical_bayes.PooledFit | None:
-    records = panels.derive(_dosed, saturation, stretch)
+    records = panels.map_and_keep(_dosed, saturation, stretch)
     found = empirical_bayes.fit_sample(records, error)
     records.drop()
     return found
 
 
 def borne_out(
-    panels: Parts[Panel],
+    panels: Sharded[Panel],
     fit: empirical_bayes.PooledFit,
     saturation: float,
     stretch: float,
@@ -114,7 +114,7 @@ def borne_out(
     """
     persistence = fit.model.persistence_weights @ fit.model.persistences[0]
     lowered, weight = np.sum(
-        panels.ask(_lowered, saturation, stretch, fit.mean, persistence), axis=0
+        panels.map(_lowered, saturation, stretch, fit.mean, persistence), axis=0
     )
     return float(np.dot(falls, weight / lowered) / stretch / max(fit.mean.sum(), 1e-9))
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.compute.parts import Parts
+from ubi_ray.compute.sharded import Sharded
 from ubi_ray.experiment.balance import imbalances
 from ubi_ray.experiment.cohort import SATURATIONS, Cohort, Study, study
 from ubi_ray.experiment.design import LabelledTrials
@@ -134,9 +134,9 @@ def assume(response: tuple[float, float], persistence: tuple[float, float]) -> L
     return Learnt("assumed", Assumed(response, persistence), LikeWithLike(), 1.0, None)
 
 
-def learn(panels: Parts[Panel], estimator: str = "pooled", seconds: float = 2.0) -> Learnt | None:
+def learn(panels: Sharded[Panel], estimator: str = "pooled", seconds: float = 2.0) -> Learnt | None:
     """None if no discount is followed by a score. `seconds` is for each driver, with qcqp."""
-    if not any(panels.ask(_followed)):
+    if not any(panels.map(_followed)):
         return None
     findings = compare(panels, in_detail=estimator == "pooled")
     real = pass_through.quantiles(findings.pass_through)
@@ -153,7 +153,7 @@ def learn(panels: Parts[Panel], estimator: str = "pooled", seconds: float = 2.0)
     return Learnt(estimator, fitter, findings, findings.real_share, _uncertainty(findings, fitter))
 
 
-def _pooled(panels: Parts[Panel], findings: LikeWithLike) -> Pooled | None:
+def _pooled(panels: Sharded[Panel], findings: LikeWithLike) -> Pooled | None:
     saturation, movement, stretch, trim = findings.shape.saturation, findings.movement, 1.0, 1.0
     if saturation:
         stretch = findings.largest / float(dose(np.array(findings.largest), saturation))
@@ -171,7 +171,7 @@ def _followed(panel: Panel) -> bool:
     return bool(panel.history.treated().any())
 
 
-def compare(panels: Parts[Panel], in_detail: bool = True) -> LikeWithLike:
+def compare(panels: Sharded[Panel], in_detail: bool = True) -> LikeWithLike:
     """Trials whose arms plainly differed beforehand count as no trials."""
     trials = study(panels, LabelledTrials.of(panels))
     differences = imbalances(panels, trials) if trials else []
@@ -181,10 +181,10 @@ def compare(panels: Parts[Panel], in_detail: bool = True) -> LikeWithLike:
     return replace(_best_findings(panels, None if unlike else trials, in_detail), unlike=unlike)
 
 
-def _best_findings(panels: Parts[Panel], trials: Study | None, in_detail: bool) -> LikeWithLike:
+def _best_findings(panels: Sharded[Panel], trials: Study | None, in_detail: bool) -> LikeWithLike:
     """From the trials, or from all rows where those say more."""
     found = _findings(panels, trials, in_detail) if trials else LikeWithLike()
-    outside = sum(panels.ask(_discounts)) > (sum(trials.cohorts.ask(_drawn)) if trials else 0)
+    outside = sum(panels.map(_discounts)) > (sum(trials.cohorts.map(_drawn)) if trials else 0)
     if trials:
         found = replace(found, lapse_effect=measure_lapse_effect(trials))
         trials.cohorts.drop()
@@ -212,7 +212,7 @@ def _drawn(cohort: Cohort) -> int:
     return int((cohort.drawn > 0).sum())
 
 
-def _findings(panels: Parts[Panel], rows: Study, in_detail: bool) -> LikeWithLike:
+def _findings(panels: Sharded[Panel], rows: Study, in_detail: bool) -> LikeWithLike:
     points, level = tuple(size_points(rows)), pass_through.claim_level(rows)
     found = LikeWithLike(rows.randomised, measure_movement(rows), points=points, claim_level=level)
     if not found.movement.detected:
@@ -221,8 +221,8 @@ def _findings(panels: Parts[Panel], rows: Study, in_detail: bool) -> LikeWithLik
     curve = SATURATIONS.index(shape.saturation)
     strata = find_strata(panels, rows, curve) if in_detail else None
     if strata:
-        weights = panels.derive(strata.of_rows, rows.cohorts.own)
-        real = measure_pass_through(rows, curve, weights.own)
+        weights = panels.map_and_keep(strata.of_rows, rows.cohorts.reference)
+        real = measure_pass_through(rows, curve, weights.reference)
         weights.drop()
     else:
         real = measure_pass_through(rows, curve)

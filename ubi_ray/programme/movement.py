@@ -73,7 +73,7 @@ def _ratio_terms(cohort: Cohort, curve: int) -> Floats:
 
 def shared_noise(study: Study) -> float:
     """The correlation of the two scores' noise, in drivers with no discount yet. Never negative."""
-    gram = np.sum(study.cohorts.ask(_noise_gram), axis=0)
+    gram = np.sum(study.cohorts.map(_noise_gram), axis=0)
     # Their forecasts allow for a discount that they did not get, which is no noise.
     left = gram[2:, 2:] - gram[2:, :2] @ np.linalg.pinv(gram[:2, :2]) @ gram[:2, 2:]
     if gram[0, 0] < 100 or np.diag(left).min() < 1e-9:

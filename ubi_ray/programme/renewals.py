@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ubi_ray.compute.arrays import Floats, Ints
-from ubi_ray.compute.parts import Parts
+from ubi_ray.compute.sharded import Sharded
 from ubi_ray.experiment.attrition import measure_attrition
 from ubi_ray.experiment.cohort import Cohort, Study, in_order
 from ubi_ray.experiment.contrast import Z
@@ -87,18 +87,18 @@ class Renewals:
         return replace(doubt, lapse_response_error=self.effect.error if self.effect else 0.0)
 
 
-def fit_renewals(panels: Parts[Panel], effect: LapseEffect | None) -> Renewals | None:
+def fit_renewals(panels: Sharded[Panel], effect: LapseEffect | None) -> Renewals | None:
     """None if no period can tell who left."""
     attrition = measure_attrition(panels)
     if attrition.rate is None:
         return None
     response = max(effect.response, 0.0) if effect and effect.detected else 0.0
-    leavers, exposed = np.sum(panels.ask(_counts, attrition.periods, response), axis=0)
+    leavers, exposed = np.sum(panels.map(_counts, attrition.periods, response), axis=0)
     rate = float(min(leavers / exposed, 1))
-    samples = panels.ask(_sample, attrition.periods, response, _SAMPLE_ROWS / attrition.renewals)
+    samples = panels.map(_sample, attrition.periods, response, _SAMPLE_ROWS / attrition.renewals)
     draws, _, traits, left, shares = in_order(samples)
     targets, weights, folds = left / shares - rate, shares**2, folds_of(draws)
-    categories = (*panels.ask(_categories)[0], None)
+    categories = (*panels.map(_categories)[0], None)
     trees = grow(traits, categories, targets, weights, folds, _LEAST_LEAF)
     if trees is None:
         return Renewals(rate, response, effect, None)

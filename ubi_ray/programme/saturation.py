@@ -78,7 +78,7 @@ def _dose_terms(cohort: Cohort, from_events: bool) -> Floats:
 
 def size_points(study: Study) -> list[SizePoint]:
     """One regression on all the bands, which assumes no curve."""
-    gram = np.sum(study.cohorts.ask(_band_gram), axis=0)
+    gram = np.sum(study.cohorts.map(_band_gram), axis=0)
     inverse = np.linalg.pinv(gram[:-1, :-1])
     weights = inverse @ gram[:-1, -1]
     spread = inverse @ study.totals(_band_terms, weights)[1] @ inverse

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from ubi_ray.compute.arrays import Bools, Floats, Ints
-from ubi_ray.compute.parts import Parts
+from ubi_ray.compute.sharded import Sharded
 from ubi_ray.experiment.cohort import BANDS, Cohort, Study, in_order
 from ubi_ray.experiment.forecast import folds_of
 from ubi_ray.experiment.panel import Panel
@@ -53,15 +53,15 @@ def _places(panel: Panel, cohort: Cohort, trees: FoldedTrees, edges: Floats) -> 
     return np.searchsorted(edges, trees(features, folds_of(panel.draws[cohort.driver])))
 
 
-def find_strata(panels: Parts[Panel], study: Study, curve: int) -> Strata | None:
+def find_strata(panels: Sharded[Panel], study: Study, curve: int) -> Strata | None:
     """None if drivers do not differ in any way that their features show."""
-    names, categories = panels.ask(_columns)[0]
+    names, categories = panels.map(_columns)[0]
     if not names:
         return None
     from_events = events_move(study)
     treated = sum(band.rows for band in study.bands)
     rates = np.minimum(1, np.divide(_SAMPLE_ROWS, [max(study.rows - treated, 1), treated]))
-    samples = panels.ask(_sample, study.cohorts.own, curve, from_events, rates)
+    samples = panels.map(_sample, study.cohorts.reference, curve, from_events, rates)
     draws, _, features, (falls, doses), paid = in_order(samples)
     stands_for, folds = 1 / rates[paid.astype(np.intp)], folds_of(draws)
     if paid.sum() < 4 * _LEAST_LEAF or (stands_for * doses) @ falls <= 0:
@@ -74,7 +74,7 @@ def find_strata(panels: Parts[Panel], study: Study, curve: int) -> Strata | None
         return None
     predicted = trees(features, folds)
     edges = _edges(predicted, weights)
-    places = panels.derive(_places, study.cohorts.own, trees, edges)
+    places = panels.map_and_keep(_places, study.cohorts.reference, trees, edges)
     found = _measure(study, places, len(edges) + 1, curve, from_events)
     places.drop()
     if found is None:
@@ -118,10 +118,10 @@ def _stratum_terms(cohort: Cohort, places: Ints, count: int, curve: int, events:
 
 
 def _measure(
-    study: Study, places: Parts[Ints], count: int, curve: int, from_events: bool
+    study: Study, places: Sharded[Ints], count: int, curve: int, from_events: bool
 ) -> tuple[Floats, Floats, float] | None:
     """The strata's relative responses, their shares and their error, if the differences hold."""
-    sums, products = study.totals(_stratum_terms, places.own, count, curve, from_events)
+    sums, products = study.totals(_stratum_terms, places.reference, count, curve, from_events)
     falls, sizes, rows = sums.reshape(3, count)
     if count < 2 or falls.sum() <= 0 or sizes.min() <= 0:
         return None

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ubi_ray.cluster.pool import Seat
+from ubi_ray.cluster.pool import ShardId
 from ubi_ray.compute import progress
 from ubi_ray.runs.display import Note
 from ubi_ray.runs.job import Job
@@ -14,19 +14,19 @@ from ubi_ray.tables.spills import Spill
 from ubi_ray.tables.staging import Excerpt, Receipt, Staged
 
 
-def _write(seat: Seat, staged: Staged, note: Note) -> Receipt:
-    with progress.heard_by(note if seat.number == 0 else lambda _: None):
-        return staged.write(*seat)
+def _write(shard_id: ShardId, staged: Staged, note: Note) -> Receipt:
+    with progress.heard_by(note if shard_id.number == 0 else lambda _: None):
+        return staged.write(*shard_id)
 
 
-def _refine(seat: Seat, staged: Staged) -> dict[int, list[Spill]]:
-    return staged.refine(*seat)
+def _refine(shard_id: ShardId, staged: Staged) -> dict[int, list[Spill]]:
+    return staged.refine(*shard_id)
 
 
 def _in_buckets(job: Job, staged: Staged) -> Staged:
     if staged.bands.step == 1 or not staged.spills:
         return staged
-    loads = dict(item for each in job.pool.seats.ask(_refine, staged) for item in each.items())
+    loads = dict(item for each in job.pool.shard_ids.map(_refine, staged) for item in each.items())
     staged.spills[0].file.parent.remove()
     return replace(staged, spills=[spill for number in sorted(loads) for spill in loads[number]])
 
@@ -35,7 +35,7 @@ def stage(job: Job, table: Opened, name: str, excerpt_size: int = 0) -> tuple[St
     """Check and regroup a table. Its faults are returned, so that later checks can add theirs."""
     mark = {"point": ".", "comma": ",", None: None}[job.settings.decimal]
     staged = Staged(*table, job.scratch / name, job.buckets, mark, excerpt_size)
-    receipts = job.pool.seats.ask(_write, staged, Note(job.note))
+    receipts = job.pool.shard_ids.map(_write, staged, Note(job.note))
     staged = _in_buckets(job, replace(staged, spills=[s for each in receipts for s in each.spills]))
     rows = dict(sorted(item for receipt in receipts for item in receipt.rows.items()))
     periods = {label: at for receipt in receipts[::-1] for label, at in receipt.periods.items()}

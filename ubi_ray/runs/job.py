@@ -8,7 +8,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from ubi_ray.cluster.pool import Pool, Seat
+from ubi_ray.cluster.pool import Pool, ShardId
 from ubi_ray.cluster.runtime import BUCKET_BYTES, open_pool
 from ubi_ray.compute import progress
 from ubi_ray.errors import InputError
@@ -64,7 +64,7 @@ class Job:
             self.pool = self._stack.enter_context(
                 open_pool(settings.workers, settings.address, settings.wait, size)
             )
-            for unseen in self.pool.seats.ask(_unseen, list(shared)):
+            for unseen in self.pool.shard_ids.map(_unseen, list(shared)):
                 if unseen:
                     raise InputError(
                         f"{unseen}: a worker cannot see it, so the nodes do not share this "
@@ -81,7 +81,7 @@ class Job:
         **kwargs: Arguments.kwargs,
     ) -> list[Answer]:
         """Call a function for every bucket, in the shard that owns it."""
-        answers = self.pool.seats.ask(_for_buckets, self.buckets, function, args, kwargs)
+        answers = self.pool.shard_ids.map(_for_buckets, self.buckets, function, args, kwargs)
         return [answers[b % len(answers)][b // len(answers)] for b in range(self.buckets)]
 
     @contextmanager
@@ -120,11 +120,11 @@ def passing(settings: Settings) -> Iterator[Job]:
         yield Job(settings, Location.of(folder), stack)
 
 
-def _unseen(_: Seat, locations: list[Location]) -> str | None:
+def _unseen(_: ShardId, locations: list[Location]) -> str | None:
     return next((location.url for location in locations if not location.exists()), None)
 
 
 def _for_buckets(
-    seat: Seat, buckets: int, function: Callable[..., Any], args: Any, kwargs: Any
+    shard_id: ShardId, buckets: int, function: Callable[..., Any], args: Any, kwargs: Any
 ) -> list[Any]:
-    return [function(bucket, *args, **kwargs) for bucket in seat.share_of(buckets)]
+    return [function(bucket, *args, **kwargs) for bucket in shard_id.share_of(buckets)]

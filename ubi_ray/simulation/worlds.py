@@ -8,8 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.model.dynamics import Channel, dose
-from ubi_ray.model.retention import Retention
+from ubi_ray.model.dynamics import Channel, Retention, dose
 
 Draw = Callable[[str], Floats]  # a uniform number for each driver, fixed by its purpose
 Range = tuple[float, float]

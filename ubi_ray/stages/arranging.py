@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ubi_ray.cluster.pool import Seat
+from ubi_ray.cluster.pool import ShardId
 from ubi_ray.compute.arrays import Floats, Ints
 from ubi_ray.experiment.panel import NO_TRIAL, Panel, arms_of
 from ubi_ray.pricing import problem
@@ -52,19 +52,19 @@ def arrange(
     features = [each for each in features if not hints.holds_sex(each.name, each.labels or ())]
     sources = _Sources(policies, scores, features, earlier, run.settings.seed)
     with run.step("arrange", "Arranging each driver's history", quietly=True):
-        shards = run.pool.seats.derive(_shard, run.buckets, sources)
+        shards = run.pool.shard_ids.map_and_keep(_shard, run.buckets, sources)
     places = range(policies.periods)[-_WINDOW:]
     labels = [calendar.label(place) if calendar else "" for place in places]
-    return Histories(shards, shards.derive(_panel_of), labels)
+    return Histories(shards, shards.map_and_keep(_panel_of), labels)
 
 
 def _panel_of(shard: ShardHistory) -> Panel:
     return shard.panel
 
 
-def _shard(seat: Seat, buckets: int, sources: _Sources) -> ShardHistory:
+def _shard(shard_id: ShardId, buckets: int, sources: _Sources) -> ShardHistory:
     panels, latest, priced, count, policies = [], {}, {}, 0, sources.policies
-    for bucket in seat.share_of(buckets):
+    for bucket in shard_id.share_of(buckets):
         rows = policies.rows(bucket, features=bool(sources.features))
         panels.append(_panel(bucket, rows, sources))
         last = rows.places == policies.periods - 1

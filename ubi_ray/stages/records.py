@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from ubi_ray.compute.arrays import Floats, Ints
-from ubi_ray.compute.parts import Parts
+from ubi_ray.compute.sharded import Sharded
 from ubi_ray.errors import RunError
 from ubi_ray.experiment.panel import Panel
 from ubi_ray.model.dynamics import CHANNELS
@@ -127,8 +127,8 @@ class ShardHistory(NamedTuple):
 
 @dataclass(frozen=True)
 class Histories:
-    shards: Parts[ShardHistory]
-    panels: Parts[Panel]
+    shards: Sharded[ShardHistory]
+    panels: Sharded[Panel]
     labels: list[int | str]  # of the panels' periods
 
 

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ubi_ray.compute.arrays import Bools, Floats
-from ubi_ray.compute.parts import add_up
+from ubi_ray.compute.sharded import add_up
 from ubi_ray.errors import InputError, RunError
 from ubi_ray.options.parsing import in_money_by_period
 from ubi_ray.pricing import problem

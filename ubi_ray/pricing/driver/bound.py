@@ -13,17 +13,7 @@ from ubi_ray.compute import lanes
 from ubi_ray.compute.arrays import Buffer, Floats
 from ubi_ray.compute.compiled import inlined, kernel
 from ubi_ray.compute.lanes import WIDTH, Lanes, greater, if_less, lesser, load, splat, store
-from ubi_ray.pricing.driver.grid import (
-    Track,
-    cell_of,
-    find_bands,
-    grid_axes,
-    in_cell,
-    node,
-    through_corners,
-    tracks,
-)
-from ubi_ray.pricing.driver.tails import (
+from ubi_ray.pricing.driver.cost_to_go import (
     CHARGE,
     HIGH,
     LOW,
@@ -39,6 +29,16 @@ from ubi_ray.pricing.driver.tails import (
     load_renewal,
     load_stages,
     quadratic,
+)
+from ubi_ray.pricing.driver.grid import (
+    Track,
+    cell_of,
+    find_bands,
+    grid_axes,
+    in_cell,
+    node,
+    through_corners,
+    tracks,
 )
 
 

@@ -8,7 +8,7 @@ from ubi_ray.compute import lanes
 from ubi_ray.compute.arrays import Buffer
 from ubi_ray.compute.compiled import inlined
 from ubi_ray.compute.lanes import Lanes, greater, lesser, load, root, splat
-from ubi_ray.pricing.driver.tails import HIGH, LOW, DriverLanes, Tail, advance, load_four
+from ubi_ray.pricing.driver.cost_to_go import HIGH, LOW, DriverLanes, Tail, advance, load_four
 
 
 @inlined

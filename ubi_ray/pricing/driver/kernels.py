@@ -8,8 +8,7 @@ import numpy as np
 
 from ubi_ray.compute.arrays import Floats, Ints
 from ubi_ray.compute.lanes import WIDTH
-from ubi_ray.model.dynamics import dose
-from ubi_ray.model.retention import renewal_line
+from ubi_ray.model.dynamics import dose, renewal_line
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.driver.bound import corner_bounds, grid_bounds
 from ubi_ray.pricing.driver.margins import STEP_PRICE, margins

@@ -5,6 +5,14 @@ import numpy as np
 from ubi_ray.compute.arrays import Buffer, Floats
 from ubi_ray.compute.compiled import kernel
 from ubi_ray.compute.lanes import WIDTH, greater, if_less, load, splat, store
+from ubi_ray.pricing.driver.cost_to_go import (
+    CHARGE,
+    advance,
+    load_drivers,
+    load_four,
+    quadratic,
+    store_four,
+)
 from ubi_ray.pricing.driver.menu import (
     MENU_STAGE_ROWS,
     Offer,
@@ -17,14 +25,6 @@ from ubi_ray.pricing.driver.menu import (
     offer_cost,
     renewal_of,
     store_offer,
-)
-from ubi_ray.pricing.driver.tails import (
-    CHARGE,
-    advance,
-    load_drivers,
-    load_four,
-    quadratic,
-    store_four,
 )
 
 # The rows of `margins`. The first three are as in `menu`, for a driver who is in force.

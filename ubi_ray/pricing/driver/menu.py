@@ -17,15 +17,15 @@ from ubi_ray.compute.arrays import Buffer
 from ubi_ray.compute.compiled import inlined
 from ubi_ray.compute.lanes import Lanes, greater, if_less, lesser, load, splat, store
 from ubi_ray.model import objective
-from ubi_ray.pricing.driver import tails
-from ubi_ray.pricing.driver.tails import CHARGE, HIGH, LOW, WEIGHT, DriverLanes, Tail
+from ubi_ray.pricing.driver import cost_to_go
+from ubi_ray.pricing.driver.cost_to_go import CHARGE, HIGH, LOW, WEIGHT, DriverLanes, Tail
 from ubi_ray.pricing.problem import LAPSE, LAPSE_RESPONSE, PREMIUM, SATURATION
 
 premium_kept = inlined(objective.premium_kept)
 
 # On a menu LOW and HIGH hold doses, so stages gain rows for the limits on the discount itself.
-LEAST, MOST = tails.STAGE_ROWS, tails.STAGE_ROWS + 1
-MENU_STAGE_ROWS = tails.STAGE_ROWS + 2
+LEAST, MOST = cost_to_go.STAGE_ROWS, cost_to_go.STAGE_ROWS + 1
+MENU_STAGE_ROWS = cost_to_go.STAGE_ROWS + 2
 
 
 class Curves(NamedTuple):
@@ -57,7 +57,7 @@ def dose_of(curves: Curves, c: Lanes) -> Lanes:
 
 @inlined
 def renewal_of(curves: Curves, c: Lanes) -> Lanes:
-    return tails.chance_of_renewal(curves.lapse, curves.lapse_response, c)
+    return cost_to_go.chance_of_renewal(curves.lapse, curves.lapse_response, c)
 
 
 @inlined
@@ -102,7 +102,7 @@ def load_menu(
     offers: Buffer,
 ) -> int:
     """Fill `stages`, and `offers` for the first period and any later one. Gives their number."""
-    tails.load_stages(drivers, i, weights, prices, splat(1.0), stages)
+    cost_to_go.load_stages(drivers, i, weights, prices, splat(1.0), stages)
     top = low = high = splat(0.0)
     for t in range(len(stages)):
         floor, cap = load(stages, (t, LOW, 0)), load(stages, (t, HIGH, 0))
@@ -140,7 +140,7 @@ def earlier_tail(
     """The tail after period t - 1, if period t makes this offer and then follows `tail`."""
     r, charge = offer.renewal, load(stages, (t, CHARGE, 0)) * offer.discount
     if_renewed = r * tail[0], r * tail[1], r * tail[2], r * tail[3]
-    later = tails.extend(driver, if_renewed, offer.dose, charge, splat(0.0))
+    later = cost_to_go.extend(driver, if_renewed, offer.dose, charge, splat(0.0))
     return after_renewal(curves, later, t - 1, stages)
 
 

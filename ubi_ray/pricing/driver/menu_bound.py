@@ -10,6 +10,14 @@ from ubi_ray.compute.arrays import Buffer, Floats
 from ubi_ray.compute.compiled import inlined, kernel
 from ubi_ray.compute.lanes import WIDTH, Lanes, greater, lesser, load, splat, store
 from ubi_ray.pricing.driver import grid
+from ubi_ray.pricing.driver.cost_to_go import (
+    CHARGE,
+    WEIGHT,
+    DriverLanes,
+    load_drivers,
+    load_four,
+    quadratic,
+)
 from ubi_ray.pricing.driver.menu import (
     MENU_STAGE_ROWS,
     Curves,
@@ -24,14 +32,6 @@ from ubi_ray.pricing.driver.menu import (
     store_offer,
 )
 from ubi_ray.pricing.driver.narrowing import narrow
-from ubi_ray.pricing.driver.tails import (
-    CHARGE,
-    WEIGHT,
-    DriverLanes,
-    load_drivers,
-    load_four,
-    quadratic,
-)
 
 
 @inlined

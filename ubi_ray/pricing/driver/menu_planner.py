@@ -7,6 +7,18 @@ import numpy as np
 from ubi_ray.compute.arrays import Buffer, Floats
 from ubi_ray.compute.compiled import inlined, kernel
 from ubi_ray.compute.lanes import WIDTH, Lanes, any_less, if_less, lesser, load, splat, store
+from ubi_ray.pricing.driver.cost_to_go import (
+    CHARGE,
+    DriverLanes,
+    Tail,
+    advance,
+    find_boxes,
+    load_drivers,
+    load_four,
+    period_cost,
+    quadratic,
+    store_four,
+)
 from ubi_ray.pricing.driver.menu import (
     LEAST,
     MENU_STAGE_ROWS,
@@ -21,18 +33,6 @@ from ubi_ray.pricing.driver.menu import (
     premium_kept,
     renewal_of,
     store_offer,
-)
-from ubi_ray.pricing.driver.tails import (
-    CHARGE,
-    DriverLanes,
-    Tail,
-    advance,
-    find_boxes,
-    load_drivers,
-    load_four,
-    period_cost,
-    quadratic,
-    store_four,
 )
 from ubi_ray.pricing.problem import TOLERANCE
 

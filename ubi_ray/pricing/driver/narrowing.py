@@ -10,8 +10,7 @@ closer intervals, and a few passes often leave one offer in each period.
 from ubi_ray.compute.arrays import Buffer
 from ubi_ray.compute.compiled import inlined
 from ubi_ray.compute.lanes import Lanes, any_less, greater, if_less, lesser, load, splat, store
-from ubi_ray.pricing.driver.menu import LEAST, MOST, Curves, Offer, held, load_offer, renewal_of
-from ubi_ray.pricing.driver.tails import (
+from ubi_ray.pricing.driver.cost_to_go import (
     CHARGE,
     HIGH,
     LOW,
@@ -21,6 +20,7 @@ from ubi_ray.pricing.driver.tails import (
     find_boxes,
     load_four,
 )
+from ubi_ray.pricing.driver.menu import LEAST, MOST, Curves, Offer, held, load_offer, renewal_of
 
 Range = tuple[Lanes, Lanes]  # the least and the most
 Tails = tuple[Range, Range, Range, Range]

@@ -14,7 +14,7 @@ import numpy as np
 from ubi_ray.compute.arrays import Buffer, Floats
 from ubi_ray.compute.compiled import inlined, kernel
 from ubi_ray.compute.lanes import WIDTH, Lanes, greater, if_less, lesser, load, splat, store
-from ubi_ray.pricing.driver.tails import (
+from ubi_ray.pricing.driver.cost_to_go import (
     CHARGE,
     HIGH,
     LOW,

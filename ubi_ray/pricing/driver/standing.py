@@ -21,10 +21,10 @@ from ubi_ray.compute.lanes import (
     splat,
     store,
 )
+from ubi_ray.pricing.driver import cost_to_go
 from ubi_ray.pricing.driver import menu as offers
-from ubi_ray.pricing.driver import tails
+from ubi_ray.pricing.driver.cost_to_go import CHARGE, HIGH, LOW, STAGE_ROWS, DriverLanes
 from ubi_ray.pricing.driver.menu import Curves
-from ubi_ray.pricing.driver.tails import CHARGE, HIGH, LOW, STAGE_ROWS, DriverLanes
 
 
 @inlined
@@ -51,9 +51,9 @@ def _replay(
             renewal = offers.renewal_of(curves, c)
             if any_less(1e-50, curves.saturation):
                 dose = offers.dose_of(curves, c)
-        p, y = tails.advance(driver, p, y, dose)
+        p, y = cost_to_go.advance(driver, p, y, dose)
         renewed, anyway = present * renewal, anyway * usual
-        paid = tails.period_cost(c, premium, p, y, present, renewed)
+        paid = cost_to_go.period_cost(c, premium, p, y, present, renewed)
         cost += weight * (paid - offers.premium_kept(premium, expense_ratio, renewed, anyway))
         charges += present * c * (load(stages, (t, CHARGE, 0)) - weight * premium)
         present = renewed
@@ -98,13 +98,13 @@ def best_standing(
     for place in range(len(blocks)):
         i, later = blocks[place] * WIDTH, min(horizon - 1, 1)
         driver, curves = (
-            tails.load_drivers(drivers, i),
+            cost_to_go.load_drivers(drivers, i),
             offers.load_curves(drivers, i, expense_ratio),
         )
-        tails.load_stages(drivers, i, weights, prices, splat(1.0), stages)
+        cost_to_go.load_stages(drivers, i, weights, prices, splat(1.0), stages)
         rate, cap = load(stages, (later, LOW, 0)), load(stages, (later, HIGH, 0))
         top = greater(cap, load(stages, (0, HIGH, 0)))
-        bend = _sharpest_bend(driver, tails.load_renewal(drivers, i), top, weights)
+        bend = _sharpest_bend(driver, cost_to_go.load_renewal(drivers, i), top, weights)
         best_cost, value = _replay(driver, curves, rate, weights, expense_ratio, stages)
         best_rate, best, bound = rate, value, value
         for listed in menu:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ubi_ray.compute.arrays import Floats, Ints
 from ubi_ray.compute.lanes import WIDTH
-from ubi_ray.model.retention import Retention
+from ubi_ray.model.dynamics import Retention
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.driver import kernels
 from ubi_ray.pricing.problem import (

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.compute.parts import Parts, add_up
+from ubi_ray.compute.sharded import Sharded, add_up
 from ubi_ray.pricing import problem
-from ubi_ray.pricing.portfolio import finish, menu_finish, rounds
+from ubi_ray.pricing.portfolio import menu_recovery, primal_recovery, rounds
 from ubi_ray.pricing.portfolio.book import APPEAL_BINS, APPEAL_STEP, Book, Outline, Totals
-from ubi_ray.pricing.portfolio.finish import Core
 from ubi_ray.pricing.portfolio.master import Master
+from ubi_ray.pricing.portfolio.primal_recovery import Core
 from ubi_ray.pricing.portfolio.solution import Round, Solution, Task, keep_within, prove
 from ubi_ray.pricing.problem import Terms
 
@@ -38,15 +38,15 @@ class _Found(NamedTuple):
     history: list[Round]
 
 
-def solve(books: Parts[Book], task: Task, on_round: Callable[[Round], None]) -> Solution:
+def solve(books: Sharded[Book], task: Task, on_round: Callable[[Round], None]) -> Solution:
     """Leave a plan within budget in the books, and prove how near optimal it is."""
-    outlines = books.tell(Book.screen)
+    outlines = books.update(Book.screen)
     outline = add_up(outlines)
     room = np.maximum(task.budgets - outline.floor_spend, 0.0)
     start = _first_guess(outline, room, task.terms) if task.start is None else task.start
     radius = _COLD_RADIUS if task.start is None else _WARM_RADIUS
     groups = max(8, _GROUPS // len(room))
-    live_drivers, losses = add_up(books.tell(rounds.arrange, start, groups))
+    live_drivers, losses = add_up(books.update(rounds.arrange, start, groups))
     effort = int(np.argmax(losses <= 0.05 * task.gap * abs(outline.floor_cost)))
     # Among few drivers one missed plan matters, and a high effort costs next to nothing.
     anchors = max(rounds.efforts(task.terms)[effort], 16 if live_drivers < 300 else 0)
@@ -54,23 +54,23 @@ def solve(books: Parts[Book], task: Task, on_round: Callable[[Round], None]) -> 
     search = _Search(task, outline, room, groups, anchors, _MENDABLE / max(live_drivers, 1))
     if live_drivers > 8 * _SAMPLE:
         stride = max(1, live_drivers // (_SAMPLE * max(1, len(outlines) // 2)))
-        start = np.sum(books.ask(_sampled_prices, search, start, radius, stride), axis=0)
+        start = np.sum(books.map(_sampled_prices, search, start, radius, stride), axis=0)
         radius = _SAMPLED_RADIUS
 
     def respond(prices: Floats) -> Floats:
-        return np.sum(books.ask(rounds.respond, prices, anchors, groups, 1), axis=0)
+        return np.sum(books.map(rounds.respond, prices, anchors, groups, 1), axis=0)
 
     found = search.run(respond, start, radius, on_round)
-    totals = add_up(books.tell(rounds.mix, found.shares, anchors))
+    totals = add_up(books.update(rounds.mix, found.shares, anchors))
     totals = _fit(books, len(outlines), task, outline, totals, found)
     return prove(books, task, totals, found.shadow_prices, anchors, found.history)
 
 
 def carried_over(
-    books: Parts[Book], solved: Task, shadow_prices: Floats, budgets: Floats
+    books: Sharded[Book], solved: Task, shadow_prices: Floats, budgets: Floats
 ) -> Floats:
     """A start for other budgets: the solved prices, moved as far as the first guess moves."""
-    outline, weights = add_up(books.ask(Book.screen)), solved.terms.weights
+    outline, weights = add_up(books.map(Book.screen)), solved.terms.weights
     rooms = (np.maximum(each - outline.floor_spend, 0.0) for each in (solved.budgets, budgets))
     before, after = (_first_guess(outline, room, solved.terms) + weights for room in rooms)
     return np.maximum((shadow_prices + weights) * after / before - weights, 0.0)
@@ -152,21 +152,23 @@ def _sampled_prices(
 
 
 def _fit(
-    books: Parts[Book], shards: int, task: Task, outline: Outline, totals: Totals, found: _Found
+    books: Sharded[Book], shards: int, task: Task, outline: Outline, totals: Totals, found: _Found
 ) -> Totals:
     """Fit the mixed plan to the budget, trying harder while that loses much of the allowed gap."""
     prices = found.shadow_prices
-    search = menu_finish.search if task.terms.curved or task.terms.standing else finish.search
+    search = (
+        menu_recovery.search if task.terms.curved or task.terms.standing else primal_recovery.search
+    )
     for attempt, (size, passes) in enumerate(_ATTEMPTS):
         each = -(-size * min(len(prices), 8) // shards)
-        nominees = books.ask(finish.nominate, prices, each)
+        nominees = books.map(primal_recovery.nominate, prices, each)
         core = Core(*(np.concatenate(field, axis=-1) for field in zip(*nominees, strict=True)))
         if len(core.columns):
             room = task.aim - totals.spend + problem.spend(core.drivers, core.plan, len(prices))
-            results = books.ask(search, core, room, prices, passes, (task.seed, attempt))
+            results = books.map(search, core, room, prices, passes, (task.seed, attempt))
             cost, plan = min(results, key=lambda result: result[0])
             if attempt == 0 or cost < problem.costs(core.drivers, core.plan, task.terms).sum():
-                totals = add_up(books.tell(finish.accept, core._replace(plan=plan)))
+                totals = add_up(books.update(primal_recovery.accept, core._replace(plan=plan)))
         totals = keep_within(books, task, outline, totals)
         if totals.cost - found.dual_value <= 0.4 * task.gap * abs(totals.cost):
             break

@@ -14,7 +14,7 @@ from scipy.optimize import LinearConstraint, milp
 
 from ubi_ray.compute.arrays import Buffer, Floats, Ints
 from ubi_ray.compute.compiled import kernel
-from ubi_ray.compute.parts import Parts
+from ubi_ray.compute.sharded import Sharded
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.driver import kernels
 from ubi_ray.pricing.portfolio.book import CHUNK, Book, padded, padded_plan
@@ -119,7 +119,7 @@ def _add_up(
             sums[1, segment, k] += premium[i] * c
 
 
-def optimise(shards: Parts[Rated], task: Task, limit_of: Ints, top: float) -> Floats:
+def optimise(shards: Sharded[Rated], task: Task, limit_of: Ints, top: float) -> Floats:
     """Rates by segment and period. `limit_of` gives each segment's own budget, or 0."""
     if task.terms.standing:
         raise ValueError("Only the default method plans standing discounts.")
@@ -133,7 +133,7 @@ def optimise(shards: Parts[Rated], task: Task, limit_of: Ints, top: float) -> Fl
             now = rates[:, [period]]
             nearby = (now + reach * _MENU).round(_DECIMALS).clip(0, top)
             menu = np.hstack([now, np.tile(tiers, (len(rates), 1)) if len(tiers) else nearby])
-            sums = np.sum(shards.ask(Rated.price_menu, rates, period, menu), axis=0)
+            sums = np.sum(shards.map(Rated.price_menu, rates, period, menu), axis=0)
             change, budgets = sums[0], task.aim[:, period : period + len(sums) - 1]
             chosen = np.arange(len(menu)), _knapsack(change, sums[1:], budgets, limit_of)
             rates[:, period], saved = menu[chosen], saved - change[chosen].sum()

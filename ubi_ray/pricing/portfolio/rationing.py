@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ubi_ray.compute.arrays import Floats, Ints
-from ubi_ray.compute.parts import Parts, add_up
+from ubi_ray.compute.sharded import Sharded, add_up
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.portfolio.book import Book
 from ubi_ray.pricing.problem import LAPSE, LAPSE_RESPONSE, PREMIUM, PROBABILITY, SEVERITY, Terms
@@ -87,15 +87,15 @@ def ration(total: Demand, budgets: Floats) -> Rations:
     return Rations(np.array(levels), np.array(safest), np.array(riskiest))
 
 
-def settle(books: Parts[Book], budgets: Floats) -> Rations:
+def settle(books: Sharded[Book], budgets: Floats) -> Rations:
     """The rations under which each rule is expected to spend each period's budget."""
-    rations = ration(add_up(books.ask(_fixed_demand)), budgets)
-    if not any(books.ask(_keeps_drivers)):
+    rations = ration(add_up(books.map(_fixed_demand)), budgets)
+    if not any(books.map(_keeps_drivers)):
         return rations
     # Who is there to be paid depends on what the rule has paid so far, so the periods go in turn.
     for period in range(1, len(budgets)):
         for field, rule in enumerate(RULES):
-            total = add_up(books.ask(_demand_under, rations, rule, period))
+            total = add_up(books.map(_demand_under, rations, rule, period))
             rations[field][period] = ration(total, budgets[[period]])[field][0]
     return rations
 

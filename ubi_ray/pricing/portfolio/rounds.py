@@ -7,7 +7,7 @@ import numpy as np
 from ubi_ray.compute.arrays import Buffer, Floats, Ints
 from ubi_ray.compute.compiled import kernel
 from ubi_ray.compute.lanes import WIDTH, load, splat, store
-from ubi_ray.pricing.driver.tails import chance_of_renewal
+from ubi_ray.pricing.driver.cost_to_go import chance_of_renewal
 from ubi_ray.pricing.portfolio.book import Book, Totals, members
 from ubi_ray.pricing.problem import LAPSE, LAPSE_RESPONSE, PREMIUM, SEGMENT, Terms
 

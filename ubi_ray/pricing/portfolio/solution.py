@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.compute.parts import Parts, add_up
+from ubi_ray.compute.sharded import Sharded, add_up
 from ubi_ray.errors import RunError
 from ubi_ray.pricing.portfolio.book import Book, Outline, Totals
 from ubi_ray.pricing.portfolio.proof import Bracket, Proof
@@ -43,7 +43,7 @@ class Solution:
     lower_bound: float
     shadow_prices: Floats
     history: list[Round]
-    proofs: Parts[Proof]
+    proofs: Sharded[Proof]
 
     @property
     def gap(self) -> float:
@@ -71,7 +71,7 @@ def checked_bound(bound: float, cost: float) -> float:
     return min(bound, cost)
 
 
-def keep_within(books: Parts[Book], task: Task, outline: Outline, totals: Totals) -> Totals:
+def keep_within(books: Sharded[Book], task: Task, outline: Outline, totals: Totals) -> Totals:
     """Cut the plan back wherever it overspends."""
     most = np.maximum(task.budgets, outline.floor_spend) * (1 + ROUNDING)
     room = np.maximum(task.aim - outline.floor_spend, 0.0)
@@ -81,12 +81,12 @@ def keep_within(books: Parts[Book], task: Task, outline: Outline, totals: Totals
             return totals
         keep = np.ones_like(task.budgets)
         keep[over] = room[over] / (totals.spend - outline.floor_spend)[over]
-        totals = add_up(books.tell(Book.cut_back, keep))
-    return add_up(books.tell(Book.cut_back, np.zeros_like(task.budgets)))
+        totals = add_up(books.update(Book.cut_back, keep))
+    return add_up(books.update(Book.cut_back, np.zeros_like(task.budgets)))
 
 
 def prove(
-    books: Parts[Book],
+    books: Sharded[Book],
     task: Task,
     totals: Totals,
     shadow_prices: Floats,
@@ -94,15 +94,15 @@ def prove(
     history: list[Round],
 ) -> Solution:
     """Bound the optimum at these shadow prices, as tightly as the gap needs."""
-    proofs = books.derive(Proof, shadow_prices, anchors)
+    proofs = books.map_and_keep(Proof, shadow_prices, anchors)
     charged = float((shadow_prices * task.budgets).sum())
-    bracket: Bracket = add_up(proofs.ask(Proof.bracket))
+    bracket: Bracket = add_up(proofs.map(Proof.bracket))
     # No finer grid can close the distance between the plan and the dual value itself.
     fixed = max(totals.cost - (bracket.upper - charged), 0.0)
     spare = 0.99 * task.gap * abs(totals.cost) - fixed
     allowed = spare if spare > 0.05 * fixed else 0.2 * fixed
     if (width := bracket.upper - bracket.lower) > allowed:
-        bracket = add_up(proofs.tell(Proof.tighten, allowed / width))
+        bracket = add_up(proofs.update(Proof.tighten, allowed / width))
     bound = dual_bound(bracket.lower, shadow_prices, task.budgets, task.terms)
     lower_bound = checked_bound(bound, totals.cost)
     return Solution(

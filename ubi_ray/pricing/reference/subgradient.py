@@ -13,10 +13,10 @@ import numpy as np
 
 from ubi_ray.compute.arrays import Buffer, Floats
 from ubi_ray.compute.compiled import inlined, kernel
-from ubi_ray.compute.parts import Parts, add_up
-from ubi_ray.model import dynamics, objective, retention
+from ubi_ray.compute.sharded import Sharded, add_up
+from ubi_ray.model import dynamics, objective
 from ubi_ray.pricing import problem
-from ubi_ray.pricing.driver.tails import step
+from ubi_ray.pricing.driver.cost_to_go import step
 from ubi_ray.pricing.portfolio.book import Book, Totals
 from ubi_ray.pricing.portfolio.solution import Round, Solution, Task, keep_within, prove
 from ubi_ray.pricing.problem import (
@@ -34,7 +34,7 @@ from ubi_ray.pricing.problem import (
     Terms,
 )
 
-_saturated, _renewal_line = inlined(dynamics.saturated), inlined(retention.renewal_line)
+_saturated, _renewal_line = inlined(dynamics.saturated), inlined(dynamics.renewal_line)
 _premium_kept = inlined(objective.premium_kept)
 
 
@@ -60,20 +60,20 @@ def top_severity(book: Book) -> float:
 
 
 def solve(
-    books: Parts[Book], task: Task, schedule: Schedule, on_round: Callable[[Round], None]
+    books: Sharded[Book], task: Task, schedule: Schedule, on_round: Callable[[Round], None]
 ) -> tuple[Solution, Grid]:
     """Run Algorithm 1 on the books' open drivers. As printed, it has them all open."""
     if task.terms.standing:
         raise ValueError("Only the default method plans standing discounts.")
-    outline = add_up(books.tell(Book.screen))
-    grid = Grid(schedule.grid_points, max(books.ask(top_severity)))
+    outline = add_up(books.update(Book.screen))
+    grid = Grid(schedule.grid_points, max(books.map(top_severity)))
     # The budget sets the scale of a step, unless it is next to nothing.
     scale = np.maximum(task.budgets, 1e-3 * outline.demand.sum() or 1.0)
     following = np.zeros_like(task.budgets) if task.start is None else task.start
     history = []
     for count in range(1, schedule.max_rounds + 1):
         prices = following
-        totals = add_up(books.ask(respond, prices, grid))
+        totals = add_up(books.map(respond, prices, grid))
         excess = totals.spend - task.budgets
         history.append(Round(prices, totals.cost + (prices * excess).sum(), totals.cost))
         on_round(history[-1])
@@ -83,7 +83,7 @@ def solve(
         moved = np.linalg.norm(following - prices)
         if missed.max() <= schedule.spend_tolerance and moved <= schedule.price_tolerance:
             break
-    totals = keep_within(books, task, outline, add_up(books.tell(_adopt, prices, grid)))
+    totals = keep_within(books, task, outline, add_up(books.update(_adopt, prices, grid)))
     return prove(books, task, totals, prices, 10, history), grid
 
 

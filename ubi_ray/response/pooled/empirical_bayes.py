@@ -14,7 +14,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.compute.parts import Parts, add_up
+from ubi_ray.compute.sharded import Sharded, add_up
 from ubi_ray.response.history import History
 from ubi_ray.response.pooled.posterior import Prior
 from ubi_ray.response.pooled.prior import DRIFT_SD, START_SD, Parameters
@@ -43,19 +43,19 @@ class PooledFit:
         return float(np.sqrt(self.covariance.sum()) / max(self.mean.sum(), 1e-9))
 
 
-def fit_sample(records: Parts[tuple[History, Floats]], error: float) -> PooledFit | None:
+def fit_sample(records: Sharded[tuple[History, Floats]], error: float) -> PooledFit | None:
     """The fit to a seeded sample, or None if no discount is followed by a score.
 
     Each shard holds a history, and a uniform draw for each of its drivers. `error` is the relative
     standard error of the mean response from all of them. The smaller it is, the fewer will do.
     """
-    counts = np.array(records.ask(_count))
+    counts = np.array(records.map(_count))
     counted, periods = counts[:, :2].sum(axis=0), counts[0, 2]
     if not counted[1]:
         return None
     enough = np.clip(counted[1] * (error / _PRECISION) ** 2, _SMALLEST * SAMPLE_SIZE, SAMPLE_SIZE)
     untreated, treated = np.minimum([SAMPLE_SIZE, round(enough, -2)] / counted.clip(1), 1)
-    samples = records.derive(_sample, (untreated, treated))
+    samples = records.map_and_keep(_sample, (untreated, treated))
     found = fit(samples, periods)
     samples.drop()
     return found
@@ -70,8 +70,8 @@ def _sample(record: tuple[History, Floats], rates: tuple[float, float]) -> Sampl
     return Sample(*record, rates)
 
 
-def fit(samples: Parts[Sample], periods: int) -> PooledFit:
-    spreads = samples.ask(Sample.spread)
+def fit(samples: Sharded[Sample], periods: int) -> PooledFit:
+    spreads = samples.map(Sample.spread)
     lowest = np.min([spread.lowest for spread in spreads], axis=0)
     highest = np.max([spread.highest for spread in spreads], axis=0)
     scored = np.isfinite(lowest)  # a channel's scores may all be zero
@@ -85,7 +85,7 @@ def fit(samples: Parts[Sample], periods: int) -> PooledFit:
     def loss(vector: Floats) -> tuple[float, Floats]:
         model = parameters.model(vector)
         value, gradient = parameters.objective(
-            vector, model, add_up(samples.ask(Sample.slopes, model))
+            vector, model, add_up(samples.map(Sample.slopes, model))
         )
         # The search would magnify the last digits, which depend on the order of the shards' sums.
         return round(-value / drivers, 10), (-gradient / drivers).round(8)
@@ -105,7 +105,7 @@ def fit(samples: Parts[Sample], periods: int) -> PooledFit:
         options={"maxiter": 200, "maxcor": 30, "ftol": 0.0, "gtol": 1e-9},
     )
     model = parameters.model(found.x)
-    information = np.sum(samples.ask(Sample.information, model), axis=0)
+    information = np.sum(samples.map(Sample.information, model), axis=0)
     covariance = _covariance(information, periods)
     errors = np.sqrt(np.diag(covariance)[2:])
     return PooledFit(model, response_moments(model)[0], covariance[:2, :2], errors)

@@ -9,7 +9,7 @@ from scipy.special import digamma, gammaln, softmax
 
 from ubi_ray.compute.arrays import Floats, Ints
 from ubi_ray.compute.lanes import WIDTH
-from ubi_ray.compute.parts import add_up
+from ubi_ray.compute.sharded import add_up
 from ubi_ray.compute.threads import in_threads
 from ubi_ray.response.history import Estimates, History
 from ubi_ray.response.pooled import posterior as row

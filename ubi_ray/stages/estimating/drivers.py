@@ -60,7 +60,7 @@ def estimate(run: Run, table: PolicyTable, histories: Histories) -> None:
             run.notice(note)
         beside = cautions(run, leaving, learnt.findings.lapse_effect)
         writing = _Writing(learnt, leaving, advance, with_discounts, settings.premium, folder)
-        sums, prints = zip(*histories.shards.ask(_write_drivers, writing), strict=True)
+        sums, prints = zip(*histories.shards.map(_write_drivers, writing), strict=True)
         histories.panels.drop()
         histories.shards.drop()
     response = response_of(run, learnt, np.sum(sums, axis=0) / tally.latest)

@@ -47,10 +47,10 @@ def _solve_a_toy(by_subgradient: bool, curved: bool, standing: bool) -> None:
     risk = Channel(0.5 * ones, 0.5 * ones, np.linspace(1, 3, 16), 0.4 * ones)
     severity = risk._replace(state=4 * ones, baseline=4 * ones)
     drivers = problem.assemble(ones, risk, severity, 0, 0.2, terms, saturation=float(curved))
-    books = Pool().seats.derive(lambda _: Book(drivers, terms, all_open=by_subgradient))
+    books = Pool().shard_ids.map_and_keep(lambda _: Book(drivers, terms, all_open=by_subgradient))
     task = Task(terms, np.ones((1, 4)), gap=1e-3)
     solution = bundle.solve(books, task, lambda _: None)
-    solution.proofs.tell(lambda proof: proof.tighten(0.9))
+    solution.proofs.update(lambda proof: proof.tighten(0.9))
     savings(drivers, problem.caps(drivers, 4), terms)
     if by_subgradient:
         subgradient.solve(books, task, subgradient.Schedule(max_rounds=1), lambda _: None)

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.compute.parts import Parts, add_up
+from ubi_ray.compute.sharded import Sharded, add_up
 from ubi_ray.errors import InputError
 from ubi_ray.options.parsing import in_money_by_period
 from ubi_ray.options.values import Money
@@ -101,9 +101,9 @@ def _clash(roster: Roster, i: int, first_period: bool) -> str:
     )
 
 
-def sum_up(rosters: Parts[Roster], rules: Rules, by_segment: bool = False) -> PortfolioSums:
+def sum_up(rosters: Sharded[Roster], rules: Rules, by_segment: bool = False) -> PortfolioSums:
     """The portfolio's sums, once each driver's own rules are known to be possible."""
-    sums = add_up(rosters.ask(_count))
+    sums = add_up(rosters.map(_count))
     segments = sums.segments
     if by_segment and len(segments) > _MOST_SEGMENTS:
         raise InputError(f"--by-segment: the limit is {_MOST_SEGMENTS:,} segments. Merge some.")
@@ -115,7 +115,7 @@ def sum_up(rosters: Parts[Roster], rules: Rules, by_segment: bool = False) -> Po
                 f"There are: {known}."
             )
     for first_period in (False, True):
-        if clashes := [clash for clash in rosters.ask(_clashes, first_period) if clash[0]]:
+        if clashes := [clash for clash in rosters.map(_clashes, first_period) if clash[0]]:
             count = sum(count for count, _ in clashes)
             raise InputError(
                 f"No plan can meet the rules for {count:,} of the drivers. {clashes[0][1]} Loosen "

@@ -7,7 +7,7 @@ import pyarrow as pa
 from scipy.interpolate import PchipInterpolator
 
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.compute.parts import Parts, add_up
+from ubi_ray.compute.sharded import Sharded, add_up
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.driver import kernels
 from ubi_ray.pricing.portfolio import rationing
@@ -37,10 +37,10 @@ class _PlanSums(NamedTuple):
 
 
 def gather(
-    rosters: Parts[Roster], books: Parts[Book], task: Task, audited: list[str]
+    rosters: Sharded[Roster], books: Sharded[Book], task: Task, audited: list[str]
 ) -> PlanFigures:
     rations = rationing.settle(books, task.budgets[0])
-    answers = rosters.ask(_sums, books.own, rations, audited)
+    answers = rosters.map(_sums, books.reference, rations, audited)
     sums = add_up([each for each, _ in answers])
     counts = sums.by_risk[0]
     deciles = (10 * (np.cumsum(counts) - counts / 2) / counts.sum()).astype(np.intp).clip(max=9)

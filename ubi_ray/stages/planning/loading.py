@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ubi_ray.compute.parts import Parts
+from ubi_ray.compute.sharded import Sharded
 from ubi_ray.errors import InputError
 from ubi_ray.runs import sayings
 from ubi_ray.runs.grounds import FILE, Grounds
@@ -20,7 +20,7 @@ from ubi_ray.tables.storage import Location
 
 @dataclass(frozen=True)
 class Loaded:
-    rosters: Parts[Roster]
+    rosters: Sharded[Roster]
     rules: Rules
     sums: PortfolioSums
     grounds: Grounds | None  # none for a table of the user's own
@@ -34,7 +34,9 @@ def load(run: Run, folder: Location, compiled: Callable[[], object] = lambda: No
     settings, rules, grounds = run.settings, Rules.of(run.settings), Grounds.beside(folder)
     with run.step("load", "Loading the drivers", quietly=True):
         printed = bool(grounds or settings.pilot)
-        rosters = run.pool.seats.derive(Roster, folder, run.buckets, rules, settings.seed, printed)
+        rosters = run.pool.shard_ids.map_and_keep(
+            Roster, folder, run.buckets, rules, settings.seed, printed
+        )
         sums = sum_up(rosters, rules, settings.by_segment)
     if sums.kept and settings.expense_ratio is None:
         raise InputError(
@@ -42,7 +44,7 @@ def load(run: Run, folder: Location, compiled: Callable[[], object] = lambda: No
             "share of premium that goes on expenses. Without it, keeping a driver has no price."
         )
     if curved := bool(sums.saturating or sums.kept):
-        rosters.tell(Roster.obey, rules := Rules.of(settings, curved))
+        rosters.update(Roster.obey, rules := Rules.of(settings, curved))
     if grounds and grounds.fingerprint != sums.fingerprint:
         run.notice(
             "The drivers table has changed since estimate wrote it, so it is taken as given."
@@ -50,10 +52,10 @@ def load(run: Run, folder: Location, compiled: Callable[[], object] = lambda: No
         (folder / FILE).remove()
         grounds = None
     _state_basis(run, grounds, sums)
-    lapse = _state_lapses(run, grounds, sums, rosters.ask(lambda roster: roster.knows_lapses)[0])
+    lapse = _state_lapses(run, grounds, sums, rosters.map(lambda roster: roster.knows_lapses)[0])
     with run.step("compile", "Compiling the solver, which only a first run does", quietly=True):
         compiled()
-        rosters.ask(compiling.warm_up, settings.method, curved, settings.standing)
+        rosters.map(compiling.warm_up, settings.method, curved, settings.standing)
     calendar, horizon = grounds and grounds.calendar, rules.terms.horizon
     labels = [calendar.label(period) for period in range(horizon)] if calendar else None
     run.record(Span(sums.drivers, horizon, sums.premium[0, 0], lapse, labels, curved))

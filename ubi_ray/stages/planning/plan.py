@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.compute.parts import add_up
+from ubi_ray.compute.sharded import add_up
 from ubi_ray.pricing.portfolio.book import Book
 from ubi_ray.pricing.portfolio.solution import Task
 from ubi_ray.programme import cycle
@@ -67,7 +67,9 @@ def plan(run: Run, loaded: Loaded, start: Floats | None) -> None:
             (run.results / name).remove()  # an earlier attempt may have had more shards
         output = Output(run.results, ids, experiment, solution.shadow_prices, solved.rate_table)
         stakes = [
-            s for s in rosters.ask(writing.write, books.own, solution.proofs.own, output) if s
+            s
+            for s in rosters.map(writing.write, books.reference, solution.proofs.reference, output)
+            if s
         ]
         if settings.csv:
             writing.write_offers(run.results, ids, 1 if first is None else first)
@@ -75,7 +77,7 @@ def plan(run: Run, loaded: Loaded, start: Floats | None) -> None:
     doubt = Uncertainty.of(stated) if stated else None
     with run.step("report", "Summing up", quietly=True):
         insights = figures.gather(rosters, books, task, carried.audit_columns)
-        felt = add_up(books.ask(_sensitivity, doubt)) if doubt else None
+        felt = add_up(books.map(_sensitivity, doubt)) if doubt else None
         steady = None if settings.by_segment else steadiness.cost(books, task, solution)
     planned = replace(_planned(run, task, solved, insights), steadiness_cost=steady)
     unpiloted = before.get("pilot", solution.cost)

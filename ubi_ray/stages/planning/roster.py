@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pyarrow as pa
 
-from ubi_ray.cluster.pool import Seat
+from ubi_ray.cluster.pool import ShardId
 from ubi_ray.model.dynamics import channel_columns
 from ubi_ray.pricing import problem
 from ubi_ray.programme.assignment import Entrants
@@ -32,12 +32,18 @@ MATRIX_ROWS = {
 
 class Roster(Entrants):
     def __init__(
-        self, seat: Seat, folder: Location, buckets: int, rules: Rules, seed: int, printed: bool
+        self,
+        shard_id: ShardId,
+        folder: Location,
+        buckets: int,
+        rules: Rules,
+        seed: int,
+        printed: bool,
     ) -> None:
         """The fingerprint is taken only if it is to be `printed`."""
-        tables = [outputs.read_part(folder, bucket) for bucket in seat.share_of(buckets)]
+        tables = [outputs.read_part(folder, bucket) for bucket in shard_id.share_of(buckets)]
         tables = tables or [outputs.read_part(folder, 0)[:0]]
-        self.number, self.rules = seat.number, rules
+        self.number, self.rules = shard_id.number, rules
         self.fingerprint = sum(map(fingerprint, tables)) if printed else 0
         self.knows_lapses = "lapse" in tables[0].column_names
         drivers, start = np.empty((problem.ROWS, sum(map(len, tables)))), 0

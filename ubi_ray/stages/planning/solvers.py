@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from ubi_ray.compute import progress
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.compute.parts import Parts, add_up
+from ubi_ray.compute.sharded import Sharded, add_up
 from ubi_ray.errors import InputError
 from ubi_ray.pricing.portfolio import bundle
 from ubi_ray.pricing.portfolio.book import Book, Totals
@@ -29,7 +29,7 @@ _SCIP_TOLERANCE = 1e-6  # relative; its rounding is coarser than ours
 
 @dataclass(frozen=True)
 class Solved:
-    books: Parts[Book]
+    books: Sharded[Book]
     solution: Solution
     rate_table: RateTable | None = None
     grid: subgradient.Grid | None = None
@@ -59,7 +59,7 @@ def open_book(roster: Roster, all_open: bool = False) -> Book:
 
 def solve(
     run: Run,
-    rosters: Parts[Roster],
+    rosters: Sharded[Roster],
     task: Task,
     sums: PortfolioSums,
     on_round: Callable[[Round], None],
@@ -71,7 +71,7 @@ def solve(
             f"large. SCIP can prove at most about {EXACT_MOST_DISCOUNTS} discounts (drivers times "
             "periods). Use the default method, which proves its gap at any size."
         )
-    books = rosters.derive(open_book, settings.method != "bundle")
+    books = rosters.map_and_keep(open_book, settings.method != "bundle")
     if settings.method == "subgradient":
         schedule = subgradient.Schedule(
             settings.grid_points,
@@ -91,10 +91,10 @@ def solve(
     return Solved(books, solution)
 
 
-def cost_only(run: Run, rosters: Parts[Roster], task: Task, sums: PortfolioSums) -> float:
+def cost_only(run: Run, rosters: Sharded[Roster], task: Task, sums: PortfolioSums) -> float:
     """What the run's kind of plan costs, for a comparison."""
     if run.settings.method == "exact":  # the default method finds the same optimum, and far sooner
-        books = rosters.derive(open_book)
+        books = rosters.map_and_keep(open_book)
         solved = Solved(books, bundle.solve(books, task, lambda _: None))
     else:
         solved = solve(run, rosters, task, sums, lambda _: None)
@@ -112,11 +112,11 @@ def _adopt(book: Book, plans: list[Floats]) -> Totals:
     return book.totals()
 
 
-def _solve_exactly(run: Run, books: Parts[Book], task: Task, dual: Solution) -> Solved:
+def _solve_exactly(run: Run, books: Sharded[Book], task: Task, dual: Solution) -> Solved:
     """SCIP's plan and bound. The default method supplies the shadow prices, which SCIP has not."""
     from ubi_ray.pricing.reference import exact
 
-    shards = books.ask(_open_drivers)
+    shards = books.map(_open_drivers)
     found = exact.solve(
         np.hstack(shards), task.terms, task.budgets, task.gap / 2, run.settings.time_limit or 60.0
     )
@@ -126,7 +126,7 @@ def _solve_exactly(run: Run, books: Parts[Book], task: Task, dual: Solution) -> 
     else:
         plans = np.split(found.plan, np.cumsum([shard.shape[1] for shard in shards])[:-1], axis=1)
         totals = keep_within(
-            books, task, add_up(books.ask(Book.screen)), add_up(books.tell(_adopt, plans))
+            books, task, add_up(books.map(Book.screen)), add_up(books.update(_adopt, plans))
         )
         solution = replace(dual, cost=float(totals.cost), spend=totals.spend)
     dual_bound = checked_bound(dual.lower_bound, solution.cost)
@@ -139,8 +139,8 @@ def _solve_exactly(run: Run, books: Parts[Book], task: Task, dual: Solution) -> 
 
 def _by_segment(
     run: Run,
-    rosters: Parts[Roster],
-    books: Parts[Book],
+    rosters: Sharded[Roster],
+    books: Sharded[Book],
     task: Task,
     sums: PortfolioSums,
     individual: Solution,
@@ -155,13 +155,13 @@ def _by_segment(
     segments = tuple(sorted(counts))
     table = pa.table({"segment": segments, "drivers": [counts[name] for name in segments]})
     limit_of = 1 + rules.places(table, tuple(run.settings.segment_budget))
-    rated = rosters.derive(
+    rated = rosters.map_and_keep(
         lambda roster, book: rate_table.Rated(book, rules.places(roster.labels, segments)),
-        books.own,
+        books.reference,
     )
     rates = rate_table.optimise(rated, task, limit_of, run.settings.max_discount)
-    books = rated.derive(rate_table.Rated.adopt, rates)
-    totals = add_up(books.ask(Book.totals))
+    books = rated.map_and_keep(rate_table.Rated.adopt, rates)
+    totals = add_up(books.map(Book.totals))
     for period, column in enumerate(rates.T.tolist(), 1):
         table = table.append_column(f"discount_{period}", pa.array(column))
     outputs.write_csv([table], run.results / "rate_table.csv")

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.compute.parts import Parts
+from ubi_ray.compute.sharded import Sharded
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.portfolio import bundle
 from ubi_ray.pricing.portfolio.book import Book
@@ -14,12 +14,12 @@ from ubi_ray.pricing.portfolio.solution import Solution, Task
 _SAMPLE, _RATES = 4000, 21  # in each shard
 
 
-def cost(books: Parts[Book], task: Task, solution: Solution) -> float:
+def cost(books: Sharded[Book], task: Task, solution: Solution) -> float:
     """Solved for if the plan is a standing one, and otherwise estimated at its shadow prices."""
     if not task.terms.standing:
-        return max(sum(books.ask(_loss, solution.shadow_prices)), 0.0)
+        return max(sum(books.map(_loss, solution.shadow_prices)), 0.0)
     free = replace(task, terms=task.terms._replace(standing=False), start=None)
-    freed = books.derive(lambda book: Book(book.drivers, free.terms, book.limits, book.shard))
+    freed = books.map_and_keep(lambda book: Book(book.drivers, free.terms, book.limits, book.shard))
     return max(solution.cost - bundle.solve(freed, free, lambda _: None).cost, 0.0)
 
 

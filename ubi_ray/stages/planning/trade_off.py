@@ -38,8 +38,8 @@ def trace(run: Run, loaded: Loaded) -> None:
     ]
     asked.sort(key=lambda budgets: budgets[0, 0])
     unlimited = budgets_in_money(["100%"], settings.segment_budget, sums)
-    baseline_cost, points = sum(rosters.ask(_baseline_cost)), []
-    books = rosters.derive(solvers.open_book)
+    baseline_cost, points = sum(rosters.map(_baseline_cost)), []
+    books = rosters.map_and_keep(solvers.open_book)
     task = Task(terms, asked[0], settings.gap, settings.seed)
     cost = np.inf
     prices: Floats | None = None

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ubi_ray.compute.arrays import Bools
-from ubi_ray.compute.parts import add_up
+from ubi_ray.compute.sharded import add_up
 from ubi_ray.errors import InputError
 from ubi_ray.runs.job import Job
 from ubi_ray.runs.summary import AsRead, ReadingDetail

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ubi_ray.compute.parts import Parts
+from ubi_ray.compute.sharded import Sharded
 from ubi_ray.experiment.panel import Panel
 from ubi_ray.model.dynamics import Channel
 from ubi_ray.options.values import Settings
@@ -13,16 +13,18 @@ from ubi_ray.programme.learning import Learnt
 from ubi_ray.stages.simulating.life import Life
 
 
-def believed(lives: Parts[Life], strategy: str, settings: Settings) -> tuple[Parts[Entrants], str]:
+def believed(
+    lives: Sharded[Life], strategy: str, settings: Settings
+) -> tuple[Sharded[Entrants], str]:
     """With the evidence that it rests on, which only `adaptive` weighs."""
     if strategy != "adaptive":
         view = {"oracle": _as_they_are, "paper": _as_the_paper_fits}.get(strategy, _as_scored)
-        return lives.derive(view), ""
-    panels = lives.derive(Life.panel)
+        return lives.map_and_keep(view), ""
+    panels = lives.map_and_keep(Life.panel)
     learnt = cycle.learn_or_assume(panels, settings.assume_response, settings.assume_persistence)
     assert learnt
     leaving = cycle.who_leaves(panels, learnt, settings.lapse, settings.retention)
-    entrants = lives.derive(_as_learnt, panels.own, learnt, leaving)
+    entrants = lives.map_and_keep(_as_learnt, panels.reference, learnt, leaving)
     panels.drop()
     return entrants, learnt.evidence
 

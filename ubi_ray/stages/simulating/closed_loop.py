@@ -6,7 +6,7 @@ from typing import NamedTuple, get_args
 import numpy as np
 
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.compute.parts import Parts, add_up
+from ubi_ray.compute.sharded import Sharded, add_up
 from ubi_ray.errors import InputError
 from ubi_ray.experiment.panel import arms_of
 from ubi_ray.options.parsing import in_money_by_period
@@ -91,38 +91,38 @@ def _pay_planned(
 
 @dataclass
 class Programme:
-    lives: Parts[Life]
+    lives: Sharded[Life]
     strategy: str
     settings: Settings
     seed: int
     prices: Floats | None = None  # last year's shadow prices, for the years that are left
 
     def begin(self) -> Year:
-        return _year(self.lives.tell(Life.begin))
+        return _year(self.lives.update(Life.begin))
 
     def year(self, past: int) -> Year:
         """Decide and pay the discounts of the year that follows `past` years of the programme."""
         lives, strategy = self.lives, self.strategy
-        if not any(lives.ask(lambda life: life.present.any())):
-            return _year(lives.tell(Life.live, np.zeros(0)))
+        if not any(lives.map(lambda life: life.present.any())):
+            return _year(lives.update(Life.live, np.zeros(0)))
         at_random = strategy == "paper" and not past
         entrants, evidence = believed(lives, "none" if at_random else strategy, self.settings)
         task = self._task(entrants, past)
         if strategy == "none" or at_random:
-            sums = lives.tell(_pay_at_random, entrants.own, float(at_random))
+            sums = lives.update(_pay_at_random, entrants.reference, float(at_random))
         elif strategy in rationing.RULES:
-            demand = add_up(entrants.ask(lambda own: rationing.demand(own.drivers)))
+            demand = add_up(entrants.map(lambda own: rationing.demand(own.drivers)))
             rations = rationing.ration(demand, task.budgets[0, :1])
-            sums = lives.tell(_pay_rationed, entrants.own, rations, strategy)
+            sums = lives.update(_pay_rationed, entrants.reference, rations, strategy)
         else:
             sums = self._plan_and_pay(entrants, task, past)
         entrants.drop()
         return _year(sums, task.budgets[0, 0], evidence)
 
-    def _task(self, entrants: Parts[Entrants], past: int) -> Task:
+    def _task(self, entrants: Sharded[Entrants], past: int) -> Task:
         """The years that are left, once the drivers' limits are known to allow a plan."""
         settings, horizon = self.settings, self.settings.horizon - past
-        outline = add_up(entrants.ask(_outline, horizon))
+        outline = add_up(entrants.map(_outline, horizon))
         if outline.stuck:
             raise InputError(
                 f"No plan can meet the rules for {outline.stuck:,} of the drivers. Their "
@@ -141,9 +141,9 @@ class Programme:
         terms = Terms.of(horizon, expense_ratio=expenses, curved=bool(outline.curved))
         return Task(terms, budgets[None], settings.gap, self.seed, self.prices)
 
-    def _plan_and_pay(self, entrants: Parts[Entrants], task: Task, past: int) -> list[Sums]:
-        def solve() -> tuple[Parts[Book], Solution]:
-            books = self.lives.derive(_open_book, entrants.own, task.terms)
+    def _plan_and_pay(self, entrants: Sharded[Entrants], task: Task, past: int) -> list[Sums]:
+        def solve() -> tuple[Sharded[Book], Solution]:
+            books = self.lives.map_and_keep(_open_book, entrants.reference, task.terms)
             if self.strategy != "paper":
                 return books, bundle.solve(books, task, lambda _: None)
             return books, subgradient.solve(books, task, subgradient.Schedule(), lambda _: None)[0]
@@ -154,7 +154,9 @@ class Programme:
         _, (books, solution) = cycle.assign_and_plan(entrants, experiment, task, solve)
         prices = solution.shadow_prices
         self.prices = None if adaptive else prices[:, 1:]  # `reprice` starts each search afresh
-        sums = self.lives.tell(_pay_planned, entrants.own, books.own, experiment, prices)
+        sums = self.lives.update(
+            _pay_planned, entrants.reference, books.reference, experiment, prices
+        )
         solution.proofs.drop()
         books.drop()
         return sums

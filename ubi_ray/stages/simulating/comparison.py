@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 
 from ubi_ray.compute import progress
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.compute.parts import Parts
+from ubi_ray.compute.sharded import Sharded
 from ubi_ray.model.dynamics import Channel
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.portfolio.book import Book
@@ -28,11 +28,11 @@ from ubi_ray.tables import outputs
 _FIGURES = Year._fields[:-1]  # all but the evidence, which is a word
 
 
-def compare(run: Run, drivers: Parts[Population], own_premiums: bool) -> None:
+def compare(run: Run, drivers: Sharded[Population], own_premiums: bool) -> None:
     """Write `periods.csv`."""
     settings, strategies = run.settings, choices.strategies(run.settings)
     scenarios = choices.scenarios(settings, own_premiums)
-    count = sum(drivers.ask(lambda own: len(own.keys)))
+    count = sum(drivers.map(lambda own: len(own.keys)))
     if "paper" in strategies:
         solves = len(scenarios) * settings.repeats * settings.horizon * (settings.horizon - 1) / 2
         seconds = solves * count / run.pool.shards * _seconds_by_algorithm_one()
@@ -85,7 +85,12 @@ def compare(run: Run, drivers: Parts[Population], own_premiums: bool) -> None:
 
 
 def _live_through(
-    run: Run, drivers: Parts[Population], name: str, scenario: Scenario, strategy: str, repeat: int
+    run: Run,
+    drivers: Sharded[Population],
+    name: str,
+    scenario: Scenario,
+    strategy: str,
+    repeat: int,
 ) -> list[list[float]]:
     """A `Year` for each period. Each is kept for --resume."""
     settings, done = run.settings, run.saved.trials
@@ -94,7 +99,7 @@ def _live_through(
     if label not in done or len(done[label][0]) != len(Year._fields):
         seed = settings.seed + repeat
         terms = settings.max_discount, settings.expense_ratio or 0.0
-        lives = drivers.derive(Life, scenario, settings.noise, seed, *terms)
+        lives = drivers.map_and_keep(Life, scenario, settings.noise, seed, *terms)
         programme = Programme(lives, strategy, settings, seed)
         years = [programme.begin()]
         for past in range(settings.horizon):

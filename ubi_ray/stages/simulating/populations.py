@@ -8,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ubi_ray.cluster.pool import Seat
+from ubi_ray.cluster.pool import ShardId
 from ubi_ray.compute.arrays import Floats, Ints, Keys
-from ubi_ray.compute.parts import Parts
+from ubi_ray.compute.sharded import Sharded
 from ubi_ray.errors import InputError
-from ubi_ray.model.dynamics import CHANNELS, Channel, channel_columns
-from ubi_ray.model.retention import Retention
+from ubi_ray.model.dynamics import CHANNELS, Channel, Retention, channel_columns
 from ubi_ray.risk.trained import Feature
 from ubi_ray.runs import model_folder
 from ubi_ray.runs.model_folder import StoredModel
@@ -113,9 +112,9 @@ def _require_expenses(run: Run, cause: str) -> None:
         )
 
 
-def from_drivers(run: Run, folder: Location) -> Parts[Population]:
-    drivers = run.pool.seats.derive(_direct, run.buckets, folder)
-    kept = any(drivers.ask(lambda own: own.retention.response.any()))
+def from_drivers(run: Run, folder: Location) -> Sharded[Population]:
+    drivers = run.pool.shard_ids.map_and_keep(_direct, run.buckets, folder)
+    kept = any(drivers.map(lambda own: own.retention.response.any()))
     if kept and run.settings.lapse_response is None:
         _require_expenses(run, "The table's 'lapse_response'")
     return drivers
@@ -123,43 +122,49 @@ def from_drivers(run: Run, folder: Location) -> Parts[Population]:
 
 def from_policies(
     run: Run, table: PolicyTable, model: StoredModel, simulated: bool
-) -> Parts[Population]:
+) -> Sharded[Population]:
     if not simulated:
         run.assume(
             "On your table there is no truth but the model: true claims are its scores before "
             "noise."
         )
     stand_ins = run.settings.premium, run.settings.severity
-    return run.pool.seats.derive(
+    return run.pool.shard_ids.map_and_keep(
         _telematics, run.buckets, table.policies, model, *stand_ins, simulated
     )
 
 
-def _gathered(seat: Seat, buckets: int, read: Callable[[int], pa.Table]) -> pa.Table:
+def _gathered(shard_id: ShardId, buckets: int, read: Callable[[int], pa.Table]) -> pa.Table:
     """A shard's buckets as one table. After --resume on more workers, it may own none."""
-    return pa.concat_tables([*map(read, seat.share_of(buckets))] or [read(0)[:0]])
+    return pa.concat_tables([*map(read, shard_id.share_of(buckets))] or [read(0)[:0]])
 
 
 def _population(
-    seat: Seat, table: pa.Table, keys: Keys, premium: Floats, risk: Scored | dict[str, Channel]
+    shard_id: ShardId,
+    table: pa.Table,
+    keys: Keys,
+    premium: Floats,
+    risk: Scored | dict[str, Channel],
 ) -> Population:
     limits = numbers(table, "min_discount", 0.0), numbers(table, "max_discount", 1.0)
     saturation, *leaving = (numbers(table, name, 0.0) for name in BENDS)
-    return Population(seat.number, keys, premium, risk, *limits, saturation, Retention(*leaving))
+    return Population(
+        shard_id.number, keys, premium, risk, *limits, saturation, Retention(*leaving)
+    )
 
 
-def _direct(seat: Seat, buckets: int, folder: Location) -> Population:
-    table = _gathered(seat, buckets, partial(outputs.read_part, folder))
+def _direct(shard_id: ShardId, buckets: int, folder: Location) -> Population:
+    table = _gathered(shard_id, buckets, partial(outputs.read_part, folder))
     channels = {
         name: Channel(*(numbers(table, column) for column in channel_columns(name)))
         for name in CHANNELS
     }
     keys = ids.hashes(table["driver_id"])
-    return _population(seat, table, keys, numbers(table, "premium"), channels)
+    return _population(shard_id, table, keys, numbers(table, "premium"), channels)
 
 
 def _telematics(
-    seat: Seat,
+    shard_id: ShardId,
     buckets: int,
     policies: Policies,
     model: StoredModel,
@@ -171,7 +176,7 @@ def _telematics(
         rows = policies.rows(bucket, features=True)
         return rows.table.filter(pa.array(rows.places == policies.periods - 1))
 
-    table = _gathered(seat, buckets, latest)
+    table = _gathered(shard_id, buckets, latest)
     matrix = model_folder.encode(table, model.design.features)
     keys = table[KEY].to_numpy()
     features = None
@@ -179,4 +184,4 @@ def _telematics(
         features = {name: table[schema.FEATURE + name].to_numpy() for name in built_in.RISK_FACTORS}
     folds = model.folds(keys if model.by_id else model_folder.fingerprints(matrix))
     scored = Scored(model, matrix, folds, severity, features)
-    return _population(seat, table, keys, numbers(table, "premium", premium), scored)
+    return _population(shard_id, table, keys, numbers(table, "premium", premium), scored)

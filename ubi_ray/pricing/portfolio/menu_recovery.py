@@ -15,7 +15,7 @@ from ubi_ray.compute.arrays import Buffer, Floats, Ints
 from ubi_ray.compute.compiled import inlined, kernel
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.portfolio.book import Book, best_at
-from ubi_ray.pricing.portfolio.finish import Core
+from ubi_ray.pricing.portfolio.primal_recovery import Core
 from ubi_ray.pricing.problem import PREMIUM, SEGMENT, TOLERANCE, Terms
 
 _SHAKES = np.geomspace(0.01, 0.5, 12)  # of the prices, as a share of what a discount costs

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from ubi_ray.compute.arrays import Buffer
 from ubi_ray.compute.compiled import inlined
 from ubi_ray.compute.lanes import WIDTH, Lanes, greater, if_less, lesser, load, splat, store
-from ubi_ray.model import dynamics, objective, retention
+from ubi_ray.model import dynamics, objective
 from ubi_ray.pricing.problem import (
     CAP,
     FIRST_CAP,
@@ -29,7 +29,7 @@ from ubi_ray.pricing.problem import (
 Tail = tuple[Lanes, Lanes, Lanes, Lanes]
 
 step, period_cost = inlined(dynamics.step), inlined(objective.period_cost)
-_renewal_line = inlined(retention.renewal_line)
+_renewal_line = inlined(dynamics.renewal_line)
 
 
 class DriverLanes(NamedTuple):

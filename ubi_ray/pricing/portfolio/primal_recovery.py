@@ -16,8 +16,7 @@ from ubi_ray.compute.compiled import inlined, kernel
 from ubi_ray.compute.lanes import WIDTH, Lanes, greater, if_less, lesser, load, splat, store
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.driver import kernels
-from ubi_ray.pricing.driver.planner import improve
-from ubi_ray.pricing.driver.tails import (
+from ubi_ray.pricing.driver.cost_to_go import (
     CHARGE,
     HIGH,
     LOW,
@@ -28,6 +27,7 @@ from ubi_ray.pricing.driver.tails import (
     load_renewal,
     replay,
 )
+from ubi_ray.pricing.driver.planner import improve
 from ubi_ray.pricing.portfolio.book import Book, Totals, members
 from ubi_ray.pricing.problem import CAP, FIRST_CAP, FIRST_FLOOR, FLOOR, PREMIUM, SEGMENT, TOLERANCE
 
