@@ -19,39 +19,41 @@ from ubi_ray.pricing.driver.cost_to_go import (
     LOW,
     STAGE_ROWS,
     WEIGHT,
+    CostToGo,
     DriverLanes,
-    Tail,
-    allowed,
     find_boxes,
-    last_tail,
     load_drivers,
     load_four,
     load_renewal,
     load_stages,
+    nearest_allowed,
     quadratic,
+    terminal_cost,
 )
 from ubi_ray.pricing.driver.grid import (
-    Track,
+    Successor,
     cell_of,
     find_bands,
     grid_axes,
     in_cell,
     node,
+    successors,
     through_corners,
-    tracks,
 )
 
 
 @inlined
-def _least(
-    driver: DriverLanes, p: Lanes, y: Lanes, tail: Tail, t: int, stages: Buffer, tiers: Buffer
+def _minimise(
+    driver: DriverLanes, p: Lanes, y: Lanes, to_go: CostToGo, t: int, stages: Buffer, tiers: Buffer
 ) -> Lanes:
-    level, gain, bend = quadratic(driver, p, y, tail)
+    level, gain, curvature = quadratic(driver, p, y, to_go)
     gain -= load(stages, (t, CHARGE, 0))
     floor, cap = load(stages, (t, LOW, 0)), load(stages, (t, HIGH, 0))
-    better_end = if_less(bend * (floor + cap), gain, cap, floor)
-    c = allowed(if_less(0.0, bend, 0.5 * gain / bend, better_end), floor, cap, tiers)
-    return level + (bend * c - gain) * c
+    better_end = if_less(curvature * (floor + cap), gain, cap, floor)
+    c = nearest_allowed(
+        if_less(0.0, curvature, 0.5 * gain / curvature, better_end), floor, cap, tiers
+    )
+    return level + (curvature * c - gain) * c
 
 
 @kernel
@@ -63,22 +65,22 @@ def corner_bounds(drivers: Buffer, weights: Buffer, tiers: Buffer, prices: Buffe
         driver = load_drivers(drivers, i)
         load_stages(drivers, i, weights, prices, load_renewal(drivers, i), stages)
         find_boxes(driver, stages, boxes)
-        tail = last_tail(stages)
+        to_go = terminal_cost(stages)
         for t in range(horizon - 1, 0, -1):
             p0, p1, y0, y1 = load_four(boxes, t, 0)
-            v00 = _least(driver, p0, y0, tail, t, stages, tiers)
-            v01 = _least(driver, p0, y1, tail, t, stages, tiers)
-            v10 = _least(driver, p1, y0, tail, t, stages, tiers)
-            v11 = _least(driver, p1, y1, tail, t, stages, tiers)
+            v00 = _minimise(driver, p0, y0, to_go, t, stages, tiers)
+            v01 = _minimise(driver, p0, y1, to_go, t, stages, tiers)
+            v10 = _minimise(driver, p1, y0, to_go, t, stages, tiers)
+            v11 = _minimise(driver, p1, y1, to_go, t, stages, tiers)
             a, b, d, e = through_corners((p0, p1, y0, y1), v00, v01, v10, v11)
-            tail = a + load(stages, (t - 1, WEIGHT, 0)), b, d, e
-        store(bounds, (i,), _least(driver, driver.p, driver.y, tail, 0, stages, tiers))
+            to_go = a + load(stages, (t - 1, WEIGHT, 0)), b, d, e
+        store(bounds, (i,), _minimise(driver, driver.p, driver.y, to_go, 0, stages, tiers))
     return bounds
 
 
 @inlined
-def _least_on_grid(
-    values: Buffer, cells: int, u: Track, v: Track, t: int, stages: Buffer, tiers: Buffer
+def _minimise_on_grid(
+    values: Buffer, cells: int, u: Successor, v: Successor, t: int, stages: Buffer, tiers: Buffer
 ) -> Lanes:
     """The exact minimum, over the allowed discounts, of the charge plus the interpolated value."""
     c, cap = load(stages, (t, LOW, 0)), load(stages, (t, HIGH, 0))
@@ -97,11 +99,11 @@ def _least_on_grid(
         leave_j = if_less(0.0, j, (v.start - node(v.axis, j)) * per_v, np.inf)
         leave = lesser(leave_i, leave_j)
         span = greater(lesser(leave, cap) - c, 0.0)
-        level, gain, bend = in_cell(values, cells, i, j, u, v, c)
+        level, gain, curvature = in_cell(values, cells, i, j, u, v, c)
         gain -= charge
-        better_end = if_less(bend * span, gain, span, 0.0)
-        x = lesser(greater(if_less(0.0, bend, 0.5 * gain / bend, better_end), 0.0), span)
-        best = lesser(level + charge * c + (bend * x - gain) * x, best)
+        better_end = if_less(curvature * span, gain, span, 0.0)
+        x = lesser(greater(if_less(0.0, curvature, 0.5 * gain / curvature, better_end), 0.0), span)
+        best = lesser(level + charge * c + (curvature * x - gain) * x, best)
         if not lanes.largest(cap - leave) > 0.0:
             return best
         c += span
@@ -135,10 +137,10 @@ def grid_bounds(
                 for j in range(max(i + bands[t, 0], 0), min(i + bands[t, 1], cells) + 1):
                     p, y = (node(axes[0], i), node(axes[1], j)) if t else (driver.p, driver.y)
                     if t == horizon - 1:
-                        value = _least(driver, p, y, last_tail(stages), t, stages, tiers)
+                        value = _minimise(driver, p, y, terminal_cost(stages), t, stages, tiers)
                     else:
-                        u, v = tracks(driver, p, y, following)
-                        value = _least_on_grid(later, cells, u, v, t, stages, tiers)
+                        u, v = successors(driver, p, y, following)
+                        value = _minimise_on_grid(later, cells, u, v, t, stages, tiers)
                     if t:
                         value += load(stages, (t - 1, WEIGHT, 0)) * p * y
                     store(values, (i * side + j, 0), value)

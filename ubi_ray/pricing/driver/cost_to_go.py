@@ -26,7 +26,7 @@ from ubi_ray.pricing.problem import (
     SEVERITY,
 )
 
-Tail = tuple[Lanes, Lanes, Lanes, Lanes]
+CostToGo = tuple[Lanes, Lanes, Lanes, Lanes]
 
 step, period_cost = inlined(dynamics.step), inlined(objective.period_cost)
 _renewal_line = inlined(dynamics.renewal_line)
@@ -100,7 +100,7 @@ def load_stages(
 
 
 @inlined
-def load_four(array: Buffer, t: int, k: int) -> Tail:
+def load_four(array: Buffer, t: int, k: int) -> CostToGo:
     return (
         load(array, (t, k, 0, 0)),
         load(array, (t, k, 1, 0)),
@@ -110,7 +110,7 @@ def load_four(array: Buffer, t: int, k: int) -> Tail:
 
 
 @inlined
-def store_four(array: Buffer, t: int, k: int, values: Tail) -> None:
+def store_four(array: Buffer, t: int, k: int, values: CostToGo) -> None:
     store(array, (t, k, 0, 0), values[0])
     store(array, (t, k, 1, 0), values[1])
     store(array, (t, k, 2, 0), values[2])
@@ -126,7 +126,7 @@ def advance(driver: DriverLanes, p: Lanes, y: Lanes, c: Lanes) -> tuple[Lanes, L
 
 
 @inlined
-def _reach(
+def _next_interval(
     low: Lanes, high: Lanes, base: Lanes, beta: Lanes, theta: Lanes, floor: Lanes, cap: Lanes
 ) -> tuple[Lanes, Lanes]:
     # States are non-negative, so a larger discount never raises the next one.
@@ -144,14 +144,16 @@ def find_boxes(driver: DriverLanes, stages: Buffer, boxes: Buffer) -> None:
     for t in range(len(stages)):
         store_four(boxes, t, 0, (p0, p1, y0, y1))
         floor, cap = load(stages, (t, LOW, 0)), load(stages, (t, HIGH, 0))
-        p0, p1 = _reach(p0, p1, driver.base_p, driver.beta_p, driver.theta_p, floor, cap)
-        y0, y1 = _reach(y0, y1, driver.base_y, driver.beta_y, driver.theta_y, floor, cap)
+        p0, p1 = _next_interval(p0, p1, driver.base_p, driver.beta_p, driver.theta_p, floor, cap)
+        y0, y1 = _next_interval(y0, y1, driver.base_y, driver.beta_y, driver.theta_y, floor, cap)
 
 
 @inlined
-def quadratic(driver: DriverLanes, p: Lanes, y: Lanes, tail: Tail) -> tuple[Lanes, Lanes, Lanes]:
+def quadratic(
+    driver: DriverLanes, p: Lanes, y: Lanes, to_go: CostToGo
+) -> tuple[Lanes, Lanes, Lanes]:
     """From (p, y), a discount c leaves a tail that costs `level - gain*c + bend*c*c`."""
-    a, b, d, e = tail
+    a, b, d, e = to_go
     p0 = driver.base_p + driver.theta_p * (p - driver.base_p)
     y0 = driver.base_y + driver.theta_y * (y - driver.base_y)
     fall_p, fall_y = driver.beta_p * p, driver.beta_y * y
@@ -160,9 +162,11 @@ def quadratic(driver: DriverLanes, p: Lanes, y: Lanes, tail: Tail) -> tuple[Lane
 
 
 @inlined
-def extend(driver: DriverLanes, tail: Tail, c: Lanes, charge: Lanes, weight: Lanes) -> Tail:
+def backup(
+    driver: DriverLanes, to_go: CostToGo, c: Lanes, charge: Lanes, weight: Lanes
+) -> CostToGo:
     """The tail one period earlier: claims at `weight`, a discount c for `charge`, then `tail`."""
-    a, b, d, e = tail
+    a, b, d, e = to_go
     pull_p, pull_y = (1.0 - driver.theta_p) * driver.base_p, (1.0 - driver.theta_y) * driver.base_y
     keep_p, keep_y = driver.theta_p - driver.beta_p * c, driver.theta_y - driver.beta_y * c
     per_p, per_y = a * pull_y + b, a * pull_p + d
@@ -175,13 +179,13 @@ def extend(driver: DriverLanes, tail: Tail, c: Lanes, charge: Lanes, weight: Lan
 
 
 @inlined
-def last_tail(stages: Buffer) -> Tail:
+def terminal_cost(stages: Buffer) -> CostToGo:
     """What follows the last discount: one period's claims."""
     return load(stages, (len(stages) - 1, WEIGHT, 0)), splat(0.0), splat(0.0), splat(0.0)
 
 
 @inlined
-def allowed(c: Lanes, floor: Lanes, cap: Lanes, tiers: Buffer) -> Lanes:
+def nearest_allowed(c: Lanes, floor: Lanes, cap: Lanes, tiers: Buffer) -> Lanes:
     """The allowed discount nearest to c. Floors and caps are already on tiers."""
     if len(tiers):
         nearest = splat(tiers[0])
@@ -192,7 +196,7 @@ def allowed(c: Lanes, floor: Lanes, cap: Lanes, tiers: Buffer) -> Lanes:
 
 
 @inlined
-def replay(driver: DriverLanes, renewal: Lanes, plan: Buffer, weights: Buffer) -> Lanes:
+def rollout_cost(driver: DriverLanes, renewal: Lanes, plan: Buffer, weights: Buffer) -> Lanes:
     """Rewards plus claims under `plan`, which is periods by lanes."""
     p, y, present, cost = driver.p, driver.y, splat(1.0), splat(0.0)
     for t in range(len(weights)):

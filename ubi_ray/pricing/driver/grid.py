@@ -8,11 +8,11 @@ from ubi_ray.compute import lanes
 from ubi_ray.compute.arrays import Buffer
 from ubi_ray.compute.compiled import inlined
 from ubi_ray.compute.lanes import Lanes, greater, lesser, load, root, splat
-from ubi_ray.pricing.driver.cost_to_go import HIGH, LOW, DriverLanes, Tail, advance, load_four
+from ubi_ray.pricing.driver.cost_to_go import HIGH, LOW, CostToGo, DriverLanes, advance, load_four
 
 
 @inlined
-def through_corners(box: Tail, v00: Lanes, v01: Lanes, v10: Lanes, v11: Lanes) -> Tail:
+def through_corners(box: CostToGo, v00: Lanes, v01: Lanes, v10: Lanes, v11: Lanes) -> CostToGo:
     """The bilinear function with these values at a box's corners: a grid of one cell."""
     p0, p1, y0, y1 = box
     per_p, per_y = 1.0 / (p1 - p0), 1.0 / (y1 - y0)
@@ -26,7 +26,7 @@ def through_corners(box: Tail, v00: Lanes, v01: Lanes, v10: Lanes, v11: Lanes) -
 Axis = tuple[Lanes, Lanes]
 
 
-class Track(NamedTuple):
+class Successor(NamedTuple):
     """A state's next value, `start - speed * c`, on the next period's axis."""
 
     start: Lanes
@@ -49,45 +49,49 @@ def node(axis: Axis, i: Lanes) -> Lanes:
 
 
 @inlined
-def tracks(driver: DriverLanes, p: Lanes, y: Lanes, axes: tuple[Axis, Axis]) -> tuple[Track, Track]:
+def successors(
+    driver: DriverLanes, p: Lanes, y: Lanes, axes: tuple[Axis, Axis]
+) -> tuple[Successor, Successor]:
     next_p, next_y = advance(driver, p, y, 0.0)
     return (
-        Track(next_p, greater(driver.beta_p * p, 1e-150), axes[0]),
-        Track(next_y, greater(driver.beta_y * y, 1e-150), axes[1]),
+        Successor(next_p, greater(driver.beta_p * p, 1e-150), axes[0]),
+        Successor(next_y, greater(driver.beta_y * y, 1e-150), axes[1]),
     )
 
 
 @inlined
-def _position(track: Track, c: Lanes) -> Lanes:
-    return (root(greater(track.start - track.speed * c, 0.0)) - track.axis[0]) / track.axis[1]
+def _position(successor: Successor, c: Lanes) -> Lanes:
+    return (
+        root(greater(successor.start - successor.speed * c, 0.0)) - successor.axis[0]
+    ) / successor.axis[1]
 
 
 @inlined
-def cell_of(track: Track, c: Lanes, cells: int) -> Lanes:
-    return lesser(greater(lanes.round_down(_position(track, c)), 0.0), cells - 1.0)
+def cell_of(successor: Successor, c: Lanes, cells: int) -> Lanes:
+    return lesser(greater(lanes.round_down(_position(successor, c)), 0.0), cells - 1.0)
 
 
 @inlined
-def _across(track: Track, i: Lanes, c: Lanes) -> tuple[Lanes, Lanes]:
+def _across(successor: Successor, i: Lanes, c: Lanes) -> tuple[Lanes, Lanes]:
     """How far across cell i a discount c lands, and how fast that falls as c grows."""
-    low = node(track.axis, i)
-    scale = 1.0 / (node(track.axis, i + 1.0) - low)
-    return (track.start - track.speed * c - low) * scale, track.speed * scale
+    low = node(successor.axis, i)
+    scale = 1.0 / (node(successor.axis, i + 1.0) - low)
+    return (successor.start - successor.speed * c - low) * scale, successor.speed * scale
 
 
 @inlined
 def in_cell(
-    values: Buffer, cells: int, i: Lanes, j: Lanes, u: Track, v: Track, c: Lanes
+    values: Buffer, cells: int, i: Lanes, j: Lanes, u: Successor, v: Successor, c: Lanes
 ) -> tuple[Lanes, Lanes, Lanes]:
     """In cell (i, j), a discount c + x interpolates to `level - gain*x + bend*x*x`."""
     corner = i * (cells + 1.0) + j
     v00, v01 = lanes.gather(values, corner, 0), lanes.gather(values, corner, 1)
     v10, v11 = lanes.gather(values, corner, cells + 1), lanes.gather(values, corner, cells + 2)
     (along_u, fall_u), (along_v, fall_v) = _across(u, i, c), _across(v, j, c)
-    twist = v11 - v10 - v01 + v00
-    per_u, per_v = v10 - v00 + twist * along_v, v01 - v00 + twist * along_u
+    cross_term = v11 - v10 - v01 + v00
+    per_u, per_v = v10 - v00 + cross_term * along_v, v01 - v00 + cross_term * along_u
     level = v00 + per_u * along_u + (v01 - v00) * along_v
-    return level, per_u * fall_u + per_v * fall_v, twist * fall_u * fall_v
+    return level, per_u * fall_u + per_v * fall_v, cross_term * fall_u * fall_v
 
 
 @inlined
@@ -106,7 +110,7 @@ def find_bands(
         for i in range(cells + 1):
             for j in (max(i + low, 0), min(i + high, cells)):
                 p, y = (node(axes[0], i), node(axes[1], j)) if t else (driver.p, driver.y)
-                u, v = tracks(driver, p, y, following)
+                u, v = successors(driver, p, y, following)
                 for k in range(5):
                     c = floor + 0.25 * k * (cap - floor)
                     offset = _position(v, c) - _position(u, c)

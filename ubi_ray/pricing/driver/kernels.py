@@ -18,7 +18,7 @@ from ubi_ray.pricing.driver.planner import best_plans, break_even_prices, plan_s
 from ubi_ray.pricing.driver.standing import best_standing
 from ubi_ray.pricing.problem import PREMIUM, SATURATION, Terms
 
-_NARROWING_PASSES = 16
+_ELIMINATION_PASSES = 16
 
 
 def best(
@@ -42,7 +42,7 @@ def bounds(
     if terms.standing:
         return _standing(drivers, np.arange(drivers.shape[1] // WIDTH), terms, prices, cells)[2]
     if terms.curved:
-        passes = 0 if quick else _NARROWING_PASSES
+        passes = 0 if quick else _ELIMINATION_PASSES
         arguments = terms.weights, terms.menu, terms.expense_ratio
         return menu_bounds(drivers, *arguments, prices, passes, cells)
     if cells == 1:
@@ -80,8 +80,10 @@ def offer_costs(
 ) -> Floats:
     """What drivers in force cost from a period on, but for a constant, under each row of offers."""
     found = margins(drivers, plans, terms.weights, terms.menu, terms.expense_ratio)
-    (level, gain, bend, _), doses = found[:, period], dose(offers, drivers[SATURATION])
-    after = problem.retention(drivers).renewal(offers) * (level + (bend * doses - gain) * doses)
+    (level, gain, curvature, _), doses = found[:, period], dose(offers, drivers[SATURATION])
+    after = problem.retention(drivers).renewal(offers) * (
+        level + (curvature * doses - gain) * doses
+    )
     return terms.weights[period] * offers * drivers[PREMIUM] + after
 
 
@@ -89,11 +91,13 @@ def break_even(drivers: Floats, plans: Floats, terms: Terms) -> Floats:
     """The shadow price at which a very little more discount just pays, by period."""
     if not terms.curved:
         return break_even_prices(drivers, plans, terms.weights)[0]
-    level, gain, bend, _ = margins(drivers, plans, terms.weights, terms.menu, terms.expense_ratio)
+    level, gain, curvature, _ = margins(
+        drivers, plans, terms.weights, terms.menu, terms.expense_ratio
+    )
     leaving, doses = problem.retention(drivers), dose(plans, drivers[SATURATION])
     line = renewal_line(*leaving, plans)
     more_renewal = np.where((line >= 0) & (line < 1), leaving.lapse * leaving.response, 0.0)
     more_dose = 1 - drivers[SATURATION] * doses
-    saved = leaving.renewal(plans) * (gain - 2 * bend * doses) * more_dose
-    saved -= more_renewal * (level + (bend * doses - gain) * doses)
+    saved = leaving.renewal(plans) * (gain - 2 * curvature * doses) * more_dose
+    saved -= more_renewal * (level + (curvature * doses - gain) * doses)
     return saved / drivers[PREMIUM] - terms.weights[:, None]

@@ -17,18 +17,18 @@ from ubi_ray.pricing.driver.menu import (
     MENU_STAGE_ROWS,
     Offer,
     dose_of,
-    earlier_tail,
-    final_tail,
     load_curves,
     load_menu,
     load_offer,
+    menu_backup,
+    menu_terminal_cost,
     offer_cost,
     renewal_of,
     store_offer,
 )
 
 # The rows of `margins`. The first three are as in `menu`, for a driver who is in force.
-LEVEL, GAIN, BEND, STEP_PRICE = range(4)
+LEVEL, GAIN, CURVATURE, STEP_PRICE = range(4)
 
 
 @kernel
@@ -42,22 +42,22 @@ def margins(
     horizon, free = len(weights), np.zeros((1, len(weights)))
     found = np.empty((4, horizon, plans.shape[1]))
     stages, plan = np.empty((horizon, MENU_STAGE_ROWS, WIDTH)), np.empty((horizon, 1, 3, WIDTH))
-    tails, offers = np.empty((horizon, 1, 4, WIDTH)), np.empty((2, len(menu), 3, WIDTH))
+    costs_to_go, offers = np.empty((horizon, 1, 4, WIDTH)), np.empty((2, len(menu), 3, WIDTH))
     for i in range(0, plans.shape[1], WIDTH):
         driver, curves = load_drivers(drivers, i), load_curves(drivers, i, expense_ratio)
         choices = load_menu(drivers, i, curves, weights, free, menu, stages, offers)
-        tail = final_tail(curves, stages)
+        to_go = menu_terminal_cost(curves, stages)
         for t in range(horizon - 1, -1, -1):
             c = load(plans, (t, i))
             offer = Offer(c, dose_of(curves, c), renewal_of(curves, c))
             store_offer(plan, t, 0, offer)
-            store_four(tails, t, 0, tail)
+            store_four(costs_to_go, t, 0, to_go)
             if t:
-                tail = earlier_tail(driver, curves, tail, offer, t, stages)
+                to_go = menu_backup(driver, curves, to_go, offer, t, stages)
         p, y = driver.p, driver.y
         for t in range(horizon):
             now, charge = load_offer(plan, t, 0), load(stages, (t, CHARGE, 0))
-            after = quadratic(driver, p, y, load_four(tails, t, 0))
+            after = quadratic(driver, p, y, load_four(costs_to_go, t, 0))
             cost, rate = offer_cost(now, charge, after), splat(-np.inf)
             for k in range(choices):
                 offer = load_offer(offers, min(t, 1), k)

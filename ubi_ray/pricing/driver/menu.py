@@ -18,7 +18,7 @@ from ubi_ray.compute.compiled import inlined
 from ubi_ray.compute.lanes import Lanes, greater, if_less, lesser, load, splat, store
 from ubi_ray.model import objective
 from ubi_ray.pricing.driver import cost_to_go
-from ubi_ray.pricing.driver.cost_to_go import CHARGE, HIGH, LOW, WEIGHT, DriverLanes, Tail
+from ubi_ray.pricing.driver.cost_to_go import CHARGE, HIGH, LOW, WEIGHT, CostToGo, DriverLanes
 from ubi_ray.pricing.problem import LAPSE, LAPSE_RESPONSE, PREMIUM, SATURATION
 
 premium_kept = inlined(objective.premium_kept)
@@ -61,7 +61,7 @@ def renewal_of(curves: Curves, c: Lanes) -> Lanes:
 
 
 @inlined
-def premium_anyway(curves: Curves, weights: Buffer) -> Lanes:
+def baseline_net_premium(curves: Curves, weights: Buffer) -> Lanes:
     """The present value of the net premium that comes in with no discounts."""
     renewal, present, total = renewal_of(curves, splat(0.0)), splat(1.0), splat(0.0)
     for weight in weights:
@@ -83,7 +83,7 @@ def store_offer(offers: Buffer, t: int, k: int, offer: Offer) -> None:
 
 
 @inlined
-def held(curves: Curves, c: Lanes, dose: Lanes, stages: Buffer, t: int) -> Offer:
+def clipped_offer(curves: Curves, c: Lanes, dose: Lanes, stages: Buffer, t: int) -> Offer:
     """The offer of a discount with this dose, once it is held within period t's limits."""
     c = lesser(greater(c, load(stages, (t, LEAST, 0))), load(stages, (t, MOST, 0)))
     dose = lesser(greater(dose, load(stages, (t, LOW, 0))), load(stages, (t, HIGH, 0)))
@@ -114,38 +114,38 @@ def load_menu(
         c = splat(menu[k])
         dose = dose_of(curves, c)
         for t in range(min(len(stages), 2)):
-            store_offer(offers, t, k, held(curves, c, dose, stages, t))
+            store_offer(offers, t, k, clipped_offer(curves, c, dose, stages, t))
         if not lanes.any_less(c, top):
             return k + 1
     return len(menu)
 
 
 @inlined
-def after_renewal(curves: Curves, tail: Tail, t: int, stages: Buffer) -> Tail:
+def after_renewal(curves: Curves, to_go: CostToGo, t: int, stages: Buffer) -> CostToGo:
     """The tail after period t's renewal, given what the later discounts and claims cost."""
     weight = load(stages, (t, WEIGHT, 0))
-    return tail[0] + weight, tail[1], tail[2], tail[3] - weight * curves.net_premium
+    return to_go[0] + weight, to_go[1], to_go[2], to_go[3] - weight * curves.net_premium
 
 
 @inlined
-def final_tail(curves: Curves, stages: Buffer) -> Tail:
+def menu_terminal_cost(curves: Curves, stages: Buffer) -> CostToGo:
     zero = splat(0.0)
     return after_renewal(curves, (zero, zero, zero, zero), len(stages) - 1, stages)
 
 
 @inlined
-def earlier_tail(
-    driver: DriverLanes, curves: Curves, tail: Tail, offer: Offer, t: int, stages: Buffer
-) -> Tail:
+def menu_backup(
+    driver: DriverLanes, curves: Curves, to_go: CostToGo, offer: Offer, t: int, stages: Buffer
+) -> CostToGo:
     """The tail after period t - 1, if period t makes this offer and then follows `tail`."""
     r, charge = offer.renewal, load(stages, (t, CHARGE, 0)) * offer.discount
-    if_renewed = r * tail[0], r * tail[1], r * tail[2], r * tail[3]
-    later = cost_to_go.extend(driver, if_renewed, offer.dose, charge, splat(0.0))
+    if_renewed = r * to_go[0], r * to_go[1], r * to_go[2], r * to_go[3]
+    later = cost_to_go.backup(driver, if_renewed, offer.dose, charge, splat(0.0))
     return after_renewal(curves, later, t - 1, stages)
 
 
 @inlined
 def offer_cost(offer: Offer, charge: Lanes, quadratic: tuple[Lanes, Lanes, Lanes]) -> Lanes:
-    level, gain, bend = quadratic
-    after = level + (bend * offer.dose - gain) * offer.dose
+    level, gain, curvature = quadratic
+    after = level + (curvature * offer.dose - gain) * offer.dose
     return charge * offer.discount + offer.renewal * after

@@ -10,6 +10,7 @@ from ubi_ray.compute.arrays import Buffer, Floats
 from ubi_ray.compute.compiled import inlined, kernel
 from ubi_ray.compute.lanes import WIDTH, Lanes, greater, lesser, load, splat, store
 from ubi_ray.pricing.driver import grid
+from ubi_ray.pricing.driver.action_elimination import eliminate_actions
 from ubi_ray.pricing.driver.cost_to_go import (
     CHARGE,
     WEIGHT,
@@ -22,16 +23,15 @@ from ubi_ray.pricing.driver.menu import (
     MENU_STAGE_ROWS,
     Curves,
     after_renewal,
-    final_tail,
-    held,
+    baseline_net_premium,
+    clipped_offer,
     load_curves,
     load_menu,
     load_offer,
+    menu_terminal_cost,
     offer_cost,
-    premium_anyway,
     store_offer,
 )
-from ubi_ray.pricing.driver.narrowing import narrow
 
 
 @inlined
@@ -41,13 +41,13 @@ def _shortlist(
     """Fill `shortlist[0]` with the offers that period t still allows, and give their number."""
     for k in range(spans[t, 0], spans[t, 1]):
         listed = load_offer(offers, min(t, 1), k)
-        offer = held(curves, listed.discount, listed.dose, stages, t)
+        offer = clipped_offer(curves, listed.discount, listed.dose, stages, t)
         store_offer(shortlist, 0, k - spans[t, 0], offer)
     return int(spans[t, 1] - spans[t, 0])
 
 
 @inlined
-def _least(
+def _minimise(
     shortlist: Buffer, count: int, charge: Lanes, after: tuple[Lanes, Lanes, Lanes]
 ) -> Lanes:
     best = splat(np.inf)
@@ -57,7 +57,7 @@ def _least(
 
 
 @inlined
-def _on_corners(
+def _corner_bound(
     driver: DriverLanes,
     curves: Curves,
     offers: Buffer,
@@ -66,31 +66,31 @@ def _on_corners(
     spans: Buffer,
     shortlist: Buffer,
 ) -> Lanes:
-    tail = final_tail(curves, stages)
+    to_go = menu_terminal_cost(curves, stages)
     for t in range(len(stages) - 1, 0, -1):
         count = _shortlist(curves, offers, t, stages, spans, shortlist)
         (p0, p1, y0, y1), charge = load_four(boxes, t, 0), load(stages, (t, CHARGE, 0))
-        v00 = _least(shortlist, count, charge, quadratic(driver, p0, y0, tail))
-        v01 = _least(shortlist, count, charge, quadratic(driver, p0, y1, tail))
-        v10 = _least(shortlist, count, charge, quadratic(driver, p1, y0, tail))
-        v11 = _least(shortlist, count, charge, quadratic(driver, p1, y1, tail))
+        v00 = _minimise(shortlist, count, charge, quadratic(driver, p0, y0, to_go))
+        v01 = _minimise(shortlist, count, charge, quadratic(driver, p0, y1, to_go))
+        v10 = _minimise(shortlist, count, charge, quadratic(driver, p1, y0, to_go))
+        v11 = _minimise(shortlist, count, charge, quadratic(driver, p1, y1, to_go))
         later = grid.through_corners((p0, p1, y0, y1), v00, v01, v10, v11)
-        tail = after_renewal(curves, later, t - 1, stages)
+        to_go = after_renewal(curves, later, t - 1, stages)
     count = _shortlist(curves, offers, 0, stages, spans, shortlist)
-    after = quadratic(driver, driver.p, driver.y, tail)
-    return _least(shortlist, count, load(stages, (0, CHARGE, 0)), after)
+    after = quadratic(driver, driver.p, driver.y, to_go)
+    return _minimise(shortlist, count, load(stages, (0, CHARGE, 0)), after)
 
 
 @inlined
-def _least_on_grid(
+def _minimise_on_grid(
     values: Buffer,
     cells: int,
-    tracks: tuple[grid.Track, grid.Track],
+    successors: tuple[grid.Successor, grid.Successor],
     shortlist: Buffer,
     count: int,
     charge: Lanes,
 ) -> Lanes:
-    (u, v), best = tracks, splat(np.inf)
+    (u, v), best = successors, splat(np.inf)
     for k in range(count):
         c, dose, renewal = load_offer(shortlist, 0, k)
         i, j = grid.cell_of(u, dose, cells), grid.cell_of(v, dose, cells)
@@ -121,10 +121,10 @@ def menu_bounds(
         choices = load_menu(drivers, first, curves, weights, prices, menu, stages, offers)
         for t in range(horizon):
             spans[t, 0], spans[t, 1] = 0, choices
-        narrow(driver, curves, offers, passes, stages, boxes, spans)
-        anyway = premium_anyway(curves, weights)
+        eliminate_actions(driver, curves, offers, passes, stages, boxes, spans)
+        anyway = baseline_net_premium(curves, weights)
         if cells == 1:
-            value = _on_corners(driver, curves, offers, stages, boxes, spans, shortlist)
+            value = _corner_bound(driver, curves, offers, stages, boxes, spans, shortlist)
             store(bounds, (first,), value + anyway)
             continue
         grid.find_bands(driver, stages, boxes, cells, bands)
@@ -144,11 +144,13 @@ def menu_bounds(
                     if t:
                         p, y = grid.node(axes[0], i), grid.node(axes[1], j)
                     if t == horizon - 1:
-                        after = quadratic(driver, p, y, final_tail(curves, stages))
-                        value = _least(shortlist, count, charge, after)
+                        after = quadratic(driver, p, y, menu_terminal_cost(curves, stages))
+                        value = _minimise(shortlist, count, charge, after)
                     else:
-                        tracks = grid.tracks(driver, p, y, following)
-                        value = _least_on_grid(later, cells, tracks, shortlist, count, charge)
+                        successors = grid.successors(driver, p, y, following)
+                        value = _minimise_on_grid(
+                            later, cells, successors, shortlist, count, charge
+                        )
                     if t:
                         value += weight * (p * y - curves.net_premium)
                     store(values, (i * side + j, 0), value)

@@ -9,8 +9,8 @@ from ubi_ray.compute.compiled import inlined, kernel
 from ubi_ray.compute.lanes import WIDTH, Lanes, any_less, if_less, lesser, load, splat, store
 from ubi_ray.pricing.driver.cost_to_go import (
     CHARGE,
+    CostToGo,
     DriverLanes,
-    Tail,
     advance,
     find_boxes,
     load_drivers,
@@ -24,11 +24,11 @@ from ubi_ray.pricing.driver.menu import (
     MENU_STAGE_ROWS,
     Curves,
     Offer,
-    earlier_tail,
-    final_tail,
     load_curves,
     load_menu,
     load_offer,
+    menu_backup,
+    menu_terminal_cost,
     offer_cost,
     premium_kept,
     renewal_of,
@@ -51,15 +51,15 @@ class _Block(NamedTuple):
 
 @inlined
 def _choose(
-    block: _Block, p: Lanes, y: Lanes, tails: Buffer, count: int, t: int
-) -> tuple[Offer, Lanes, Tail]:
+    block: _Block, p: Lanes, y: Lanes, costs_to_go: Buffer, count: int, t: int
+) -> tuple[Offer, Lanes, CostToGo]:
     """The best offer over the first `count` of `tails[t]`, its cost, and the tail it takes."""
     charge, floor = load(block.stages, (t, CHARGE, 0)), load(block.stages, (t, LEAST, 0))
     c = dose = a = b = d = e = splat(0.0)
     best = splat(np.inf)
     for j in range(count):
-        tail, before, previous = load_four(tails, t, j), best, splat(np.inf)
-        after = quadratic(block.driver, p, y, tail)
+        to_go, before, previous = load_four(costs_to_go, t, j), best, splat(np.inf)
+        after = quadratic(block.driver, p, y, to_go)
         for k in range(block.choices):
             offer = load_offer(block.offers, min(t, 1), k)
             cost = offer_cost(offer, charge, after)
@@ -69,52 +69,52 @@ def _choose(
             if rising and not any_less(block.menu[k] - TOLERANCE, floor):
                 break
             previous = cost
-        a, b = if_less(best, before, tail[0], a), if_less(best, before, tail[1], b)
-        d, e = if_less(best, before, tail[2], d), if_less(best, before, tail[3], e)
+        a, b = if_less(best, before, to_go[0], a), if_less(best, before, to_go[1], b)
+        d, e = if_less(best, before, to_go[2], d), if_less(best, before, to_go[3], e)
     return Offer(c, dose, renewal_of(block.curves, c)), best, (a, b, d, e)
 
 
 @inlined
-def _anchor_tails(block: _Block, boxes: Buffer, tails: Buffer) -> None:
+def _backup_at_anchors(block: _Block, boxes: Buffer, costs_to_go: Buffer) -> None:
     """Fill `tails[t]` with the best ways on after period t, one for each anchor."""
     driver, curves, stages = block.driver, block.curves, block.stages
-    last, anchors = len(stages) - 1, tails.shape[1]
+    last, anchors = len(stages) - 1, costs_to_go.shape[1]
     find_boxes(driver, stages, boxes)
-    store_four(tails, last, 0, final_tail(curves, stages))
+    store_four(costs_to_go, last, 0, menu_terminal_cost(curves, stages))
     for t in range(last, 0, -1):
         p0, p1, y0, y1 = load_four(boxes, t, 0)
         for k in range(anchors):
             share = k / (anchors - 1) if anchors > 1 else 0.5
             p, y = p0 + share * (p1 - p0), y0 + share * (y1 - y0)
-            offer, _, tail = _choose(block, p, y, tails, 1 if t == last else anchors, t)
-            store_four(tails, t - 1, k, earlier_tail(driver, curves, tail, offer, t, stages))
+            offer, _, to_go = _choose(block, p, y, costs_to_go, 1 if t == last else anchors, t)
+            store_four(costs_to_go, t - 1, k, menu_backup(driver, curves, to_go, offer, t, stages))
 
 
 @inlined
-def _plan(block: _Block, sweeps: int, boxes: Buffer, tails: Buffer, plan: Buffer) -> None:
+def _plan(block: _Block, sweeps: int, boxes: Buffer, costs_to_go: Buffer, plan: Buffer) -> None:
     """Fill `plan[t, 0]` with an offer for each period: from the anchors, then by descent."""
     driver, curves, stages = block.driver, block.curves, block.stages
     last = len(stages) - 1
-    _anchor_tails(block, boxes, tails)
+    _backup_at_anchors(block, boxes, costs_to_go)
     for sweep in range(sweeps + 1):
         p, y, moved = driver.p, driver.y, splat(0.0)
         for t in range(last + 1):
-            count = tails.shape[1] if sweep == 0 and t < last else 1
-            offer, _, _ = _choose(block, p, y, tails, count, t)
+            count = costs_to_go.shape[1] if sweep == 0 and t < last else 1
+            offer, _, _ = _choose(block, p, y, costs_to_go, count, t)
             change = offer.discount - load(plan, (t, 0, 0, 0))
             moved += change * change
             store_offer(plan, t, 0, offer)
             p, y = advance(driver, p, y, offer.dose)
         if sweep and not any_less(0.0, moved):
             return
-        tail = final_tail(curves, stages)
+        to_go = menu_terminal_cost(curves, stages)
         for t in range(last, 0, -1):
-            tail = earlier_tail(driver, curves, tail, load_offer(plan, t, 0), t, stages)
-            store_four(tails, t - 1, 0, tail)
+            to_go = menu_backup(driver, curves, to_go, load_offer(plan, t, 0), t, stages)
+            store_four(costs_to_go, t - 1, 0, to_go)
 
 
 @inlined
-def _replay(block: _Block, plan: Buffer, weights: Buffer, expense_ratio: float) -> Lanes:
+def _rollout_cost(block: _Block, plan: Buffer, weights: Buffer, expense_ratio: float) -> Lanes:
     driver, present, anyway, cost = block.driver, splat(1.0), splat(1.0), splat(0.0)
     p, y, renewal = driver.p, driver.y, renewal_of(block.curves, splat(0.0))
     for t in range(len(weights)):
@@ -141,7 +141,7 @@ def best_on_menu(
     horizon = len(weights)
     plans, costs = np.empty((horizon, len(blocks) * WIDTH)), np.empty(len(blocks) * WIDTH)
     stages, plan = np.empty((horizon, MENU_STAGE_ROWS, WIDTH)), np.empty((horizon, 1, 3, WIDTH))
-    tails, boxes = np.empty((horizon, anchors, 4, WIDTH)), np.empty((horizon, 1, 4, WIDTH))
+    costs_to_go, boxes = np.empty((horizon, anchors, 4, WIDTH)), np.empty((horizon, 1, 4, WIDTH))
     offers = np.empty((2, len(menu), 3, WIDTH))
     for place in range(len(blocks)):
         i = blocks[place] * WIDTH
@@ -149,8 +149,8 @@ def best_on_menu(
         choices = load_menu(drivers, i, curves, weights, prices, menu, stages, offers)
         convex = not any_less(0.0, curves.lapse * curves.lapse_response * curves.lapse_response)
         block = _Block(driver, curves, stages, menu, offers, choices, convex)
-        _plan(block, 2 + anchors, boxes, tails, plan)
-        store(costs, (place * WIDTH,), _replay(block, plan, weights, expense_ratio))
+        _plan(block, 2 + anchors, boxes, costs_to_go, plan)
+        store(costs, (place * WIDTH,), _rollout_cost(block, plan, weights, expense_ratio))
         for t in range(horizon):
             store(plans, (t, place * WIDTH), load(plan, (t, 0, 0, 0)))
     return plans, costs

@@ -20,24 +20,24 @@ from ubi_ray.pricing.driver.cost_to_go import (
     LOW,
     STAGE_ROWS,
     WEIGHT,
+    CostToGo,
     DriverLanes,
-    Tail,
     advance,
-    allowed,
-    extend,
+    backup,
     find_boxes,
-    last_tail,
     load_drivers,
     load_four,
     load_renewal,
     load_stages,
+    nearest_allowed,
     quadratic,
-    replay,
+    rollout_cost,
     store_four,
+    terminal_cost,
 )
 
 # Keeps a flat quadratic's minimum at a limit, without a branch.
-_LEAST_BEND = 1e-200
+_MIN_CURVATURE = 1e-200
 
 
 @inlined
@@ -49,9 +49,9 @@ def charge_for(c: Lanes, t: int, stages: Buffer, hinges: Buffer | None) -> Lanes
     """
     charge = load(stages, (t, CHARGE, 0)) * c
     if hinges is not None:
-        stiff, kink, stiff_too, kink_too = load_four(hinges, t, 0)
-        over, over_too = greater(c - kink, 0.0), greater(c - kink_too, 0.0)
-        charge += stiff * over * over + stiff_too * over_too * over_too
+        rho, kink, segment_rho, segment_kink = load_four(hinges, t, 0)
+        over, segment_over = greater(c - kink, 0.0), greater(c - segment_kink, 0.0)
+        charge += rho * over * over + segment_rho * segment_over * segment_over
     return charge
 
 
@@ -59,85 +59,85 @@ def charge_for(c: Lanes, t: int, stages: Buffer, hinges: Buffer | None) -> Lanes
 def _choose(
     driver: DriverLanes,
     state: tuple[Lanes, Lanes],
-    tail: Tail,
+    to_go: CostToGo,
     t: int,
     stages: Buffer,
     hinges: Buffer | None,
     tiers: Buffer,
 ) -> tuple[Lanes, Lanes]:
     """The best discount before `tail`, and the cost from here on."""
-    level, gain, bend = quadratic(driver, state[0], state[1], tail)
-    pull, curve = 0.5 * (gain - load(stages, (t, CHARGE, 0))), greater(bend, _LEAST_BEND)
-    c = pull / curve
+    level, gain, curvature = quadratic(driver, state[0], state[1], to_go)
+    pull, divisor = 0.5 * (gain - load(stages, (t, CHARGE, 0))), greater(curvature, _MIN_CURVATURE)
+    c = pull / divisor
     if hinges is not None:
         # The slope is the largest of four lines, so its root is the least of their roots.
-        stiff, kink, stiff_too, kink_too = load_four(hinges, t, 0)
-        push, push_too = stiff * kink, stiff_too * kink_too
-        c = lesser(c, (pull + push) / (curve + stiff))
-        c = lesser(c, (pull + push_too) / (curve + stiff_too))
-        c = lesser(c, (pull + push + push_too) / (curve + stiff + stiff_too))
-    c = allowed(c, load(stages, (t, LOW, 0)), load(stages, (t, HIGH, 0)), tiers)
-    return c, level + (bend * c - gain) * c + charge_for(c, t, stages, hinges)
+        rho, kink, segment_rho, segment_kink = load_four(hinges, t, 0)
+        push, segment_push = rho * kink, segment_rho * segment_kink
+        c = lesser(c, (pull + push) / (divisor + rho))
+        c = lesser(c, (pull + segment_push) / (divisor + segment_rho))
+        c = lesser(c, (pull + push + segment_push) / (divisor + rho + segment_rho))
+    c = nearest_allowed(c, load(stages, (t, LOW, 0)), load(stages, (t, HIGH, 0)), tiers)
+    return c, level + (curvature * c - gain) * c + charge_for(c, t, stages, hinges)
 
 
 @inlined
 def _choose_among(
     driver: DriverLanes,
     state: tuple[Lanes, Lanes],
-    tails: Buffer,
+    costs_to_go: Buffer,
     count: int,
     t: int,
     stages: Buffer,
     hinges: Buffer | None,
     tiers: Buffer,
-) -> tuple[Lanes, Lanes, Tail]:
+) -> tuple[Lanes, Lanes, CostToGo]:
     """The best discount over the first `count` of `tails[t]`, its cost, and the tail it takes."""
     c = a = b = d = e = splat(0.0)
     best = splat(np.inf)
     for k in range(count):
-        tail = load_four(tails, t, k)
-        choice, cost = _choose(driver, state, tail, t, stages, hinges, tiers)
+        to_go = load_four(costs_to_go, t, k)
+        choice, cost = _choose(driver, state, to_go, t, stages, hinges, tiers)
         c = if_less(cost, best, choice, c)
-        a, b = if_less(cost, best, tail[0], a), if_less(cost, best, tail[1], b)
-        d, e = if_less(cost, best, tail[2], d), if_less(cost, best, tail[3], e)
+        a, b = if_less(cost, best, to_go[0], a), if_less(cost, best, to_go[1], b)
+        d, e = if_less(cost, best, to_go[2], d), if_less(cost, best, to_go[3], e)
         best = lesser(cost, best)
     return c, best, (a, b, d, e)
 
 
 @inlined
-def _anchor_tails(
+def _backup_at_anchors(
     driver: DriverLanes,
     stages: Buffer,
     hinges: Buffer | None,
     tiers: Buffer,
-    tails: Buffer,
+    costs_to_go: Buffer,
     boxes: Buffer,
 ) -> None:
     """Fill `tails[t]` with the best ways on after period t, one for each anchor."""
-    last, anchors = len(stages) - 1, tails.shape[1]
+    last, anchors = len(stages) - 1, costs_to_go.shape[1]
     find_boxes(driver, stages, boxes)
-    store_four(tails, last, 0, last_tail(stages))
+    store_four(costs_to_go, last, 0, terminal_cost(stages))
     for t in range(last, 0, -1):
         p0, p1, y0, y1 = load_four(boxes, t, 0)
         count, weight = 1 if t == last else anchors, load(stages, (t - 1, WEIGHT, 0))
         for k in range(anchors):
             share = k / (anchors - 1)
             state = p0 + share * (p1 - p0), y0 + share * (y1 - y0)
-            c, _, tail = _choose_among(driver, state, tails, count, t, stages, hinges, tiers)
+            c, _, to_go = _choose_among(driver, state, costs_to_go, count, t, stages, hinges, tiers)
             charge = charge_for(c, t, stages, hinges)
-            store_four(tails, t - 1, k, extend(driver, tail, c, charge, weight))
+            store_four(costs_to_go, t - 1, k, backup(driver, to_go, c, charge, weight))
 
 
 @inlined
-def own_tails(
-    driver: DriverLanes, plan: Buffer, stages: Buffer, hinges: Buffer | None, tails: Buffer
+def evaluate_plan(
+    driver: DriverLanes, plan: Buffer, stages: Buffer, hinges: Buffer | None, costs_to_go: Buffer
 ) -> None:
     """Fill `tails[t, 0]` with the cost of following `plan` after period t."""
-    tail = last_tail(stages)
+    to_go = terminal_cost(stages)
     for t in range(len(stages) - 1, -1, -1):
-        store_four(tails, t, 0, tail)
+        store_four(costs_to_go, t, 0, to_go)
         c, weight = load(plan, (t, 0)), load(stages, (max(t - 1, 0), WEIGHT, 0))
-        tail = extend(driver, tail, c, charge_for(c, t, stages, hinges), weight)
+        to_go = backup(driver, to_go, c, charge_for(c, t, stages, hinges), weight)
 
 
 @inlined
@@ -152,17 +152,17 @@ def improve(
     plan: Buffer,
 ) -> Lanes:
     """Sweep `plan` in place, after planning it afresh if asked. Returns its charged cost."""
-    tails, boxes = scratch
+    costs_to_go, boxes = scratch
     last, value = len(stages) - 1, splat(0.0)
     for sweep in range(-1 if afresh else 0, sweeps):
         if sweep < 0:
-            _anchor_tails(driver, stages, hinges, tiers, tails, boxes)
+            _backup_at_anchors(driver, stages, hinges, tiers, costs_to_go, boxes)
         else:
-            own_tails(driver, plan, stages, hinges, tails)
+            evaluate_plan(driver, plan, stages, hinges, costs_to_go)
         state, value = (driver.p, driver.y), splat(0.0)
         for t in range(last + 1):
-            count = tails.shape[1] if sweep < 0 and t < last else 1
-            c, _, _ = _choose_among(driver, state, tails, count, t, stages, hinges, tiers)
+            count = costs_to_go.shape[1] if sweep < 0 and t < last else 1
+            c, _, _ = _choose_among(driver, state, costs_to_go, count, t, stages, hinges, tiers)
             store(plan, (t, 0), c)
             state = advance(driver, state[0], state[1], c)
             weight = load(stages, (t, WEIGHT, 0))
@@ -183,7 +183,7 @@ def best_plans(
         driver, renewal = load_drivers(drivers, block * WIDTH), load_renewal(drivers, block * WIDTH)
         load_stages(drivers, block * WIDTH, weights, prices, renewal, stages)
         improve(driver, stages, None, tiers, True, 2 + anchors // 8, scratch, plan)
-        store(costs, (place * WIDTH,), replay(driver, renewal, plan, weights))
+        store(costs, (place * WIDTH,), rollout_cost(driver, renewal, plan, weights))
         for t in range(horizon):
             store(plans, (t, place * WIDTH), load(plan, (t, 0)))
     return plans, costs
@@ -195,20 +195,20 @@ def break_even_prices(drivers: Buffer, plans: Buffer, weights: Buffer) -> tuple[
     horizon = len(weights)
     prices, costs = np.empty_like(plans), np.empty(plans.shape[1])
     stages, plan = np.zeros((horizon, STAGE_ROWS, WIDTH)), np.empty((horizon, WIDTH))
-    tails = np.empty((horizon, 1, 4, WIDTH))
+    costs_to_go = np.empty((horizon, 1, 4, WIDTH))
     for i in range(0, plans.shape[1], WIDTH):
         driver, renewal, present = load_drivers(drivers, i), load_renewal(drivers, i), splat(1.0)
         for t in range(horizon):
             store(plan, (t, 0), load(plans, (t, i)))
             present *= renewal
             store(stages, (t, WEIGHT, 0), present * weights[t])
-        own_tails(driver, plan, stages, None, tails)
-        store(costs, (i,), replay(driver, renewal, plan, weights))
+        evaluate_plan(driver, plan, stages, None, costs_to_go)
+        store(costs, (i,), rollout_cost(driver, renewal, plan, weights))
         p, y, premium = driver.p, driver.y, driver.premium
         for t in range(horizon):
             c = load(plan, (t, 0))
-            _, gain, bend = quadratic(driver, p, y, load_four(tails, t, 0))
-            store(prices, (t, i), (gain - 2.0 * bend * c) / premium - weights[t])
+            _, gain, curvature = quadratic(driver, p, y, load_four(costs_to_go, t, 0))
+            store(prices, (t, i), (gain - 2.0 * curvature * c) / premium - weights[t])
             p, y = advance(driver, p, y, c)
             premium = greater(premium * renewal, 1e-200)
     return prices, costs
@@ -223,6 +223,6 @@ def plan_savings(drivers: Buffer, plans: Buffer, weights: Buffer) -> Floats:
         driver, renewal = load_drivers(drivers, i), load_renewal(drivers, i)
         for t in range(len(weights)):
             store(plan, (t, 0), load(plans, (t, i)))
-        without = replay(driver, renewal, idle, weights)
-        store(savings, (i,), without - replay(driver, renewal, plan, weights))
+        without = rollout_cost(driver, renewal, idle, weights)
+        store(savings, (i,), without - rollout_cost(driver, renewal, plan, weights))
     return savings

@@ -33,7 +33,7 @@ def _in_period(rate: Lanes, t: int, stages: Buffer) -> Lanes:
 
 
 @inlined
-def _replay(
+def _rollout_cost(
     driver: DriverLanes,
     curves: Curves,
     rate: Lanes,
@@ -61,7 +61,9 @@ def _replay(
 
 
 @inlined
-def _sharpest_bend(driver: DriverLanes, renewal: Lanes, cap: Lanes, weights: Buffer) -> Lanes:
+def _second_derivative_bound(
+    driver: DriverLanes, renewal: Lanes, cap: Lanes, weights: Buffer
+) -> Lanes:
     """On a straight line, the most that the cost's second derivative in the rate can be.
 
     A state stays between 0 and its peak, which bounds its own derivatives period by period.
@@ -69,15 +71,17 @@ def _sharpest_bend(driver: DriverLanes, renewal: Lanes, cap: Lanes, weights: Buf
     peak_p, peak_y = greater(driver.p, driver.base_p), greater(driver.y, driver.base_y)
     keep_p = greater(driver.theta_p, driver.beta_p * cap - driver.theta_p)
     keep_y = greater(driver.theta_y, driver.beta_y * cap - driver.theta_y)
-    slope_p = slope_y = bend_p = bend_y = total = splat(0.0)
+    slope_p = slope_y = second_p = second_y = total = splat(0.0)
     present = splat(1.0)
     for weight in weights:
-        bend_p = keep_p * bend_p + 2.0 * driver.beta_p * slope_p
-        bend_y = keep_y * bend_y + 2.0 * driver.beta_y * slope_y
+        second_p = keep_p * second_p + 2.0 * driver.beta_p * slope_p
+        second_y = keep_y * second_y + 2.0 * driver.beta_y * slope_y
         slope_p = keep_p * slope_p + driver.beta_p * peak_p
         slope_y = keep_y * slope_y + driver.beta_y * peak_y
         present *= renewal
-        total += weight * present * (bend_p * peak_y + 2.0 * slope_p * slope_y + peak_p * bend_y)
+        total += (
+            weight * present * (second_p * peak_y + 2.0 * slope_p * slope_y + peak_p * second_y)
+        )
     return total
 
 
@@ -104,8 +108,10 @@ def best_standing(
         cost_to_go.load_stages(drivers, i, weights, prices, splat(1.0), stages)
         rate, cap = load(stages, (later, LOW, 0)), load(stages, (later, HIGH, 0))
         top = greater(cap, load(stages, (0, HIGH, 0)))
-        bend = _sharpest_bend(driver, cost_to_go.load_renewal(drivers, i), top, weights)
-        best_cost, value = _replay(driver, curves, rate, weights, expense_ratio, stages)
+        second_derivative = _second_derivative_bound(
+            driver, cost_to_go.load_renewal(drivers, i), top, weights
+        )
+        best_cost, value = _rollout_cost(driver, curves, rate, weights, expense_ratio, stages)
         best_rate, best, bound = rate, value, value
         for listed in menu:
             while any_less(rate, lesser(listed, cap)):
@@ -113,13 +119,13 @@ def best_standing(
                 for limit in (LOW, HIGH):
                     kink = load(stages, (0, limit, 0)) if continuous else following
                     following = if_less(rate, kink, lesser(kink, following), following)
-                cost, next_value = _replay(
+                cost, next_value = _rollout_cost(
                     driver, curves, following, weights, expense_ratio, stages
                 )
                 if continuous:
                     rise, sag = (
                         next_value - value,
-                        0.5 * bend * (following - rate) * (following - rate),
+                        0.5 * second_derivative * (following - rate) * (following - rate),
                     )
                     along = lesser(greater(0.5 - 0.5 * rise / sag, 0.0), 1.0)
                     bound = lesser(value + along * (rise - sag * (1.0 - along)), bound)

@@ -25,7 +25,7 @@ from ubi_ray.pricing.driver.cost_to_go import (
     DriverLanes,
     load_drivers,
     load_renewal,
-    replay,
+    rollout_cost,
 )
 from ubi_ray.pricing.driver.planner import improve
 from ubi_ray.pricing.portfolio.book import Book, Totals, members
@@ -202,6 +202,6 @@ def _search(
     costs, total = np.empty(WIDTH), splat(0.0)
     for i in range(count):
         driver, renewal = load_drivers(copies, i * WIDTH), load_renewal(copies, i * WIDTH)
-        total += replay(driver, renewal, plans[i], weights)
+        total += rollout_cost(driver, renewal, plans[i], weights)
     store(costs, (0,), total)
     return costs

@@ -72,9 +72,9 @@ def _price_straight(
     # The cost is a quadratic in one period's discount, so two slopes give all of it.
     now, here = plan[period].copy(), kernels.break_even(drivers, plan, terms)[period]
     plan[period] += 1.0
-    bend = 0.5 * (here - kernels.break_even(drivers, plan, terms)[period])
+    curvature = 0.5 * (here - kernels.break_even(drivers, plan, terms)[period])
     premium = drivers[PREMIUM] * problem.retention(drivers).presence(plan[:period])[-1]
-    _add_up(classes, menu, now, *_limits(drivers, period), premium, here, bend, sums)
+    _add_up(classes, menu, now, *_limits(drivers, period), premium, here, curvature, sums)
 
 
 def _price_curved(
@@ -109,13 +109,15 @@ def _add_up(
     high: Buffer,
     premium: Buffer,
     gain: Buffer,
-    bend: Buffer,
+    curvature: Buffer,
     sums: Buffer,
 ) -> None:
     for i, segment in enumerate(classes):
         for k in range(menu.shape[1]):
             c = min(max(menu[segment, k], low[i]), high[i])
-            sums[0, segment, k] += premium[i] * (c - now[i]) * (bend[i] * (c - now[i]) - gain[i])
+            sums[0, segment, k] += (
+                premium[i] * (c - now[i]) * (curvature[i] * (c - now[i]) - gain[i])
+            )
             sums[1, segment, k] += premium[i] * c
 
 

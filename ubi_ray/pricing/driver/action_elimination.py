@@ -20,40 +20,48 @@ from ubi_ray.pricing.driver.cost_to_go import (
     find_boxes,
     load_four,
 )
-from ubi_ray.pricing.driver.menu import LEAST, MOST, Curves, Offer, held, load_offer, renewal_of
+from ubi_ray.pricing.driver.menu import (
+    LEAST,
+    MOST,
+    Curves,
+    Offer,
+    clipped_offer,
+    load_offer,
+    renewal_of,
+)
 
-Range = tuple[Lanes, Lanes]  # the least and the most
-Tails = tuple[Range, Range, Range, Range]
+Interval = tuple[Lanes, Lanes]  # the least and the most
+CostToGoIntervals = tuple[Interval, Interval, Interval, Interval]
 
 
 @inlined
-def _between(x: Lanes, y: Lanes) -> Range:
+def _between(x: Lanes, y: Lanes) -> Interval:
     return lesser(x, y), greater(x, y)
 
 
 @inlined
-def _plus(x: Range, y: Range) -> Range:
+def _plus(x: Interval, y: Interval) -> Interval:
     return x[0] + y[0], x[1] + y[1]
 
 
 @inlined
-def _scaled(x: Range, factor: Lanes) -> Range:
+def _scaled(x: Interval, factor: Lanes) -> Interval:
     """The factor may not be negative."""
     return x[0] * factor, x[1] * factor
 
 
 @inlined
-def _times(x: Range, y: Range) -> Range:
+def _times(x: Interval, y: Interval) -> Interval:
     first, second = _between(x[0] * y[0], x[0] * y[1]), _between(x[1] * y[0], x[1] * y[1])
     return lesser(first[0], second[0]), greater(first[1], second[1])
 
 
 @inlined
-def _outlook(
-    driver: DriverLanes, p: Range, y: Range, tails: Tails, dose: Lanes
-) -> tuple[Range, Range]:
+def _cost_and_gain(
+    driver: DriverLanes, p: Interval, y: Interval, costs_to_go: CostToGoIntervals, dose: Lanes
+) -> tuple[Interval, Interval]:
     """What the tails cost after a dose, and how fast that falls as the dose grows."""
-    a, b, d, e = tails
+    a, b, d, e = costs_to_go
     lows, highs = advance(driver, p[0], y[0], dose), advance(driver, p[1], y[1], dose)
     next_p, next_y = _between(lows[0], highs[0]), _between(lows[1], highs[1])
     per_p, per_y = _plus(_times(a, next_y), b), _plus(_times(a, next_p), d)
@@ -63,9 +71,11 @@ def _outlook(
 
 
 @inlined
-def _earlier(driver: DriverLanes, curves: Curves, tails: Tails, t: int, stages: Buffer) -> Tails:
+def _interval_backup(
+    driver: DriverLanes, curves: Curves, costs_to_go: CostToGoIntervals, t: int, stages: Buffer
+) -> CostToGoIntervals:
     """`menu.earlier_tail`, over all the offers within period t's limits."""
-    a, b, d, e = tails
+    a, b, d, e = costs_to_go
     least, most = load(stages, (t, LEAST, 0)), load(stages, (t, MOST, 0))
     low, high = load(stages, (t, LOW, 0)), load(stages, (t, HIGH, 0))
     renewal = _between(renewal_of(curves, least), renewal_of(curves, most))
@@ -86,10 +96,10 @@ def _earlier(driver: DriverLanes, curves: Curves, tails: Tails, t: int, stages: 
 
 
 @inlined
-def _narrow_period(
+def _tighten_limits(
     driver: DriverLanes,
     curves: Curves,
-    tails: Tails,
+    costs_to_go: CostToGoIntervals,
     t: int,
     boxes: Buffer,
     offers: Buffer,
@@ -100,18 +110,18 @@ def _narrow_period(
     p0, p1, y0, y1 = load_four(boxes, t, 0)
     low, high = load(stages, (t, LOW, 0)), load(stages, (t, HIGH, 0))
     least, most = load(stages, (t, LEAST, 0)), load(stages, (t, MOST, 0))
-    cost, fall = _outlook(driver, (p0, p1), (y0, y1), tails, low)
-    _, last_fall = _outlook(driver, (p0, p1), (y0, y1), tails, high)
+    cost, gain = _cost_and_gain(driver, (p0, p1), (y0, y1), costs_to_go, low)
+    _, last_gain = _cost_and_gain(driver, (p0, p1), (y0, y1), costs_to_go, high)
     # For one state and tail the fall is linear in the dose, so it lies between these two chords.
     per_dose = 0.5 / greater(high - low, 1e-100)
-    tilt = (last_fall[0] - fall[0]) * per_dose, (last_fall[1] - fall[1]) * per_dose
+    tilt = (last_gain[0] - gain[0]) * per_dose, (last_gain[1] - gain[1]) * per_dose
 
     charge, below = load(stages, (t, CHARGE, 0)), Offer(least, low, renewal_of(curves, least))
     floor, floor_dose, cap, cap_dose = most, high, least, low
     for k in range(spans[t, 0] + 1, spans[t, 1]):
         listed = load_offer(offers, min(t, 1), k)
-        above = held(curves, listed.discount, listed.dose, stages, t)
-        midway = _plus(fall, _scaled(tilt, above.dose + below.dose - 2.0 * low))
+        above = clipped_offer(curves, listed.discount, listed.dose, stages, t)
+        midway = _plus(gain, _scaled(tilt, above.dose + below.dose - 2.0 * low))
         saved = _scaled(midway, above.dose - below.dose)
         cost = cost[0] - saved[1], cost[1] - saved[0]
         more, paid = above.renewal - below.renewal, charge * (above.discount - below.discount)
@@ -137,7 +147,7 @@ def _narrow_period(
 
 
 @inlined
-def narrow(
+def eliminate_actions(
     driver: DriverLanes,
     curves: Curves,
     offers: Buffer,
@@ -155,12 +165,14 @@ def narrow(
         last, zero, moved = len(stages) - 1, splat(0.0), False
         weight = load(stages, (last, WEIGHT, 0))
         earned = zero - weight * curves.net_premium
-        tails = (weight, weight), (zero, zero), (zero, zero), (earned, earned)
+        costs_to_go = (weight, weight), (zero, zero), (zero, zero), (earned, earned)
         for t in range(last, -1, -1):
             if spans[t, 1] - spans[t, 0] > 1:
-                moved |= _narrow_period(driver, curves, tails, t, boxes, offers, stages, spans)
+                moved |= _tighten_limits(
+                    driver, curves, costs_to_go, t, boxes, offers, stages, spans
+                )
             if t:
-                tails = _earlier(driver, curves, tails, t, stages)
+                costs_to_go = _interval_backup(driver, curves, costs_to_go, t, stages)
         if not moved:
             return
         find_boxes(driver, stages, boxes)
