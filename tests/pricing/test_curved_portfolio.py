@@ -72,11 +72,11 @@ def test_any_plan_is_cut_back_to_the_budget(kind):
         Task(terms, budgets_for(table, 5, 0.02)[None]),
     )
     task.budgets[0, 3] = budgets_for(table, 5, 1e-4)[3]
-    (outline,) = books.update(Book.screen)
+    (aggregates,) = books.update(Book.screen)
     books.update(lambda book: book.adopt(slice(None), problem.caps(book.open, 5)))
-    totals = keep_within(books, task, outline, books.map(Book.totals)[0])
+    totals = keep_within(books, task, aggregates, books.map(Book.totals)[0])
     curved.check(table, plan_of(books), totals, task.budgets[0], terms)
-    assert totals.spend[0, 0] > outline.floor_spend[0, 0]
+    assert totals.spend[0, 0] > aggregates.floor_spend[0, 0]
 
 
 @pytest.mark.parametrize("kind", KINDS)

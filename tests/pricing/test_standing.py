@@ -77,9 +77,9 @@ def test_a_plan_that_is_cut_back_still_stands(kind):
     budgets[2] = budgets_for(table, 4, 0.02)[2]
     task = Task(terms._replace(standing=True), budgets[None])
     books = shelved(drivers, task.terms, all_open=True)
-    (outline,) = books.update(Book.screen)
+    (aggregates,) = books.update(Book.screen)
     books.update(lambda book: book.adopt(slice(None), problem.caps(book.open, 4)))
-    totals = keep_within(books, task, outline, books.map(Book.totals)[0])
+    totals = keep_within(books, task, aggregates, books.map(Book.totals)[0])
     curved.check(table, plan_of(books), totals, budgets, task.terms)
     assert_standing(plan_of(books), drivers[[problem.FIRST_FLOOR, problem.FIRST_CAP]])
     assert totals.spend[0, 2] > 0.5 * budgets[2]

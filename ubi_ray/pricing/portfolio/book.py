@@ -25,16 +25,16 @@ from ubi_ray.pricing.problem import (
 CHUNK = 1024 * WIDTH  # drivers handled at once, where a step visits all of them
 
 # A driver's appeal is the most that one unit of reward saves in claims. These bin its logarithm.
-APPEAL_BINS, APPEAL_STEP = 400, 0.05
+EFFICIENCY_BINS, EFFICIENCY_STEP = 400, 0.05
 
 
-class Outline(NamedTuple):
+class Aggregates(NamedTuple):
     """Sums that hold at any prices."""
 
     floor_cost: float
     floor_spend: Floats
     demand: Floats  # what full discounts would add to a period's spend, by segment and appeal
-    lasting: Floats  # the sum of that demand in each period, as lapses wear it down
+    demand_by_period: Floats  # the sum of that demand in each period, as lapses wear it down
 
 
 class Totals(NamedTuple):
@@ -79,7 +79,7 @@ def best_at(drivers: Floats, terms: Terms, shadow_prices: Floats, anchors: int) 
     return plans[:, : drivers.shape[1]]
 
 
-def rounding(drivers: Floats, costs: Floats, terms: Terms) -> Floats:
+def rounding_error(drivers: Floats, costs: Floats, terms: Terms) -> Floats:
     """How far rounding alone may part two workings of each driver's cost."""
     if not terms.curved:
         return 1e-12 * costs
@@ -106,65 +106,67 @@ class Book:
         problem.check_terms(drivers, terms)
         self._all_open = all_open
         self.drivers, self.terms, self.limits, self.shard = drivers, terms, limits, shard
-        self.outline: Outline | None = None
+        self.aggregates: Aggregates | None = None
 
-    def screen(self) -> Outline:
+    def screen(self) -> Aggregates:
         """Find the open drivers. The result does not depend on the budget, so it is kept."""
-        if self.outline is not None:
-            return self.outline
+        if self.aggregates is not None:
+            return self.aggregates
         terms, weights = self.terms, self.terms.weights
         count, free = self.drivers.shape[1], np.zeros((1, len(weights)))
         floor_cost, floor_spend = 0.0, np.zeros((self.limits, len(weights)))
         self.proof_slack = 0.0  # how far the screened drivers' bounds fall short, by rounding
-        is_open, appeal = np.empty(count, bool), np.empty(count)
+        is_open, efficiency = np.empty(count, bool), np.empty(count)
         for start in range(0, count, CHUNK):
             rows = slice(start, min(start + CHUNK, count))
             size, chunk = rows.stop - start, padded(self.drivers, rows)
             floors = problem.floors(chunk, len(weights))
             prices, costs = kernels.step_prices(chunk, floors, terms)
             short = (costs - kernels.bounds(chunk, terms, free, 1, quick=True))[:size]
-            is_open[rows] = (short > rounding(chunk, costs, terms)[:size]) | self._all_open
+            is_open[rows] = (short > rounding_error(chunk, costs, terms)[:size]) | self._all_open
             # Where discounts drive people away, one can lower what later floors take of the budget.
             is_open[rows] |= ((chunk[LAPSE_RESPONSE] < 0) & (chunk[FLOOR] > 0))[:size]
-            appeal[rows] = 1 + (prices / weights[:, None]).max(axis=0)[:size]
+            efficiency[rows] = 1 + (prices / weights[:, None]).max(axis=0)[:size]
             self.proof_slack += np.maximum(short, 0) @ ~is_open[rows]
             floor_cost += costs.sum()
             floor_spend += problem.spend(chunk, floors, self.limits)
         places = np.flatnonzero(is_open)
-        self._open_up(places, appeal[places])
-        self.outline = Outline(floor_cost, floor_spend, *self._demand())
-        return self.outline
+        self._open_up(places, efficiency[places])
+        self.aggregates = Aggregates(floor_cost, floor_spend, *self._demand())
+        return self.aggregates
 
-    def _open_up(self, places: Ints, appeal: Floats) -> None:
+    def _open_up(self, places: Ints, efficiency: Floats) -> None:
         # Sorting 16-bit keys is a radix sort, and steps of 0.1% are fine enough.
-        keys = (np.log(np.maximum(appeal, 1.0)) * 1000).clip(max=2**15 - 1).astype(np.int16)
+        keys = (np.log(np.maximum(efficiency, 1.0)) * 1000).clip(max=2**15 - 1).astype(np.int16)
         order = np.argsort(-keys, kind="stable")
         self.places = places[order]  # of the open drivers, among all
         self.open = padded(self.drivers, self.places)
-        self.appeal = np.ones(self.open.shape[1])
-        self.appeal[: len(order)] = np.exp(keys[order] / 1000)
+        self.efficiency = np.ones(self.open.shape[1])
+        self.efficiency[: len(order)] = np.exp(keys[order] / 1000)
         self.floors = problem.floors(self.open, self.terms.horizon)
         prices, self.floor_costs = kernels.step_prices(self.open, self.floors, self.terms)
-        self.break_even = prices.reshape(len(prices), len(self.appeal) // WIDTH, WIDTH).max(axis=2)
+        self.break_even = prices.reshape(len(prices), len(self.efficiency) // WIDTH, WIDTH).max(
+            axis=2
+        )
         self.lapses = bool(self.open[LAPSE].any())
         self.floor_shares = self.shares(slice(None), self.floors)
         self.plan, self.costs = self.floors.copy(), self.floor_costs.copy()
-        self.groups = np.zeros(len(self.appeal), np.intp)
+        self.groups = np.zeros(len(self.efficiency), np.intp)
 
     def _demand(self) -> tuple[Floats, Floats]:
-        room, logs = self.open[CAP] - self.open[FLOOR], np.log(self.appeal)
-        extra, sums = self.open[PREMIUM] * room, np.zeros(self.limits * APPEAL_BINS)
-        first_bins = APPEAL_BINS * self.open[SEGMENT].astype(np.intp)
+        room, logs = self.open[CAP] - self.open[FLOOR], np.log(self.efficiency)
+        extra, sums = self.open[PREMIUM] * room, np.zeros(self.limits * EFFICIENCY_BINS)
+        first_bins = EFFICIENCY_BINS * self.open[SEGMENT].astype(np.intp)
         # Saturation makes each further slice of a discount less appealing than the last.
         slices = 8 if self.terms.curved else 1
         for k in range(slices):
             faded = logs - self.open[SATURATION] * room * (k / slices) if k else logs
-            bins = (faded / APPEAL_STEP).astype(np.intp).clip(0, APPEAL_BINS - 1)
+            bins = (faded / EFFICIENCY_STEP).astype(np.intp).clip(0, EFFICIENCY_BINS - 1)
             sums += np.bincount(first_bins + bins, extra, len(sums)) / slices
-        lasting = np.full(self.terms.horizon, extra.sum())
+        demand_by_period = np.full(self.terms.horizon, extra.sum())
         if self.lapses:
-            lasting = problem.retention(self.open).presence(self.floors[:-1]) @ extra
-        return sums.reshape(self.limits, -1), lasting
+            demand_by_period = problem.retention(self.open).presence(self.floors[:-1]) @ extra
+        return sums.reshape(self.limits, -1), demand_by_period
 
     def live_blocks(self, shadow_prices: Floats) -> Ints:
         """The blocks in which someone gains from leaving their floor."""
@@ -192,12 +194,12 @@ class Book:
 
     def totals(self) -> Totals:
         """The cost and spend of the current plan."""
-        outline = self.screen()
+        aggregates = self.screen()
         moved = np.flatnonzero((self.plan != self.floors).any(axis=0))
         extra = self.shares(moved, self.plan[:, moved]) - self.floor_shares[:, moved]
         return Totals(
-            outline.floor_cost + (self.costs[moved] - self.floor_costs[moved]).sum(),
-            outline.floor_spend
+            aggregates.floor_cost + (self.costs[moved] - self.floor_costs[moved]).sum(),
+            aggregates.floor_spend
             + problem.by_limit(self.open.take(moved, axis=1), extra, self.limits),
         )
 
@@ -210,19 +212,19 @@ class Book:
         """Keep a share of the spend above the floors, by limit and period, least appealing out."""
         before = self.plan.copy()
         for limit, period in zip(*np.nonzero(keep < 1), strict=True):
-            bound = np.flatnonzero((self.open[SEGMENT] == limit) | (limit == 0))
-            leaving = Retention(self.open[LAPSE, bound], self.open[LAPSE_RESPONSE, bound])
-            present = leaving.presence(self.plan[:period, bound])[-1]
-            premium, now = self.open[PREMIUM, bound], self.plan[period, bound]
-            floor, least = self.floors[period, bound], self.floor_shares[period, bound]
+            covered = np.flatnonzero((self.open[SEGMENT] == limit) | (limit == 0))
+            leaving = Retention(self.open[LAPSE, covered], self.open[LAPSE_RESPONSE, covered])
+            present = leaving.presence(self.plan[:period, covered])[-1]
+            premium, now = self.open[PREMIUM, covered], self.plan[period, covered]
+            floor, least = self.floors[period, covered], self.floor_shares[period, covered]
             extra = np.maximum(present * now - least, 0.0) * premium
             left = keep[limit, period] * extra.sum() - (extra.cumsum() - extra)
             share = least + np.maximum(left, 0) / premium
             wanted = np.divide(share, present, out=now.copy(), where=present > 0)
-            self.plan[period, bound] = problem.menu_below(wanted, floor, now, self.terms)
+            self.plan[period, covered] = problem.menu_below(wanted, floor, now, self.terms)
             # A driver whom earlier discounts kept can cost too much even at their floor.
-            dear = bound[wanted < floor - TOLERANCE]
-            self.plan[:period, dear] = self.floors[:period, dear]
+            too_costly = covered[wanted < floor - TOLERANCE]
+            self.plan[:period, too_costly] = self.floors[:period, too_costly]
         if self.terms.standing:  # a cut in one period is a cut in all
             lowest = np.where(self.plan < before, self.plan, before[-1]).min(axis=0)
             rates = problem.menu_below(lowest, self.floors[-1], before[-1], self.terms)

@@ -18,11 +18,11 @@ from ubi_ray.pricing.portfolio.book import Book, best_at
 from ubi_ray.pricing.portfolio.primal_recovery import Core
 from ubi_ray.pricing.problem import PREMIUM, SEGMENT, TOLERANCE, Terms
 
-_SHAKES = np.geomspace(0.01, 0.5, 12)  # of the prices, as a share of what a discount costs
-_FIRST_STIFFNESS = (0.01, 0.0, 0.1, 0.0)  # one search from each; at 0 it starts at the hard limit
+_PERTURBATIONS = np.geomspace(0.01, 0.5, 12)  # of the prices, as a share of what a discount costs
+_FIRST_STRENGTHS = (0.01, 0.0, 0.1, 0.0)  # one search from each; at 0 it starts at the hard limit
 _KICK_WORK = 500  # kicks times drivers, so that the smallest cores have every option tried
 _RATE_STEPS = (-16, -8, -4, -3, -2, -1, 0, 1, 2, 3, 4, 8, 16)  # along the menu, for a standing rate
-_FINE = 1e6  # for each unit of overspend, against the hard limit
+_BIG_M = 1e6  # for each unit of overspend, against the hard limit
 
 
 class _Options(NamedTuple):
@@ -39,37 +39,37 @@ def search(
     """The cheapest plan found for the core within `room`, with its cost."""
     terms, drivers, plan = book.terms, core.drivers, core.plan
     rng, count = np.random.default_rng([*seed, book.shard]), drivers.shape[1]
-    standby, everyone = _shaken_plans(drivers, terms, shadow_prices, rng), np.arange(count)
+    standby, everyone = _perturbed_plans(drivers, terms, shadow_prices, rng), np.arange(count)
     room = room + TOLERANCE * np.abs(room)
 
-    def judge(plan: Floats) -> tuple[float, float]:
+    def overspend_and_cost(plan: Floats) -> tuple[float, float]:
         over = problem.spend(drivers, plan, len(room)) - room
         return float(over.clip(0).sum()), float(problem.costs(drivers, plan, terms).sum())
 
-    for stiffness in _FIRST_STIFFNESS:
+    for strength in _FIRST_STRENGTHS:
         plans = np.stack([plan, *standby, *_neighbours(drivers, plan, terms, rng)], axis=2)
         options = _priced(drivers, plans, terms)
         # At a stiffness of 1, overspending by one typical move doubles what a discount costs.
         moves = np.abs(options.paid - options.paid[:, :1])
         typical = moves.sum(axis=(0, 1)) / np.maximum((moves > 0).sum(axis=(0, 1)), 1)
         unit = (terms.weights + shadow_prices[0]) / typical.clip(1e-9 * drivers[PREMIUM].mean())
-        penalties = np.outer(np.geomspace(stiffness, 2.0, passes) if stiffness else [], unit)
-        turns = rng.permuted(np.tile(everyone, (passes, 1)), axis=1)
+        penalties = np.outer(np.geomspace(strength, 2.0, passes) if strength else [], unit)
+        orders = rng.permuted(np.tile(everyone, (passes, 1)), axis=1)
         kicks = rng.permutation(options.costs.size)[: _KICK_WORK // count]
-        chosen = _choose(options, room, shadow_prices.copy(), penalties, turns, kicks)
-        plan = min(plan, plans[:, everyone, chosen], key=judge)
-    overspend, cost = judge(plan)
+        chosen = _local_search(options, room, shadow_prices.copy(), penalties, orders, kicks)
+        plan = min(plan, plans[:, everyone, chosen], key=overspend_and_cost)
+    overspend, cost = overspend_and_cost(plan)
     return np.inf if overspend else cost, plan
 
 
-def _shaken_plans(
+def _perturbed_plans(
     drivers: Floats, terms: Terms, shadow_prices: Floats, rng: np.random.Generator
 ) -> list[Floats]:
     """The floors, and the best plans at prices near these."""
     plans, worth = [problem.floors(drivers, terms.horizon)], terms.weights + shadow_prices[0]
-    for size in _SHAKES:
-        shaken = shadow_prices + size * worth * rng.standard_normal(shadow_prices.shape)
-        plans.append(best_at(drivers, terms, shaken.clip(0), 2))
+    for size in _PERTURBATIONS:
+        perturbed = shadow_prices + size * worth * rng.standard_normal(shadow_prices.shape)
+        plans.append(best_at(drivers, terms, perturbed.clip(0), 2))
     return plans
 
 
@@ -118,7 +118,7 @@ def _switch(options: _Options, i: int, k: int, chosen: Buffer, over: Buffer) -> 
 
 
 @inlined
-def _take_turn(
+def _choose_option(
     options: _Options, i: int, prices: Buffer, penalty: Buffer | None, chosen: Buffer, over: Buffer
 ) -> None:
     """Give driver i their best option. With no penalty, the limit is hard."""
@@ -129,7 +129,7 @@ def _take_turn(
             for t in range(over.shape[1]):
                 excess = over[limit, t] + (options.paid[i, k, t] - options.paid[i, held, t])
                 if penalty is None:
-                    value += _FINE * max(excess, 0.0)
+                    value += _BIG_M * max(excess, 0.0)
                 else:
                     price = max(prices[limit, t] + penalty[t] * excess, 0.0)
                     value += 0.5 * price * price / penalty[t]
@@ -139,8 +139,13 @@ def _take_turn(
 
 
 @kernel
-def _choose(
-    options: _Options, room: Buffer, prices: Buffer, penalties: Buffer, turns: Buffer, kicks: Buffer
+def _local_search(
+    options: _Options,
+    room: Buffer,
+    prices: Buffer,
+    penalties: Buffer,
+    orders: Buffer,
+    kicks: Buffer,
 ) -> Ints:
     """An option for each driver. `penalties` are by pass and period, and `kicks` number options."""
     count, choices = options.costs.shape
@@ -150,12 +155,12 @@ def _choose(
             over[limit, t] = -room[limit, t]
     for i in range(count):
         _pay(options, i, 0, 1.0, over)
-    for turn in range(len(penalties)):
-        for i in turns[turn]:
-            _take_turn(options, i, prices, penalties[turn], chosen, over)
+    for sweep in range(len(penalties)):
+        for i in orders[sweep]:
+            _choose_option(options, i, prices, penalties[sweep], chosen, over)
         for limit in range(len(room)):
             for t in range(room.shape[1]):
-                rise = 0.5 * penalties[turn, t] * over[limit, t]
+                rise = 0.5 * penalties[sweep, t] * over[limit, t]
                 prices[limit, t] = max(prices[limit, t] + rise, 0.0)
 
     least = np.inf
@@ -163,13 +168,13 @@ def _choose(
         kicked = -1 if kick < 0 else kicks[kick] // choices
         if kick >= 0:
             _switch(options, kicked, kicks[kick] % choices, chosen, over)
-        for turn in range(2):
-            for i in turns[(kick + turn) % len(turns)]:
-                if turn or i != kicked:
-                    _take_turn(options, i, prices, None, chosen, over)
+        for sweep in range(2):
+            for i in orders[(kick + sweep) % len(orders)]:
+                if sweep or i != kicked:
+                    _choose_option(options, i, prices, None, chosen, over)
         value = 0.0
         for excess in over.flat:
-            value += _FINE * max(excess, 0.0)
+            value += _BIG_M * max(excess, 0.0)
         for i in range(count):
             value += options.costs[i, chosen[i]]
         for i in range(count):

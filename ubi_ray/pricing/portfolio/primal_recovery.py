@@ -43,7 +43,7 @@ class Core(NamedTuple):
     plan: Floats
 
 
-def nominate(book: Book, shadow_prices: Floats, size: int) -> Core:
+def select_core(book: Book, shadow_prices: Floats, size: int) -> Core:
     """The drivers whose discounts can move most cheaply, up and down, in every period."""
     weights = book.terms.weights
     blocks = book.live_blocks(0.7 * shadow_prices - 0.3 * weights)
@@ -79,13 +79,17 @@ def search(
     premiums = present * drivers[PREMIUM]
     unit = worth / np.mean(premiums * np.maximum(drivers[CAP], drivers[FIRST_CAP]), axis=1)
     # At a stiffness of 1, overspending by one full discount doubles what a discount costs.
-    stiffness = np.geomspace(np.geomspace(0.02, 0.3, WIDTH), 1.0, passes)
-    shake = 0.05 * rng.standard_normal((*room.shape, WIDTH)) * rng.random(WIDTH) * worth[:, None]
-    prices = np.maximum(shadow_prices[:, :, None] + shake, 0.0)
-    turns = np.array([rng.permutation(drivers.shape[1]) for _ in range(passes)])
+    penalty_schedule = np.geomspace(np.geomspace(0.02, 0.3, WIDTH), 1.0, passes)
+    perturbation = (
+        0.05 * rng.standard_normal((*room.shape, WIDTH)) * rng.random(WIDTH) * worth[:, None]
+    )
+    prices = np.maximum(shadow_prices[:, :, None] + perturbation, 0.0)
+    orders = np.array([rng.permutation(drivers.shape[1]) for _ in range(passes)])
     plans = np.repeat(core.plan.T[:, :, None], WIDTH, axis=2)
     copies = np.repeat(drivers, WIDTH, axis=1)
-    costs = _search(copies, premiums, plans, room, prices, weights, tiers, unit, stiffness, turns)
+    costs = _search(
+        copies, premiums, plans, room, prices, weights, tiers, unit, penalty_schedule, orders
+    )
     best = int(np.argmin(costs))
     plan, floors = plans[:, :, best].T, problem.floors(drivers, len(weights))
     return float(costs[best]), np.where(plan < floors + TOLERANCE, floors, plan)
@@ -152,8 +156,8 @@ def _search(
     weights: Buffer,
     tiers: Buffer,
     unit: Buffer,
-    stiffness: Buffer,
-    turns: Buffer,
+    penalty_schedule: Buffer,
+    orders: Buffer,
 ) -> Floats:
     """Improve `plans` (drivers by periods by lanes) in place, and give each lane's cost."""
     count, horizon, _ = plans.shape
@@ -166,23 +170,23 @@ def _search(
     for i in range(count):
         _pay(copies, premiums, i, plans, 1.0, over)
 
-    for turn in range(len(turns) + 3):
-        hard = turn >= len(turns)
-        stiff = splat(1.0) if hard else load(stiffness, (turn, 0))
+    for sweep in range(len(orders) + 3):
+        hard = sweep >= len(orders)
+        strength = splat(1.0) if hard else load(penalty_schedule, (sweep, 0))
         for place in range(count):
-            i = place if hard else turns[turn, place]
+            i = place if hard else orders[sweep, place]
             segment, renewal = int(copies[SEGMENT, i * WIDTH]), load_renewal(copies, i * WIDTH)
             present = splat(1.0)
             _pay(copies, premiums, i, plans, -1.0, over)
             for t in range(horizon):
                 floor = copies[FLOOR if t else FIRST_FLOOR, i * WIDTH]
                 cap = copies[CAP if t else FIRST_CAP, i * WIDTH]
-                premium, penalty, most = premiums[t, i], stiff * unit[t], splat(np.inf)
+                premium, penalty, most = premiums[t, i], strength * unit[t], splat(np.inf)
                 for k, limit in enumerate((0, segment)):
                     left = load(over, (limit, t, 0)) * (-1.0 / premium)
                     most = lesser(left, most)
-                    bites = not hard and (k == 0 or segment > 0)
-                    store(hinges, (t, 0, 2 * k, 0), penalty * (0.5 * premium * premium * bites))
+                    applies = not hard and (k == 0 or segment > 0)
+                    store(hinges, (t, 0, 2 * k, 0), penalty * (0.5 * premium * premium * applies))
                     kink = left - load(prices, (limit, t, 0)) / (penalty * premium)
                     store(hinges, (t, 0, 2 * k + 1, 0), kink)
                 high = _affordable(most, floor, cap, tiers) if hard else splat(cap)
@@ -191,12 +195,12 @@ def _search(
                 store(stages, (t, CHARGE, 0), splat(weights[t] * premium))
                 present *= renewal
                 store(stages, (t, WEIGHT, 0), present * weights[t])
-            driver, afresh = load_drivers(copies, i * WIDTH), turn % 4 == 0 or turn > len(turns)
+            driver, afresh = load_drivers(copies, i * WIDTH), sweep % 4 == 0 or sweep > len(orders)
             _replan(driver, stages, hinges, tiers, afresh, scratch, plans[i], trial)
             _pay(copies, premiums, i, plans, 1.0, over)
         for limit in range(len(room)):
             for t in range(horizon):
-                rise = 0.5 * stiff * unit[t] * load(over, (limit, t, 0))
+                rise = 0.5 * strength * unit[t] * load(over, (limit, t, 0))
                 store(prices, (limit, t, 0), greater(load(prices, (limit, t, 0)) + rise, 0.0))
 
     costs, total = np.empty(WIDTH), splat(0.0)

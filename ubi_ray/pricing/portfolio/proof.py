@@ -13,7 +13,7 @@ from ubi_ray.compute.arrays import Floats, Ints
 from ubi_ray.compute.lanes import WIDTH
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.driver import kernels
-from ubi_ray.pricing.portfolio.book import CHUNK, Book, members, padded, rounding
+from ubi_ray.pricing.portfolio.book import CHUNK, Book, members, padded, rounding_error
 from ubi_ray.pricing.problem import Terms
 
 MOST_CELLS = 64
@@ -44,8 +44,8 @@ class Proof:
         self._book, self._shadow_prices = book, shadow_prices
         everyone, live = slice(None), book.live_blocks(shadow_prices)
         self._upper = book.floor_costs + book.charges(shadow_prices, everyone, book.floors)
-        outline = book.screen()
-        at_floors = outline.floor_cost + (shadow_prices * outline.floor_spend).sum()
+        aggregates = book.screen()
+        at_floors = aggregates.floor_cost + (shadow_prices * aggregates.floor_spend).sum()
         self._screened = at_floors - self._upper.sum() - book.proof_slack
         plans, costs = book.best(shadow_prices, anchors, live)
         self._upper[members(live)] = costs + book.charges(shadow_prices, members(live), plans)
@@ -54,7 +54,7 @@ class Proof:
         )
         self._cells = np.ones(len(self._lower), np.uint8)
         self._tried = self._cells.copy()
-        self._rounding = rounding(book.open, self._upper, book.terms)
+        self._rounding = rounding_error(book.open, self._upper, book.terms)
         self._worth_refining = np.flatnonzero(self._upper - self._lower > self._rounding)
 
     def bracket(self) -> Bracket:
@@ -64,14 +64,14 @@ class Proof:
         """Refine until the bracket is `share` of its width, or will not narrow any more."""
         upper, lower, cells = self._upper, self._lower, self._tried
         excess = (1 - share) * (upper - lower).sum()
-        while excess > 0 and len(hopeful := self._worth_refining):
-            width = upper[hopeful] - lower[hopeful]
+        while excess > 0 and len(candidates := self._worth_refining):
+            width = upper[candidates] - lower[candidates]
             # Halving the spacing removes three quarters of the width, for six times the work.
-            order = np.argsort(-width / cells[hopeful].astype(float) ** 2.6)
+            order = np.argsort(-width / cells[candidates].astype(float) ** 2.6)
             gains = 0.75 * np.cumsum(width[order])
             count = np.searchsorted(gains, min(1.05 * excess, 0.6 * gains[-1])) + 1
             batch = np.sort(order[: max(count, WIDTH)])
-            columns = hopeful[batch]
+            columns = candidates[batch]
             cells[columns] *= 2
             drivers = self._book.open.take(columns, axis=1)
             finer = driver_bounds(drivers, self._book.terms, self._shadow_prices, cells[columns])
@@ -83,7 +83,7 @@ class Proof:
             stalled = (cells[columns] >= 16) & (gained < 0.2 * width[batch])
             closed = width[batch] - gained <= self._rounding[columns]
             done = stalled | closed | (cells[columns] >= MOST_CELLS)
-            self._worth_refining = np.delete(hopeful, batch[done])
+            self._worth_refining = np.delete(candidates, batch[done])
         return self.bracket()
 
     def cells(self) -> Ints:

@@ -22,7 +22,7 @@ from ubi_ray.pricing.portfolio.solution import Task
 from ubi_ray.pricing.problem import PREMIUM, Terms
 
 _DECIMALS = 4  # filed rates are whole hundredths of a percent
-_MENU = np.linspace(-1, 1, 21)
+_RATE_OFFSETS = np.linspace(-1, 1, 21)
 
 
 class Rated(NamedTuple):
@@ -41,7 +41,7 @@ class Rated(NamedTuple):
         """
         terms = self.book.terms
         sums = np.zeros((1 + (terms.horizon - period if terms.curved else 1), *menu.shape))
-        price = _price_curved if terms.curved else _price_straight
+        price = _price_curved if terms.curved else _price_linear
         for start in range(0, len(self.classes), CHUNK):
             rows = slice(start, start + CHUNK)
             drivers, plan = padded(self.book.drivers, rows), padded_plan(self.plan(rates, rows))
@@ -60,7 +60,7 @@ def _limits(drivers: Floats, period: int) -> tuple[Floats, Floats]:
     return problem.floors(drivers, 2)[min(period, 1)], problem.caps(drivers, 2)[min(period, 1)]
 
 
-def _price_straight(
+def _price_linear(
     drivers: Floats,
     plan: Floats,
     terms: Terms,
@@ -133,7 +133,7 @@ def optimise(shards: Sharded[Rated], task: Task, limit_of: Ints, top: float) -> 
         saved = 0.0
         for period in order:
             now = rates[:, [period]]
-            nearby = (now + reach * _MENU).round(_DECIMALS).clip(0, top)
+            nearby = (now + reach * _RATE_OFFSETS).round(_DECIMALS).clip(0, top)
             menu = np.hstack([now, np.tile(tiers, (len(rates), 1)) if len(tiers) else nearby])
             sums = np.sum(shards.map(Rated.price_menu, rates, period, menu), axis=0)
             change, budgets = sums[0], task.aim[:, period : period + len(sums) - 1]

@@ -35,7 +35,7 @@ def efforts(terms: Terms) -> tuple[int, ...]:
     return _MENU_ANCHORS if terms.curved else ANCHORS
 
 
-def arrange(book: Book, shadow_prices: Floats, groups: int) -> Workload:
+def assign_groups(book: Book, shadow_prices: Floats, groups: int) -> Workload:
     """Cut each segment into groups by appeal, and size up the work at these prices.
 
     Groups of unlike drivers tell the coordinator more than random groups, which all answer alike.
@@ -45,7 +45,7 @@ def arrange(book: Book, shadow_prices: Floats, groups: int) -> Workload:
     for segment in range(book.limits):
         inside = np.flatnonzero(book.open[SEGMENT] == segment)
         faced = shadow_prices[0] + (shadow_prices[segment] if segment else 0.0)
-        likely = (book.appeal[inside] >= 0.9 * np.median(1 + faced / weights)).sum()
+        likely = (book.efficiency[inside] >= 0.9 * np.median(1 + faced / weights)).sum()
         size = max(1.0, likely / groups)
         rank = np.minimum(np.arange(len(inside)) / size, groups - 1).astype(np.intp)
         book.groups[inside] = segment * groups + rank
@@ -141,14 +141,14 @@ def mix(book: Book, shares: list[Share], anchors: int) -> Totals:
         paid = np.array(
             [book.shares(columns, each) * book.open[PREMIUM, columns] for each in plans]
         )
-        chosen, everyone = _deal(paid, weights, surplus[segment]), np.arange(len(columns))
+        chosen, everyone = _round_mix(paid, weights, surplus[segment]), np.arange(len(columns))
         book.plan[:, columns] = plans[chosen, :, everyone].T
         book.costs[columns] = costs[chosen, everyone]
     return book.totals()
 
 
 @kernel
-def _deal(paid: Buffer, weights: Buffer, surplus: Buffer) -> Ints:
+def _round_mix(paid: Buffer, weights: Buffer, surplus: Buffer) -> Ints:
     """For each driver in turn, the option that keeps the running spend nearest to the mix's."""
     options, horizon, count = paid.shape
     chosen = np.zeros(count, np.intp)

@@ -8,7 +8,7 @@ import numpy as np
 from ubi_ray.compute.arrays import Floats
 from ubi_ray.compute.sharded import Sharded, add_up
 from ubi_ray.errors import RunError
-from ubi_ray.pricing.portfolio.book import Book, Outline, Totals
+from ubi_ray.pricing.portfolio.book import Aggregates, Book, Totals
 from ubi_ray.pricing.portfolio.proof import Bracket, Proof
 from ubi_ray.pricing.problem import Terms
 
@@ -71,16 +71,16 @@ def checked_bound(bound: float, cost: float) -> float:
     return min(bound, cost)
 
 
-def keep_within(books: Sharded[Book], task: Task, outline: Outline, totals: Totals) -> Totals:
+def keep_within(books: Sharded[Book], task: Task, aggregates: Aggregates, totals: Totals) -> Totals:
     """Cut the plan back wherever it overspends."""
-    most = np.maximum(task.budgets, outline.floor_spend) * (1 + ROUNDING)
-    room = np.maximum(task.aim - outline.floor_spend, 0.0)
+    most = np.maximum(task.budgets, aggregates.floor_spend) * (1 + ROUNDING)
+    room = np.maximum(task.aim - aggregates.floor_spend, 0.0)
     # One cut is enough, unless discounts drive people away: then it adds to later periods' spend.
     for _ in range(2 * task.terms.horizon):
         if not (over := totals.spend > most).any():
             return totals
         keep = np.ones_like(task.budgets)
-        keep[over] = room[over] / (totals.spend - outline.floor_spend)[over]
+        keep[over] = room[over] / (totals.spend - aggregates.floor_spend)[over]
         totals = add_up(books.update(Book.cut_back, keep))
     return add_up(books.update(Book.cut_back, np.zeros_like(task.budgets)))
 

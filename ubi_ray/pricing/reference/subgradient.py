@@ -65,10 +65,10 @@ def solve(
     """Run Algorithm 1 on the books' open drivers. As printed, it has them all open."""
     if task.terms.standing:
         raise ValueError("Only the default method plans standing discounts.")
-    outline = add_up(books.update(Book.screen))
+    aggregates = add_up(books.update(Book.screen))
     grid = Grid(schedule.grid_points, max(books.map(top_severity)))
     # The budget sets the scale of a step, unless it is next to nothing.
-    scale = np.maximum(task.budgets, 1e-3 * outline.demand.sum() or 1.0)
+    scale = np.maximum(task.budgets, 1e-3 * aggregates.demand.sum() or 1.0)
     following = np.zeros_like(task.budgets) if task.start is None else task.start
     history = []
     for count in range(1, schedule.max_rounds + 1):
@@ -83,7 +83,7 @@ def solve(
         moved = np.linalg.norm(following - prices)
         if missed.max() <= schedule.spend_tolerance and moved <= schedule.price_tolerance:
             break
-    totals = keep_within(books, task, outline, add_up(books.update(_adopt, prices, grid)))
+    totals = keep_within(books, task, aggregates, add_up(books.update(_adopt, prices, grid)))
     return prove(books, task, totals, prices, 10, history), grid
 
 
@@ -97,12 +97,12 @@ def _plans(book: Book, shadow_prices: Floats, grid: Grid) -> Floats:
 def respond(book: Book, shadow_prices: Floats, grid: Grid) -> Totals:
     """The cost and spend if every driver follows their policy."""
     plans = _plans(book, shadow_prices, grid)
-    outline = book.screen()
+    aggregates = book.screen()
     extra = (problem.costs(book.open, plans, book.terms) - book.floor_costs).sum()
     paid = problem.by_limit(
         book.open, book.shares(slice(None), plans) - book.floor_shares, book.limits
     )
-    return Totals(outline.floor_cost + extra, outline.floor_spend + paid)
+    return Totals(aggregates.floor_cost + extra, aggregates.floor_spend + paid)
 
 
 def _adopt(book: Book, shadow_prices: Floats, grid: Grid) -> Totals:
