@@ -102,11 +102,11 @@ def test_the_gradient_matches_finite_differences():
     scores[rng.random(scores.shape) < 0.2] = np.nan
     discounts = discounts * (np.arange(50) > 9)
     sample = Sample(History(scores, discounts), rng.random(50), (0.5, 1.0))
-    parameters = Parameters(4, *sample.spread()[:2], np.array([0.1, 0.2]))
+    parameters = Parameters(4, *sample.summary()[:2], np.array([0.1, 0.2]))
 
     def objective(vector):
         model = parameters.model(vector)
-        return parameters.objective(vector, model, sample.slopes(model))
+        return parameters.objective(vector, model, sample.gradient(model))
 
     point = parameters.start + 0.05 * rng.random(len(parameters.start))
     gradient = objective(point)[1]

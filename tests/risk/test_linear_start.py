@@ -19,7 +19,7 @@ from tests import portfolios
 from ubi_ray.cluster import ray_train
 from ubi_ray.cluster.pool import Pool
 from ubi_ray.risk import fit, linear, sampling, terms
-from ubi_ray.risk.losses import Claiming
+from ubi_ray.risk.losses import Cloglog
 from ubi_ray.risk.trained import FOLDS, UNSEEN, Design, Feature
 
 FEATURES = (Feature("brakes", harsh=True), Feature("age"), Feature("area", ("a", "b", "c")))
@@ -87,7 +87,7 @@ def test_weak_signal_is_found_among_many_idle_features():
 
 
 def start(rows):
-    chosen, loss = terms.choose(FEATURES, rows.matrix), Claiming(rows.claimed, rows.exposure)
+    chosen, loss = terms.choose(FEATURES, rows.matrix), Cloglog(rows.claimed, rows.exposure)
     return linear.fit(chosen, rows.matrix, loss, -3.0, rows.folds != np.arange(FOLDS)[:, None])
 
 
@@ -113,7 +113,7 @@ def test_stored_curves_give_the_fitted_margins_on_awkward_columns():
     rows.matrix[0, 0] = 1e38
     found = start(rows)
     model = found.models[0]
-    margins = sum(model.parts(Design(FEATURES, False), rows.matrix), model.intercept)
+    margins = sum(model.contributions(Design(FEATURES, False), rows.matrix), model.intercept)
     assert margins == pytest.approx(found.margins[0], abs=1e-3)
     assert model.curves[0].blank > 2
 
@@ -129,11 +129,11 @@ def test_the_sample_is_bounded_and_its_thinning_is_true(terms, claimants):
 
 def test_the_thinned_loss_is_the_likelihood_of_the_sample():
     logs, claimed = np.linspace(-6, 1.5, 40), np.arange(40) % 2 == 0
-    loss, chance = Claiming(claimed, np.full(40, 0.5), 0.2), -np.expm1(-0.5 * np.exp(logs))
+    loss, chance = Cloglog(claimed, np.full(40, 0.5), 0.2), -np.expm1(-0.5 * np.exp(logs))
     sampled = chance / (chance + 0.2 * (1 - chance))
     assert loss.values(logs).mean() == pytest.approx(log_loss(claimed, sampled))
     rise = (loss.values(logs + 1e-6) - loss.values(logs - 1e-6)) / 2e-6
-    assert loss.slopes(logs)[0] == pytest.approx(rise, rel=1e-5)
+    assert loss.derivatives(logs)[0] == pytest.approx(rise, rel=1e-5)
 
 
 def test_workers_with_unlike_rows_agree_on_one_model():

@@ -16,7 +16,7 @@ from ubi_ray.risk.workers import total
 _CHECK_EVERY, _PATIENCE, _MOST_ROUNDS = 4, 12, 1000
 _LEAST_GAIN = 1e-4  # of the held-out loss, within the patience
 # Still gaining after this many rounds means much to learn, so the steps are then doubled.
-_HURRY_AFTER = (100, 200)
+_DOUBLE_ETA_AFTER = (100, 200)
 
 
 class Problem(NamedTuple):
@@ -42,15 +42,15 @@ class Boosted(NamedTuple):
     loss: float  # mean, on the rows held out
 
 
-def held_out_loss(problem: Problem, margins: Iterable[Floats], held: Bools) -> float:
+def held_out_loss(problem: Problem, margins: Iterable[Floats], held_out: Bools) -> float:
     """The mean loss of each model on its own mask of rows, where no two masks overlap."""
-    logs = problem.base + np.select(list(held), list(margins)).astype(float)
-    loss, count = total([problem.loss.values(logs) @ held.any(axis=0), held.sum()])
+    log_means = problem.base + np.select(list(held_out), list(margins)).astype(float)
+    loss, count = total([problem.loss.values(log_means) @ held_out.any(axis=0), held_out.sum()])
     return loss / max(count, 1)
 
 
 def boost(
-    problem: Problem, starts: Floats, seen: Bools, held: Bools, settings: dict[str, Any]
+    problem: Problem, starts: Floats, training: Bools, held_out: Bools, settings: dict[str, Any]
 ) -> Boosted:
     """A booster for each row of margins and of masks, all stopped at the best common round.
 
@@ -59,25 +59,27 @@ def boost(
     data, constraints, loss, base = problem
     settings = {**settings, "base_score": 0.0, "monotone_constraints": constraints, "verbosity": 0}
     boosters, margins = [xgb.Booster(settings, [data]) for _ in starts], list(starts)
-    gradient, curvature = np.zeros((2, data.num_row()), np.float32)
+    gradient, hessian = np.zeros((2, data.num_row()), np.float32)
     eta, milestone, gained_at = settings["eta"], np.inf, 0
     best_round, best = 0, Boosted([], [], np.inf)
     for done in range(1, _MOST_ROUNDS + 1):
-        every = in_threads(lambda own: loss.slopes(np.float32(base) + own), margins)
-        for k, (booster, train, slopes) in enumerate(zip(boosters, seen, every, strict=True)):
-            gradient[:-1], curvature[:-1] = slopes[0] * train, slopes[1] * train
-            booster.boost(data, done - 1, grad=gradient, hess=curvature)
+        by_fold = in_threads(lambda own: loss.derivatives(np.float32(base) + own), margins)
+        for k, (booster, train, derivatives) in enumerate(
+            zip(boosters, training, by_fold, strict=True)
+        ):
+            gradient[:-1], hessian[:-1] = derivatives[0] * train, derivatives[1] * train
+            booster.boost(data, done - 1, grad=gradient, hess=hessian)
             # XGBoost keeps these sums as it grows each tree, so no tree is walked again.
             margins[k] = starts[k] + booster.predict(data, output_margin=True, training=True)[:-1]
         if done == 1 or done % _CHECK_EVERY == 0:
-            if (mean := held_out_loss(problem, margins, held)) < best.loss:
+            if (mean := held_out_loss(problem, margins, held_out)) < best.loss:
                 best_round, best = done, Boosted([], list(margins), mean)
             if mean < milestone * (1 - _LEAST_GAIN):
                 milestone, gained_at = mean, done
             progress.reached(done / (max(1.5 * gained_at, 20) + _PATIENCE))  # a guess
             if done - gained_at >= max(_PATIENCE, gained_at / 4):
                 break
-        if done in _HURRY_AFTER:
+        if done in _DOUBLE_ETA_AFTER:
             eta = min(2 * eta, 0.5)
             for booster in boosters:
                 booster.set_param({"eta": eta})
@@ -89,18 +91,18 @@ def calibrate(loss: Loss, margins: Floats, base: float) -> tuple[float, float]:
 
     The slope is kept from going negative, which would turn the monotone constraints around.
     """
-    line, terms = np.array([base, 1.0]), np.array([np.ones_like(margins), margins])
+    coefficients, terms = np.array([base, 1.0]), np.array([np.ones_like(margins), margins])
     for _ in range(40):
-        gradient, curvature = loss.slopes(line @ terms)
-        sums = total(np.column_stack([terms @ gradient, (terms * curvature) @ terms.T]))
+        gradient, hessian = loss.derivatives(coefficients @ terms)
+        sums = total(np.column_stack([terms @ gradient, (terms * hessian) @ terms.T]))
         # A mild pull toward a slope of 1 settles it when the margins hardly vary.
-        sums[1] += [4 * (line[1] - 1), 0, 4]
+        sums[1] += [4 * (coefficients[1] - 1), 0, 4]
         slope = np.clip(
-            line[1] - np.linalg.solve(sums[:, 1:] + 1e-9 * np.eye(2), sums[:, 0])[1], 0, 1.5
+            coefficients[1] - np.linalg.solve(sums[:, 1:] + 1e-9 * np.eye(2), sums[:, 0])[1], 0, 1.5
         )
-        move = np.clip(slope - line[1], -0.5, 0.5)
+        move = np.clip(slope - coefficients[1], -0.5, 0.5)
         shift = np.clip(-(sums[0, 0] + sums[0, 2] * move) / (sums[0, 1] + 1e-9), -1, 1)
-        line += [shift, move]
+        coefficients += [shift, move]
         if total([abs(shift) + abs(move)])[0] < 1e-4:
             break
-    return float(line[0]), float(line[1])
+    return float(coefficients[0]), float(coefficients[1])

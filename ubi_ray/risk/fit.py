@@ -9,9 +9,9 @@ from ubi_ray.compute import progress
 from ubi_ray.compute.arrays import Bools, Floats, Ints, Keys
 from ubi_ray.risk import linear, metrics, sampling, terms
 from ubi_ray.risk.boosting import Problem, boost, calibrate, held_out_loss
-from ubi_ray.risk.losses import Claiming, Gamma, Loss, Oversampled
+from ubi_ray.risk.losses import Cloglog, Gamma, Loss, OversampledLogistic
 from ubi_ray.risk.trained import FOLDS, Design, RiskModel, Target, rows_of
-from ubi_ray.risk.workers import own_generator, pooled, total
+from ubi_ray.risk.workers import own_generator, shared_sample, total
 
 # The linear start has the smooth effects, so the trees are there for interactions. They may be
 # deep, but claims are mostly chance, so their leaves are shrunk hard and labels split one by one.
@@ -34,7 +34,9 @@ PAPER = {
     "colsample_bynode": 1,
 }
 
-TAIL = 0.995  # amounts above this quantile are capped for the fit, and their excess shared by all
+CAP_QUANTILE = (
+    0.995  # amounts above this quantile are capped for the fit, and their excess shared by all
+)
 _KNOT_ROWS = 20_000
 
 
@@ -79,19 +81,19 @@ def fit(rows: TrainingRows, recipe: Recipe) -> Trained:
     design, paper, claimed = recipe.design, recipe.design.paper_recipe, rows.claimed
     count, claimants, exposure = total([len(claimed), claimed.sum(), rows.exposure.sum()])
     base = float(np.log(-np.log1p(-claimants / count) * count / exposure))
-    inputs, claiming = design.inputs(rows.matrix), Claiming(claimed, rows.exposure)
+    inputs, cloglog = design.inputs(rows.matrix), Cloglog(claimed, rows.exposure)
     if paper:
-        repeated = Oversampled(claimed, np.log(rows.exposure), count / claimants - 1)
+        repeated = OversampledLogistic(claimed, np.log(rows.exposure), count / claimants - 1)
         task = _Task(np.arange(len(claimed)), inputs, [], repeated, 0.0, PAPER)
     else:
         task = _sampled_rate(rows, recipe, base)
     with progress.portion(0.0, 0.8):  # severity has few rows
         rate, record = _learn(task, rows, recipe)
     margins = rate.margins(design, inputs, rows.folds)
-    intercept, slope = calibrate(claiming, margins, base)
-    levels = _period_levels(claiming, intercept + slope * margins, rows.places, recipe.periods)
+    intercept, slope = calibrate(cloglog, margins, base)
+    levels = _period_levels(cloglog, intercept + slope * margins, rows.places, recipe.periods)
     exposure = rows.exposure * np.exp(levels[rows.places] - levels[-1])
-    intercept, slope = calibrate(claiming._replace(exposure=exposure), margins, base)
+    intercept, slope = calibrate(cloglog._replace(exposure=exposure), margins, base)
     rate = replace(rate, intercept=intercept, slope=slope)
     chance = -np.expm1(-rate.mean(margins) * exposure)
     flagged = margins > 0 if paper else chance > 0.5
@@ -106,30 +108,32 @@ def fit(rows: TrainingRows, recipe: Recipe) -> Trained:
 
 def _sampled_rate(rows: TrainingRows, recipe: Recipe, base: float) -> _Task:
     rng = own_generator(recipe.seed)
-    chosen = terms.choose(recipe.design.features, pooled(rows.matrix, _KNOT_ROWS, rng))
+    chosen = terms.choose(recipe.design.features, shared_sample(rows.matrix, _KNOT_ROWS, rng))
     used, thinning = sampling.sample(rows.claimed, sum(len(each.kinds) for each in chosen), rng)
-    loss = Claiming(rows.claimed[used], rows.exposure[used].astype(np.float32), thinning)
+    loss = Cloglog(rows.claimed[used], rows.exposure[used].astype(np.float32), thinning)
     return _Task(used, rows_of(rows.matrix, used), chosen, loss, base, RATE)
 
 
-def _period_levels(loss: Claiming, logs: Floats, places: Ints, periods: int) -> Floats:
+def _period_levels(loss: Cloglog, log_means: Floats, places: Ints, periods: int) -> Floats:
     """How far each period's claim rate is from what the features explain, on a log scale.
 
     Each is weighted by its credibility, so differences that chance could explain come to nothing.
     A period with no claims on record takes the level of the one before.
     """
-    gradient, weight = total([np.bincount(places, each, periods) for each in loss.slopes(logs)])
-    known = np.flatnonzero(weight > 0)
-    raw = np.log((1 - gradient[known] / weight[known]).clip(0.05))
-    spread = max((weight[known] @ raw**2 - len(known)) / weight.sum(), 0.0)
-    levels = raw * spread / (spread + 1 / weight[known])
+    gradient, information = total(
+        [np.bincount(places, each, periods) for each in loss.derivatives(log_means)]
+    )
+    known = np.flatnonzero(information > 0)
+    raw = np.log((1 - gradient[known] / information[known]).clip(0.05))
+    between_variance = max((information[known] @ raw**2 - len(known)) / information.sum(), 0.0)
+    levels = raw * between_variance / (between_variance + 1 / information[known])
     return levels[(np.searchsorted(known, np.arange(periods), side="right") - 1).clip(0)]
 
 
-def _start(task: _Task, seen: Bools) -> linear.Fitted:
+def _start(task: _Task, training: Bools) -> linear.Fitted:
     if not task.terms:
-        return linear.Fitted([], np.zeros(seen.shape, np.float32), np.zeros(1))
-    return linear.fit(task.terms, task.inputs, task.loss, task.base, seen)
+        return linear.Fitted([], np.zeros(training.shape, np.float32), np.zeros(1))
+    return linear.fit(task.terms, task.inputs, task.loss, task.base, training)
 
 
 def _learn(task: _Task, rows: TrainingRows, recipe: Recipe) -> tuple[Target, dict[str, Any]]:
@@ -142,17 +146,17 @@ def _learn(task: _Task, rows: TrainingRows, recipe: Recipe) -> tuple[Target, dic
         splits = stratified_splits(rows.drivers, rows.claimed, rows.draws)[task.used]
         margins = _start(task, splits[None] == TRAIN).margins
         settings, record["tuning"] = tune(problem, margins, splits, settings, recipe.trials)
-    held = rows.folds[task.used] == np.arange(FOLDS)[:, None]
-    start = _start(task, ~held)
-    found = boost(problem, start.margins, ~held, held, settings)
-    losses = [held_out_loss(problem, m, held) for m in (0 * start.margins, start.margins)]
-    spreads = np.resize(start.spreads, len(recipe.design.features))
+    held_out = rows.folds[task.used] == np.arange(FOLDS)[:, None]
+    start = _start(task, ~held_out)
+    found = boost(problem, start.margins, ~held_out, held_out, settings)
+    losses = [held_out_loss(problem, m, held_out) for m in (0 * start.margins, start.margins)]
+    sums_of_squares = np.resize(start.sums_of_squares, len(recipe.design.features))
     return Target(found.boosters, start.models, task.base, 1.0), record | {
         "settings": settings,
         "trees": found.boosters[0].num_boosted_rounds(),
         "rows_fitted": int(total([len(task.used)])[0]),
         "importance": metrics.importance(
-            recipe.design, spreads, found.boosters, [*losses, found.loss]
+            recipe.design, sums_of_squares, found.boosters, [*losses, found.loss]
         ),
     }
 
@@ -168,7 +172,7 @@ def _fit_severity(
     below = np.cumsum(
         total(np.bincount(np.searchsorted(edges, rows.amounts[paid]), minlength=len(edges) + 1))
     )
-    cap = edges[min(np.searchsorted(below, TAIL * below[-1]), len(edges) - 1)]
+    cap = edges[min(np.searchsorted(below, CAP_QUANTILE * below[-1]), len(edges) - 1)]
     loss = Gamma(rows.amounts[paid].clip(max=cap))
     capped, amount, above_cap = total(
         [loss.amounts.sum(), rows.amounts.sum(), (rows.amounts > cap).sum()]

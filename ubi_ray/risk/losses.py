@@ -9,14 +9,14 @@ from ubi_ray.compute.arrays import Bools, Floats
 
 
 class Loss(Protocol):
-    def values(self, logs: Floats) -> Floats:
+    def values(self, log_means: Floats) -> Floats:
         """Each row's loss."""
 
-    def slopes(self, logs: Floats) -> tuple[Floats, Floats]:
+    def derivatives(self, log_means: Floats) -> tuple[Floats, Floats]:
         """Each row's gradient and expected curvature."""
 
 
-class Claiming(NamedTuple):
+class Cloglog(NamedTuple):
     """Log loss of "at least one claim", at a chance of 1 - exp(-rate * exposure).
 
     In a sample that keeps rows without a claim only `thinning` times as often as those with one,
@@ -27,35 +27,40 @@ class Claiming(NamedTuple):
     exposure: Floats
     thinning: float = 1.0
 
-    def _expected(self, logs: Floats) -> Floats:
-        return (np.exp(logs.clip(max=40)) * self.exposure).clip(1e-20, 50)
+    def _expected_claims(self, log_means: Floats) -> Floats:
+        return (np.exp(log_means.clip(max=40)) * self.exposure).clip(1e-20, 50)
 
-    def values(self, logs: Floats) -> Floats:
-        odds = np.expm1(self._expected(logs)) / self.thinning
+    def values(self, log_means: Floats) -> Floats:
+        odds = np.expm1(self._expected_claims(log_means)) / self.thinning
         return np.log1p(np.where(self.claimed, 1 / odds, odds))
 
-    def slopes(self, logs: Floats) -> tuple[Floats, Floats]:
-        expected = self._expected(logs)
+    def derivatives(self, log_means: Floats) -> tuple[Floats, Floats]:
+        expected = self._expected_claims(log_means)
         odds = np.expm1(expected)
-        rise = expected + expected / odds  # of the log odds, with the log rate
-        spared = self.thinning / (odds + self.thinning)
+        log_odds_gradient = expected + expected / odds  # of the log odds, with the log rate
+        complement = self.thinning / (odds + self.thinning)
         chance = odds / (odds + self.thinning)
-        return rise * (chance - self.claimed), rise * rise * chance * spared
+        return log_odds_gradient * (
+            chance - self.claimed
+        ), log_odds_gradient * log_odds_gradient * chance * complement
 
 
-class Oversampled(NamedTuple):
+class OversampledLogistic(NamedTuple):
     """Logistic loss, with claimants repeated until they match the rest. Not calibrated."""
 
     claimed: Bools
     log_exposure: Floats
     repeats: float
 
-    def values(self, logs: Floats) -> Floats:
-        odds = logs + self.log_exposure
+    def values(self, log_means: Floats) -> Floats:
+        odds = log_means + self.log_exposure
         return np.where(self.claimed, self.repeats * np.logaddexp(0, -odds), np.logaddexp(0, odds))
 
-    def slopes(self, logs: Floats) -> tuple[Floats, Floats]:
-        chance, weights = expit(logs + self.log_exposure), np.where(self.claimed, self.repeats, 1)
+    def derivatives(self, log_means: Floats) -> tuple[Floats, Floats]:
+        chance, weights = (
+            expit(log_means + self.log_exposure),
+            np.where(self.claimed, self.repeats, 1),
+        )
         return weights * (chance - self.claimed), weights * chance * (1 - chance)
 
 
@@ -64,9 +69,9 @@ class Gamma(NamedTuple):
 
     amounts: Floats
 
-    def values(self, logs: Floats) -> Floats:
-        ratio = self.amounts * np.exp(-logs)
+    def values(self, log_means: Floats) -> Floats:
+        ratio = self.amounts * np.exp(-log_means)
         return ratio - np.log(ratio) - 1
 
-    def slopes(self, logs: Floats) -> tuple[Floats, Floats]:
-        return 1 - self.amounts * np.exp(-logs), np.ones_like(logs)
+    def derivatives(self, log_means: Floats) -> tuple[Floats, Floats]:
+        return 1 - self.amounts * np.exp(-log_means), np.ones_like(log_means)

@@ -14,8 +14,8 @@ from ubi_ray.risk.workers import total
 _LEAST, _BINS, _WIDTH = 1e-8, 46_000, 1e-3  # bins up to 1e12, and fine enough to rank by
 
 
-def _ratio(top: float, bottom: float) -> float | None:
-    return float(top / bottom) if bottom else None
+def _ratio(numerator: float, denominator: float) -> float | None:
+    return float(numerator / denominator) if denominator else None
 
 
 def _ranked(predicted: Floats, actual: Floats | Bools) -> Floats:
@@ -51,13 +51,13 @@ def of_probability(chance: Floats, claimed: Bools, flagged: Bools) -> dict[str, 
     loss = total([-np.log(np.where(claimed, chance, 1 - chance)).sum()])[0]
     ranked = _ranked(chance, claimed)
     others = ranked[0] - ranked[2]
-    pairs_in_order = ranked[2] @ (np.cumsum(others) - others / 2)
+    concordant_pairs = ranked[2] @ (np.cumsum(others) - others / 2)
     return {
         "rows": int(count),
         "log_loss": loss / count,
         "constant_log_loss": -rate * np.log(rate) - (1 - rate) * np.log1p(-rate),
         "deviance": 2 * loss,
-        "gini": 2 * pairs_in_order / ((fn + tp) * (tn + fp)) - 1,
+        "gini": 2 * concordant_pairs / ((fn + tp) * (tn + fp)) - 1,
         "predicted_over_actual": ranked[1].sum() / (fn + tp),
         "confusion_matrix": {"tn": int(tn), "fp": int(fp), "fn": int(fn), "tp": int(tp)},
         "accuracy": (tp + tn) / count,
@@ -92,7 +92,10 @@ def of_severity(predicted: Floats, amounts: Floats) -> dict[str, Any]:
 
 
 def importance(
-    design: Design, spreads: Floats, boosters: Sequence[xgb.Booster], losses: Sequence[float]
+    design: Design,
+    sums_of_squares: Floats,
+    boosters: Sequence[xgb.Booster],
+    losses: Sequence[float],
 ) -> list[dict[str, Any]]:
     """Each feature's share of the loss that was removed, largest first.
 
@@ -105,7 +108,7 @@ def importance(
             if (column := int(name[1:])) < len(sources):
                 gains[sources[column]] += gain
     removed = (-np.diff(losses)).clip(1e-12)
-    gains = removed @ [each / (each.sum() or 1.0) for each in (spreads, gains)]
+    gains = removed @ [each / (each.sum() or 1.0) for each in (sums_of_squares, gains)]
     return [
         {
             "feature": design.features[k].name,

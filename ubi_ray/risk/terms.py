@@ -9,11 +9,11 @@ from scipy.special import ndtr, ndtri
 from ubi_ray.compute.arrays import Floats, Ints
 from ubi_ray.risk.trained import Feature
 
-SLOPE, BEND, LABEL, BLANK = range(4)  # the kinds of effect, each with its own usual size
+SLOPE, SLOPE_CHANGE, LABEL, MISSING = range(4)  # the kinds of effect, each with its own usual size
 
 # The fit's cost rises with the square of the terms, so a wide table gets fewer for each feature.
 _SPLINE_TERMS, _MOST_PIECES, _LABEL_TERMS = 300, 12, 400
-_REACH = 3.2  # of the outer knots, as a normal score. Curves are flat beyond them.
+_OUTER_KNOT_Z = 3.2  # of the outer knots, as a normal score. Curves are flat beyond them.
 
 
 class FeatureTerms(NamedTuple):
@@ -30,9 +30,9 @@ class FeatureTerms(NamedTuple):
     means: Floats | float = 0.0
 
     @property
-    def rising(self) -> Ints:
+    def non_negative(self) -> Ints:
         """The coefficients that may not be negative."""
-        return np.flatnonzero((self.kinds != BLANK) & self.feature.harsh)
+        return np.flatnonzero((self.kinds != MISSING) & self.feature.harsh)
 
     @property
     def points(self) -> Floats:
@@ -40,10 +40,10 @@ class FeatureTerms(NamedTuple):
         labels = self.feature.labels
         return self.knots if labels is None else np.arange(len(labels), dtype=np.float32)
 
-    def of(self, column: Floats) -> Floats:
+    def basis(self, column: Floats) -> Floats:
         """Terms by rows, centred. A blank is average in all but its own term."""
         terms = np.empty((len(self.kinds), len(column)), np.float32)
-        blank, own = np.isnan(column), terms[: np.count_nonzero(self.kinds != BLANK)]
+        missing, own = np.isnan(column), terms[: np.count_nonzero(self.kinds != MISSING)]
         if self.feature.labels is None:
             knots = self.feature.scaled(self.knots)[:, None]
             np.subtract(self.feature.scaled(column), knots[:-1], out=own)
@@ -51,9 +51,9 @@ class FeatureTerms(NamedTuple):
             own.clip(0, 1, out=own)
         else:
             own[:] = column == self.knots[:, None]
-        terms[len(own) :] = blank
+        terms[len(own) :] = missing
         terms -= self.means
-        own[:, blank] = 0
+        own[:, missing] = 0
         return terms
 
 
@@ -73,11 +73,11 @@ def choose(features: Sequence[Feature], sample: Floats) -> list[FeatureTerms]:
             codes, rows = np.unique(known, return_counts=True)
             codes = codes[rows > too_rare]
             terms = FeatureTerms(feature, codes, np.eye(len(codes)), np.full(len(codes), LABEL))
-        means = terms.of(known).sum(axis=1) / max(len(known), 1)
+        means = terms.basis(known).sum(axis=1) / max(len(known), 1)
         if len(known) < len(column):
             mixing = np.pad(terms.mixing, (0, 1))
             mixing[-1, -1] = 1
-            terms = terms._replace(mixing=mixing, kinds=np.append(terms.kinds, BLANK))
+            terms = terms._replace(mixing=mixing, kinds=np.append(terms.kinds, MISSING))
             means = np.append(means, 1 - len(known) / len(column))
         chosen.append(terms._replace(means=means.astype(np.float32)[:, None]))
     return chosen
@@ -90,14 +90,14 @@ def _spline(feature: Feature, known: Floats, pieces: int) -> FeatureTerms:
     """
     if not len(known):
         return FeatureTerms(feature, np.zeros(1, np.float32), np.eye(0), np.zeros(0, np.intp))
-    inner = np.linspace(-1, 1, pieces + 1)[1:-1] * 0.75 * _REACH
-    knots = known[(ndtr([-_REACH, *inner, _REACH]) * len(known)).astype(np.intp)]
+    inner = np.linspace(-1, 1, pieces + 1)[1:-1] * 0.75 * _OUTER_KNOT_Z
+    knots = known[(ndtr([-_OUTER_KNOT_Z, *inner, _OUTER_KNOT_Z]) * len(known)).astype(np.intp)]
     knots = knots[np.unique(feature.scaled(knots), return_index=True)[1]]
     ranks = np.searchsorted(known, knots) + np.searchsorted(known, knots, side="right")
     widths, shares = np.diff(ndtri(ranks / (2 * len(known)))), np.diff(ranks) / (2 * len(known))
     # Each bend changes the slope from its knot on, and leaves the average row's slope alone.
     slopes = np.tri(len(widths))
-    bends = slopes[:, 1:] - shares @ slopes[:, 1:] / (shares.sum() or 1)
-    slopes[:, 1:] = bends * np.sqrt((widths[1:] + widths[:-1]) / 2)
-    kinds = np.where(np.arange(len(widths)) == 0, SLOPE, BEND)
+    slope_changes = slopes[:, 1:] - shares @ slopes[:, 1:] / (shares.sum() or 1)
+    slopes[:, 1:] = slope_changes * np.sqrt((widths[1:] + widths[:-1]) / 2)
+    kinds = np.where(np.arange(len(widths)) == 0, SLOPE, SLOPE_CHANGE)
     return FeatureTerms(feature, knots, widths[:, None] * slopes, kinds)

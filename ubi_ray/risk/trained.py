@@ -105,7 +105,7 @@ class Linear(NamedTuple):
     intercept: float
     curves: list[Profile]  # for each feature
 
-    def parts(self, design: Design, matrix: Floats) -> Iterator[Floats]:
+    def contributions(self, design: Design, matrix: Floats) -> Iterator[Floats]:
         return map(Profile.at, self.curves, design.features, matrix.T)
 
 
@@ -139,19 +139,19 @@ class Target:
                     margins[rows] += booster.inplace_predict(own, predict_type="margin")
                     if self.starts:
                         start = self.starts[fold]
-                        margins[rows] += sum(start.parts(design, own), start.intercept)
+                        margins[rows] += sum(start.contributions(design, own), start.intercept)
 
         in_threads(fill, range(0, len(folds), _BLOCK))
         return np.where(folds == UNSEEN, margins / len(self.boosters), margins)
 
-    def shares(self, design: Design, inputs: Floats, fold: int) -> Floats:
+    def contributions(self, design: Design, inputs: Floats, fold: int) -> Floats:
         """What each feature adds to one row's margin in one fold."""
         data, sources = xgb.DMatrix(inputs, **design.arguments(inputs.shape[1])), design.sources
         columns = self.boosters[fold].predict(data, pred_contribs=True)[0, : len(sources)]
-        shares = np.bincount(sources, columns, len(design.features)).astype(float)
+        contributions = np.bincount(sources, columns, len(design.features)).astype(float)
         if self.starts:
-            shares += np.concatenate(list(self.starts[fold].parts(design, inputs)))
-        return shares
+            contributions += np.concatenate(list(self.starts[fold].contributions(design, inputs)))
+        return contributions
 
     def mean(self, margins: Floats) -> Floats:
         return np.exp(self.intercept + self.slope * margins)
@@ -192,6 +192,6 @@ class RiskModel:
         ):
             if target is not None:
                 folds = range(len(target.boosters)) if fold == UNSEEN else [fold]
-                shares = [target.shares(self.design, columns, each) for each in folds]
-                logs += target.slope * np.mean(shares, axis=0)
+                contributions = [target.contributions(self.design, columns, each) for each in folds]
+                logs += target.slope * np.mean(contributions, axis=0)
         return np.exp(logs)

@@ -19,7 +19,7 @@ def own_generator(seed: int) -> np.random.Generator:
     return np.random.default_rng([seed, collective.get_rank()])
 
 
-def pooled(matrix: Floats, about: int, rng: np.random.Generator) -> Floats:
+def shared_sample(matrix: Floats, about: int, rng: np.random.Generator) -> Floats:
     """About so many of all the workers' rows, and the same ones on each."""
     own = matrix[rng.random(len(matrix)) * total([len(matrix)])[0] < about]
     rank = collective.get_rank()

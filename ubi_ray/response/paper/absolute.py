@@ -19,7 +19,7 @@ MOST_RESPONSE = 5.0
 LOSS, START, BASELINE, RESPONSE, PERSISTENCE = range(5)
 
 _GRID = np.array(np.meshgrid(np.linspace(0, 1, 16), np.linspace(0, 1, 8))).reshape(2, -1)
-_STARTS, _STEPS = 4, 28
+_SEARCHES, _STEPS = 4, 28
 # Directions to search in. They turn at each step, to follow valleys that run at any angle.
 _ANGLES = 2 * np.pi * (np.arange(WIDTH) + 0.382 * np.arange(_STEPS)[:, None]) / WIDTH
 _DIRECTIONS = np.array([np.cos(_ANGLES), np.sin(_ANGLES)])
@@ -52,7 +52,9 @@ def to_estimates(history: History, fitted: Floats) -> Estimates:
 
 
 @inlined
-def _try(scores: Buffer, discounts: Buffer, top: float, lines: Buffer, trial: Buffer) -> None:
+def _fit_start_and_baseline(
+    scores: Buffer, discounts: Buffer, top: float, lines: Buffer, trial: Buffer
+) -> None:
     """Complete `trial` with the best start and baseline for its responses and persistences."""
     beta, theta = load(trial, (RESPONSE, 0)), load(trial, (PERSISTENCE, 0))
     periods, of_start, of_base = len(scores), splat(1.0), splat(0.0)
@@ -109,11 +111,11 @@ def _fit(
         for k in range(0, grid.shape[1], WIDTH):
             store(trial, (RESPONSE, 0), load(grid, (0, k)) * MOST_RESPONSE)
             store(trial, (PERSISTENCE, 0), load(grid, (1, k)))
-            _try(own, given, tops[i], lines, trial)
+            _fit_start_and_baseline(own, given, tops[i], lines, trial)
             for row in range(5):
                 store(coarse, (row, k), load(trial, (row, 0)))
         fitted[LOSS, i], enough = np.inf, 1e-6 * np.nansum(own)
-        for _ in range(_STARTS):
+        for _ in range(_SEARCHES):
             nearest = np.argmin(coarse[LOSS])
             best, radius = coarse[:, nearest].copy(), 0.07
             # The next search starts somewhere else.
@@ -127,7 +129,7 @@ def _fit(
                 theta = best[PERSISTENCE] + 2.0 * radius * load(directions, (1, turn, 0))
                 store(trial, (RESPONSE, 0), lesser(greater(beta, 0.0), MOST_RESPONSE))
                 store(trial, (PERSISTENCE, 0), lesser(greater(theta, 0.0), 1.0))
-                _try(own, given, tops[i], lines, trial)
+                _fit_start_and_baseline(own, given, tops[i], lines, trial)
                 lane = np.argmin(trial[LOSS])
                 radius *= 1.2 if trial[LOSS, lane] < best[LOSS] else 0.6
                 if trial[LOSS, lane] < best[LOSS]:

@@ -21,8 +21,9 @@ from ubi_ray.response.pooled.prior import DRIFT_SD, START_SD, Parameters
 from ubi_ray.response.pooled.sample import Sample, response_moments
 
 SAMPLE_SIZE = 20_000  # at most, of drivers with a discount, and again of those without
-_SMALLEST, _PRECISION = 0.25, 0.01  # as a share of that; the relative error at which to stop
-CONFIDENCE, _Z = 0.99, 2.576
+_SMALLEST_SHARE = 0.25
+_TARGET_STD_ERROR = 0.01
+CONFIDENCE, Z_99 = 0.99, 2.576
 
 
 @dataclass(frozen=True)
@@ -30,20 +31,22 @@ class PooledFit:
     model: Prior
     mean: Floats  # the portfolio's mean response, by channel
     covariance: Floats  # of that mean
-    persistence_errors: Floats  # the standard error of the mean persistence, by channel
+    persistence_std_errors: Floats  # the standard error of the mean persistence, by channel
 
     @property
     def margins(self) -> Floats:
         """Half the width of each mean's interval."""
-        return _Z * np.sqrt(np.diag(self.covariance))
+        return Z_99 * np.sqrt(np.diag(self.covariance))
 
     @property
-    def error(self) -> float:
+    def relative_std_error(self) -> float:
         """The relative standard error of the response of expected claims, which is their sum."""
         return float(np.sqrt(self.covariance.sum()) / max(self.mean.sum(), 1e-9))
 
 
-def fit_sample(records: Sharded[tuple[History, Floats]], error: float) -> PooledFit | None:
+def fit_sample(
+    records: Sharded[tuple[History, Floats]], relative_std_error: float
+) -> PooledFit | None:
     """The fit to a seeded sample, or None if no discount is followed by a score.
 
     Each shard holds a history, and a uniform draw for each of its drivers. `error` is the relative
@@ -53,7 +56,8 @@ def fit_sample(records: Sharded[tuple[History, Floats]], error: float) -> Pooled
     counted, periods = counts[:, :2].sum(axis=0), counts[0, 2]
     if not counted[1]:
         return None
-    enough = np.clip(counted[1] * (error / _PRECISION) ** 2, _SMALLEST * SAMPLE_SIZE, SAMPLE_SIZE)
+    needed = counted[1] * (relative_std_error / _TARGET_STD_ERROR) ** 2
+    enough = np.clip(needed, _SMALLEST_SHARE * SAMPLE_SIZE, SAMPLE_SIZE)
     untreated, treated = np.minimum([SAMPLE_SIZE, round(enough, -2)] / counted.clip(1), 1)
     samples = records.map_and_keep(_sample, (untreated, treated))
     found = fit(samples, periods)
@@ -71,12 +75,12 @@ def _sample(record: tuple[History, Floats], rates: tuple[float, float]) -> Sampl
 
 
 def fit(samples: Sharded[Sample], periods: int) -> PooledFit:
-    spreads = samples.map(Sample.spread)
-    lowest = np.min([spread.lowest for spread in spreads], axis=0)
-    highest = np.max([spread.highest for spread in spreads], axis=0)
+    summaries = samples.map(Sample.summary)
+    lowest = np.min([summary.lowest for summary in summaries], axis=0)
+    highest = np.max([summary.highest for summary in summaries], axis=0)
     scored = np.isfinite(lowest)  # a channel's scores may all be zero
-    _, _, squares, freedom, drivers = add_up(spreads)
-    noise = np.sqrt(squares / np.maximum(freedom, 1e-9))
+    _, _, squares, dof, drivers = add_up(summaries)
+    noise = np.sqrt(squares / np.maximum(dof, 1e-9))
     parameters = Parameters(
         periods, np.where(scored, lowest, 0), np.where(scored, highest, 0), noise
     )
@@ -85,7 +89,7 @@ def fit(samples: Sharded[Sample], periods: int) -> PooledFit:
     def loss(vector: Floats) -> tuple[float, Floats]:
         model = parameters.model(vector)
         value, gradient = parameters.objective(
-            vector, model, add_up(samples.map(Sample.slopes, model))
+            vector, model, add_up(samples.map(Sample.gradient, model))
         )
         # The search would magnify the last digits, which depend on the order of the shards' sums.
         return round(-value / drivers, 10), (-gradient / drivers).round(8)
@@ -107,18 +111,18 @@ def fit(samples: Sharded[Sample], periods: int) -> PooledFit:
     model = parameters.model(found.x)
     information = np.sum(samples.map(Sample.information, model), axis=0)
     covariance = _covariance(information, periods)
-    errors = np.sqrt(np.diag(covariance)[2:])
-    return PooledFit(model, response_moments(model)[0], covariance[:2, :2], errors)
+    std_errors = np.sqrt(np.diag(covariance)[2:])
+    return PooledFit(model, response_moments(model)[0], covariance[:2, :2], std_errors)
 
 
 def _covariance(information: Floats, periods: int) -> Floats:
     """The sandwich estimate for the two mean responses, and then the two mean persistences."""
     size = 7 + periods
     # Prior spreads, in the order of `Sample.information`.
-    spreads = [3, 0.3, 1, 10, 10, 10, START_SD, START_SD] + [np.inf] * (periods - 1)
-    opinion = np.diag(1 / np.square(spreads))
+    prior_sds = [3, 0.3, 1, 10, 10, 10, START_SD, START_SD] + [np.inf] * (periods - 1)
+    prior_precision = np.diag(1 / np.square(prior_sds))
     steps = np.diff(np.eye(periods), axis=0)[:, :-1] / DRIFT_SD
-    opinion[8:, 8:] = steps.T @ steps
-    curvature, scatter = information + np.kron(np.eye(2), opinion)
-    influence = np.linalg.solve(curvature, np.eye(2 * size)[:, [0, size, 1, size + 1]])
-    return influence.T @ scatter @ influence
+    prior_precision[8:, 8:] = steps.T @ steps
+    hessian, gradient_variance = information + np.kron(np.eye(2), prior_precision)
+    influence = np.linalg.solve(hessian, np.eye(2 * size)[:, [0, size, 1, size + 1]])
+    return influence.T @ gradient_variance @ influence

@@ -31,7 +31,7 @@ class Prior(NamedTuple):
     joint: Floats  # prior over the probability's response by the severity's
     persistence_weights: Floats
     variance: Floats  # of the noise
-    freedom: Floats  # the noise's degrees of freedom
+    dof: Floats  # the noise's degrees of freedom
     start_ratio: Floats  # the variance of d over that of the noise
     start_mean: Floats  # of d: for drivers scored in the first period, then for the rest
     drift: Floats  # by period
@@ -53,21 +53,22 @@ LEVEL_COUNTS, LEVEL_BINS = 13, 640  # more scores than the table has rows for sh
 
 # Rows of the per-driver output: posterior means, then slopes of the log likelihood.
 RESPONSE, RESPONSE_SQUARED, PERSISTENCE, BASELINE, STATE = range(5)
-BY_VARIANCE, BY_FREEDOM, BY_START, BY_LEVEL, BY_SPREAD = range(5, 10)
-BY_START_MEAN = 10  # and the next
-BY_DRIFT = 12  # and on, one for each period
+GRAD_LOG_VARIANCE, GRAD_DOF, GRAD_START_RATIO, GRAD_LOCATION, GRAD_SCALE = range(5, 10)
+GRAD_START_MEAN = 10  # and the next
+GRAD_DRIFT = 12  # and on, one for each period
 
 
 class Posterior(NamedTuple):
     log_likelihood: Floats  # less the terms that depend only on the number of scores
     rows: Floats  # channels by the rows above by drivers
-    by_response: Floats  # likelihood of each response; the first channel's is over the total
-    by_persistence: Floats  # slope of the log likelihood in each persistence's weight
+    likelihoods: Floats  # likelihood of each response; the first channel's is over the total
+    grad_persistence: Floats  # slope of the log likelihood in each persistence's weight
     levels: Floats  # weighted posterior counts in the cells of `level_table`
 
 
 # Rows of the scratch for each grid point, followed by two for each period.
-_LIKELIHOOD, _LEVEL, _SQUARES, _TAIL, _SLOPE, _PLACE, _K, _KE, _SHRINK, _END, _LEFT = range(11)
+_LIKELIHOOD, _LEVEL, _SQUARES, _TAIL, _PRIOR_GRADIENT, _PLACE = range(6)
+_K, _KE, _SHRINK, _END, _LEFT = range(6, 11)
 _PATH = 11
 
 
@@ -113,7 +114,7 @@ def _fit_point(
     moment = sum_e - shrink * sum_k * sum_ke
     level = moment / precision
     squares = greater(sum_ee - shrink * sum_ke * sum_ke - moment * level, 0.0)
-    tail = log(1.0 + squares * (1.0 / (model.freedom[ch] * model.variance[ch])))
+    tail = log(1.0 + squares * (1.0 / (model.dof[ch] * model.variance[ch])))
 
     counts, bins = LEVEL_COUNTS, LEVEL_BINS
     place = (level - model.level_origin[ch]) * (1.0 / model.level_step[ch])
@@ -122,13 +123,12 @@ def _fit_point(
     cell = lanes.round_down(place)
     below = lanes.gather(model.level_table, cell, 0)
     rise = lanes.gather(model.level_table, cell, 1) - below
-    slope = rise * (1.0 / model.level_step[ch])
-    kept = level, squares, tail, slope, place, sum_k, sum_ke, shrink, g, left
+    prior_gradient = rise * (1.0 / model.level_step[ch])
+    kept = level, squares, tail, prior_gradient, place, sum_k, sum_ke, shrink, g, left
     for row, value in enumerate(kept):
         store(out, (_LEVEL + row, 0), value)
     fit = (
-        -0.5 * log(inflation * precision / greater(n, 1.0))
-        - 0.5 * (model.freedom[ch] + n - 1.0) * tail
+        -0.5 * log(inflation * precision / greater(n, 1.0)) - 0.5 * (model.dof[ch] + n - 1.0) * tail
     )
     return lanes.if_less(0.0, n, fit + below + rise * (place - cell), 0.0)
 
@@ -152,37 +152,41 @@ def _add_point(
     """Add one grid point's part of the baseline, the state and the slopes."""
     level = load(point, (_LEVEL, 0))
     squares = load(point, (_SQUARES, 0))
-    slope = load(point, (_SLOPE, 0))
+    prior_gradient = load(point, (_PRIOR_GRADIENT, 0))
     sum_k, shrink = load(point, (_K, 0)), load(point, (_SHRINK, 0))
-    variance, freedom = model.variance[ch], model.freedom[ch]
-    pull = (freedom + n - 1.0) / (freedom * variance + squares)
+    variance, dof = model.variance[ch], model.dof[ch]
+    noise_precision = (dof + n - 1.0) / (dof * variance + squares)
     per_precision = 1.0 / greater(n - shrink * sum_k * sum_k, 1e-9)
-    lean = load(point, (_KE, 0)) - level * sum_k
-    start = shrink * lean
-    sum_kk = by_mean = splat(0.0)
+    sum_kr = load(point, (_KE, 0)) - level * sum_k
+    start = shrink * sum_kr
+    sum_kk = grad_mean = splat(0.0)
     for t in range(data.logs.shape[1]):
         k = load(point, (_PATH + 2 * t + 1, 0))
         residual = load(point, (_PATH + 2 * t, 0)) - level - start * k
-        by_drift = pull * residual - slope * (1.0 - shrink * sum_k * k) * per_precision
-        _add(rows, ch, BY_DRIFT + t, i, weight * by_drift * load(data.seen, (ch, t, i)))
-        sum_kk, by_mean = sum_kk + k * k, by_mean + weight * by_drift * k
+        grad_drift = (
+            noise_precision * residual - prior_gradient * (1.0 - shrink * sum_k * k) * per_precision
+        )
+        _add(rows, ch, GRAD_DRIFT + t, i, weight * grad_drift * load(data.seen, (ch, t, i)))
+        sum_kk, grad_mean = sum_kk + k * k, grad_mean + weight * grad_drift * k
     early = load(data.begun, (ch, 0, i))
-    _add(rows, ch, BY_START_MEAN, i, by_mean * early)
-    _add(rows, ch, BY_START_MEAN + 1, i, by_mean * (1.0 - early))
+    _add(rows, ch, GRAD_START_MEAN, i, grad_mean * early)
+    _add(rows, ch, GRAD_START_MEAN + 1, i, grad_mean * (1.0 - early))
     start += _start_mean(model, data, ch, i)
     # Tweedie's formula shrinks the level. Scores are unbiased in money, not in logs.
-    spread = variance / greater(n, 1.0)
-    baseline = weight * exp(level + spread * (slope + 0.5) + 0.5 * variance)
+    level_variance = variance / greater(n, 1.0)
+    baseline = weight * exp(level + level_variance * (prior_gradient + 0.5) + 0.5 * variance)
     _add(rows, ch, BASELINE, i, baseline)
     _add(rows, ch, STATE, i, baseline * (load(point, (_END, 0)) + start * load(point, (_LEFT, 0))))
-    _add(rows, ch, BY_VARIANCE, i, weight * 0.5 * (pull * squares - n + 1.0))
-    by_freedom = 0.5 * (pull * squares * (1 / freedom) - load(point, (_TAIL, 0)))
-    _add(rows, ch, BY_FREEDOM, i, weight * by_freedom)
+    _add(rows, ch, GRAD_LOG_VARIANCE, i, weight * 0.5 * (noise_precision * squares - n + 1.0))
+    grad_dof = 0.5 * (noise_precision * squares * (1 / dof) - load(point, (_TAIL, 0)))
+    _add(rows, ch, GRAD_DOF, i, weight * grad_dof)
     deflation = 1.0 - shrink * sum_kk
-    by_shrink = (0.5 * sum_k - slope * lean) * sum_k * per_precision + 0.5 * pull * lean * lean
-    _add(rows, ch, BY_START, i, weight * deflation * (by_shrink * deflation - 0.5 * sum_kk))
-    _add(rows, ch, BY_LEVEL, i, weight * slope)
-    _add(rows, ch, BY_SPREAD, i, weight * (slope * level + 1.0))
+    through_level = (0.5 * sum_k - prior_gradient * sum_kr) * sum_k * per_precision
+    grad_shrink = through_level + 0.5 * noise_precision * sum_kr * sum_kr
+    grad_start_ratio = weight * deflation * (grad_shrink * deflation - 0.5 * sum_kk)
+    _add(rows, ch, GRAD_START_RATIO, i, grad_start_ratio)
+    _add(rows, ch, GRAD_LOCATION, i, weight * prior_gradient)
+    _add(rows, ch, GRAD_SCALE, i, weight * (prior_gradient * level + 1.0))
 
 
 @kernel
@@ -190,41 +194,41 @@ def posterior(model: Prior, data: Observed, weights: Buffer) -> Posterior:
     """`weights` is how many drivers each one stands for. It affects only the `levels` counts."""
     periods, count = data.discounts.shape
     betas, thetas = model.responses.shape[1], model.persistences.shape[1]
-    log_likelihood, rows = np.zeros(count), np.zeros((2, BY_DRIFT + periods, count))
-    by_response, by_persistence = np.empty((2, betas, count)), np.zeros((2, thetas, count))
+    log_likelihood, rows = np.zeros(count), np.zeros((2, GRAD_DRIFT + periods, count))
+    likelihoods, grad_persistence = np.empty((2, betas, count)), np.zeros((2, thetas, count))
     levels = np.zeros(model.level_table.size)
     points = np.empty((2, betas, thetas, _PATH + 2 * periods, WIDTH))
-    others, scores, mass = np.empty((2, betas, WIDTH)), np.empty((2, WIDTH)), np.empty(WIDTH)
+    others, n_scores, mass = np.empty((2, betas, WIDTH)), np.empty((2, WIDTH)), np.empty(WIDTH)
     for i in range(0, count, WIDTH):
-        _likelihoods(model, data, i, points, scores, by_response, log_likelihood)
+        _grid_likelihoods(model, data, i, points, n_scores, likelihoods, log_likelihood)
         total = splat(0.0)
         for a in range(betas):
             first = second = splat(0.0)
             for b in range(betas):
-                first += model.joint[a, b] * load(by_response, (1, b, i))
-                second += model.joint[b, a] * load(by_response, (0, b, i))
+                first += model.joint[a, b] * load(likelihoods, (1, b, i))
+                second += model.joint[b, a] * load(likelihoods, (0, b, i))
             store(others, (0, a, 0), first)
             store(others, (1, a, 0), second)
-            total += first * load(by_response, (0, a, i))
+            total += first * load(likelihoods, (0, a, i))
         store(log_likelihood, (i,), load(log_likelihood, (i,)) + log(total))
         for a in range(betas):
-            store(by_response, (0, a, i), load(by_response, (0, a, i)) / total)
+            store(likelihoods, (0, a, i), load(likelihoods, (0, a, i)) / total)
             for ch in range(2):
                 store(others, (ch, a, 0), load(others, (ch, a, 0)) / total)
         _expectations(
-            model, data, i, points, scores, others, weights, mass, rows, by_persistence, levels
+            model, data, i, points, n_scores, others, weights, mass, rows, grad_persistence, levels
         )
-    return Posterior(log_likelihood, rows, by_response, by_persistence, levels)
+    return Posterior(log_likelihood, rows, likelihoods, grad_persistence, levels)
 
 
 @inlined
-def _likelihoods(
+def _grid_likelihoods(
     model: Prior,
     data: Observed,
     i: int,
     points: Buffer,
-    scores: Buffer,
-    by_response: Buffer,
+    n_scores: Buffer,
+    likelihoods: Buffer,
     logs: Buffer,
 ) -> None:
     """Each channel's likelihood on the grid, over its largest, whose log is added to `logs`."""
@@ -232,7 +236,7 @@ def _likelihoods(
         n, top = splat(0.0), splat(-np.inf)
         for t in range(data.logs.shape[1]):
             n += load(data.seen, (ch, t, i))
-        store(scores, (ch, 0), n)
+        store(n_scores, (ch, 0), n)
         for a, beta in enumerate(model.responses[ch]):
             for b, theta in enumerate(model.persistences[ch]):
                 fit = _fit_point(model, data, ch, i, beta, theta, n, points[ch, a, b])
@@ -245,7 +249,7 @@ def _likelihoods(
                 likelihood = exp(load(points, (ch, a, b, _LIKELIHOOD, 0)) - top)
                 store(points, (ch, a, b, _LIKELIHOOD, 0), likelihood)
                 summed += weight * likelihood
-            store(by_response, (ch, a, i), summed)
+            store(likelihoods, (ch, a, i), summed)
 
 
 @inlined
@@ -254,21 +258,21 @@ def _expectations(
     data: Observed,
     i: int,
     points: Buffer,
-    scores: Buffer,
+    n_scores: Buffer,
     others: Buffer,
     weights: Buffer,
     mass: Buffer,
     rows: Buffer,
-    by_persistence: Buffer,
+    grad_persistence: Buffer,
     levels: Buffer,
 ) -> None:
     for ch in range(2):
-        n = load(scores, (ch, 0))
+        n = load(n_scores, (ch, 0))
         for a, beta in enumerate(model.responses[ch]):
             for b, theta in enumerate(model.persistences[ch]):
                 point = points[ch, a, b]
                 weight = load(point, (_LIKELIHOOD, 0)) * load(others, (ch, a, 0))
-                _add(by_persistence, ch, b, i, weight)
+                _add(grad_persistence, ch, b, i, weight)
                 weight *= model.persistence_weights[ch, b]
                 _add(rows, ch, RESPONSE, i, weight * beta)
                 _add(rows, ch, RESPONSE_SQUARED, i, weight * (beta * beta))

@@ -14,19 +14,19 @@ from ubi_ray.compute.threads import in_threads
 from ubi_ray.response.history import Estimates, History
 from ubi_ray.response.pooled import posterior as row
 from ubi_ray.response.pooled.posterior import Observed, Prior, posterior
-from ubi_ray.response.pooled.prior import Slopes
+from ubi_ray.response.pooled.prior import Gradient
 
 _CHUNK = 512 * WIDTH
 _Chunk = tuple[int, Observed, Floats]  # whether its drivers had a discount, and their weights
 
 
-class Spread(NamedTuple):
+class Summary(NamedTuple):
     """By channel, what a first guess at the prior needs."""
 
     lowest: Floats
     highest: Floats
     squares: Floats
-    freedom: Floats
+    dof: Floats
     drivers: int
 
 
@@ -55,8 +55,8 @@ def _chunks(history: History, chosen: Ints) -> Iterator[tuple[Ints, Observed]]:
 
 def response_moments(model: Prior) -> tuple[Floats, Floats]:
     """The prior's mean response, and its mean square, by channel."""
-    margins = np.array([model.joint.sum(axis=1), model.joint.sum(axis=0)])
-    return (margins * model.responses).sum(axis=1), (margins * model.responses**2).sum(axis=1)
+    marginals = np.array([model.joint.sum(axis=1), model.joint.sum(axis=0)])
+    return (marginals * model.responses).sum(axis=1), (marginals * model.responses**2).sum(axis=1)
 
 
 def tilted(model: Prior, relative: float) -> Prior:
@@ -84,7 +84,7 @@ class Sample:
                 weights[: len(drivers)] = min(rates) / rate
                 self._chunks.append((had_discount, data, weights))
 
-    def spread(self) -> Spread:
+    def summary(self) -> Summary:
         lowest, highest, sums = np.full(2, np.inf), np.full(2, -np.inf), np.zeros((3, 2))
         for _, data, weights in self._chunks:
             counts = data.seen.sum(axis=1)
@@ -94,16 +94,16 @@ class Sample:
             sums[0] += ((data.logs - means[:, None]) ** 2 * data.seen).sum(axis=1) @ weights
             sums[1] += (counts - 1).clip(0) @ weights
             sums[2] += weights.sum()
-        return Spread(lowest, highest, sums[0], sums[1], sums[2, 0])
+        return Summary(lowest, highest, sums[0], sums[1], sums[2, 0])
 
-    def slopes(self, model: Prior) -> Slopes:
+    def gradient(self, model: Prior) -> Gradient:
         """The E-step: expected slopes, summed over this shard's sample."""
-        sums = Slopes(
+        sums = Gradient(
             log_likelihood=0.0,
             joint=np.zeros_like(model.joint),
             persistence_weights=np.zeros_like(model.persistence_weights),
             log_variance=np.zeros(2),
-            freedom=np.zeros(2),
+            dof=np.zeros(2),
             start_ratio=np.zeros(2),
             start_mean=np.zeros_like(model.start_mean),
             drift=np.zeros_like(model.drift),
@@ -111,26 +111,26 @@ class Sample:
         )
         # Student's t has a constant for each number of residuals.
         residuals = np.arange(model.drift.shape[1])
-        freedom, half = model.freedom[:, None], 0.5 * (model.freedom[:, None] + residuals)
-        constant = gammaln(half) - gammaln(0.5 * freedom)
-        constant -= 0.5 * residuals * np.log(freedom * model.variance[:, None])
-        by_freedom = 0.5 * (digamma(half) - digamma(0.5 * freedom) - residuals / freedom)
+        dof, half = model.dof[:, None], 0.5 * (model.dof[:, None] + residuals)
+        constant = gammaln(half) - gammaln(0.5 * dof)
+        constant -= 0.5 * residuals * np.log(dof * model.variance[:, None])
+        grad_dof = 0.5 * (digamma(half) - digamma(0.5 * dof) - residuals / dof)
 
-        def of_chunk(chunk: _Chunk) -> Slopes:
+        def of_chunk(chunk: _Chunk) -> Gradient:
             had_discount, data, weights = chunk
             found = posterior(model if had_discount else _without_response(model), data, weights)
             counts = (data.seen.sum(axis=1) - 1).clip(0).astype(np.intp)
             drivers = np.array([np.bincount(each, weights, len(residuals)) for each in counts])
             rows = found.rows @ weights
-            return Slopes(
+            return Gradient(
                 found.log_likelihood @ weights + (constant * drivers).sum(),
-                (found.by_response[0] * weights) @ found.by_response[1].T * had_discount,
-                found.by_persistence @ weights,
-                rows[:, row.BY_VARIANCE],
-                rows[:, row.BY_FREEDOM] + (by_freedom * drivers).sum(axis=1),
-                rows[:, row.BY_START],
-                rows[:, row.BY_START_MEAN : row.BY_DRIFT],
-                rows[:, row.BY_DRIFT :],
+                (found.likelihoods[0] * weights) @ found.likelihoods[1].T * had_discount,
+                found.grad_persistence @ weights,
+                rows[:, row.GRAD_LOG_VARIANCE],
+                rows[:, row.GRAD_DOF] + (grad_dof * drivers).sum(axis=1),
+                rows[:, row.GRAD_START_RATIO],
+                rows[:, row.GRAD_START_MEAN : row.GRAD_DRIFT],
+                rows[:, row.GRAD_DRIFT :],
                 found.levels,
             )
 
@@ -143,21 +143,24 @@ class Sample:
         the noise; the start's spread; the baselines' level and spread; the start's two means; and
         each drift but the last.
         """
-        size, nudge = 2 * (7 + model.drift.shape[1]), 1e-4
+        size, step = 2 * (7 + model.drift.shape[1]), 1e-4
 
         def of_chunk(chunk: _Chunk) -> Floats:
             had_discount, data, weights = chunk
             base = model if had_discount else _without_response(model)
-            found, slopes = posterior(base, data, weights), []
-            for ch, shift in enumerate(nudge * np.eye(2)[:, :, None]):
+            found, gradients = posterior(base, data, weights), []
+            for ch, shift in enumerate(step * np.eye(2)[:, :, None]):
                 for moved in (
                     base._replace(responses=base.responses + shift * had_discount),
                     base._replace(persistences=base.persistences + shift),
                 ):
                     change = posterior(moved, data, weights).log_likelihood - found.log_likelihood
-                    slopes.append(change / nudge)
-                slopes += [found.rows[ch, row.BY_VARIANCE], *found.rows[ch, row.BY_START : -1]]
-            matrix = np.array(slopes)
+                    gradients.append(change / step)
+                gradients += [
+                    found.rows[ch, row.GRAD_LOG_VARIANCE],
+                    *found.rows[ch, row.GRAD_START_RATIO : -1],
+                ]
+            matrix = np.array(gradients)
             return np.array([(matrix * weights**power) @ matrix.T for power in (1, 2)])
 
         return sum(in_threads(of_chunk, self._chunks), np.zeros((2, size, size)))
@@ -166,13 +169,13 @@ class Sample:
 def estimate(history: History, model: Prior, responds: bool) -> Estimates:
     """Every driver's posterior means, or those with no response at all if `responds` is false."""
     treated = history.treated() & responds
-    rows = np.empty((2, row.BY_VARIANCE, len(treated)))
+    rows = np.empty((2, row.GRAD_LOG_VARIANCE, len(treated)))
 
     def fill(drivers: Ints) -> None:
         data = _observe(history.take(drivers))
         used = model if treated[drivers[0]] else _without_response(model)
         found = posterior(used, data, np.zeros(data.discounts.shape[1]))
-        rows[:, :, drivers] = found.rows[:, : row.BY_VARIANCE, : len(drivers)]
+        rows[:, :, drivers] = found.rows[:, : row.GRAD_LOG_VARIANCE, : len(drivers)]
 
     groups = np.flatnonzero(treated), np.flatnonzero(~treated)
     in_threads(fill, [own[k : k + _CHUNK] for own in groups for k in range(0, len(own), _CHUNK)])
