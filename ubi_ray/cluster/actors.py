@@ -24,12 +24,12 @@ def await_cpus(wait: float) -> int:
     """The cluster's CPUs, as soon as it has any."""
     began = time.monotonic()
     while (cpus := int(ray.cluster_resources().get("CPU", 0))) < 1:
-        _check_patience(began, wait)
+        _check_timeout(began, wait)
         time.sleep(1)
     return cpus
 
 
-def _check_patience(began: float, wait: float) -> None:
+def _check_timeout(began: float, wait: float) -> None:
     if time.monotonic() - began > wait:
         raise RunError(
             f"The cluster lost its workers and got no new ones in {wait:.0f} s. "
@@ -145,7 +145,7 @@ class ActorPool(Pool):
                     home = NodeAffinitySchedulingStrategy(nodes[number % len(nodes)], soft=True)
                     self._renew(number, num_cpus=0, scheduling_strategy=home)
                 return
-            _check_patience(began, max(self.wait, _SLOW_START) if nodes else self.wait)
+            _check_timeout(began, max(self.wait, _SLOW_START) if nodes else self.wait)
 
 
 def _lost_after(number: int, pending: list[list[Any]]) -> list[int]:

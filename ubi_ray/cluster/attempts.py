@@ -52,7 +52,7 @@ def _is_loss(cause: BaseException) -> bool:
     )
 
 
-def despite_losses(stage: str, attempt: Callable[[int], object]) -> None:
+def retry_on_worker_loss(stage: str, attempt: Callable[[int], object]) -> None:
     """Start a stage again when it loses a worker. Any other error would only happen again.
 
     Ray Train's own retries wait for ever for as many workers as there were at first.

@@ -9,7 +9,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.fs
 
-from ubi_ray.cluster.attempts import despite_losses, silenced
+from ubi_ray.cluster.attempts import retry_on_worker_loss, silenced
 from ubi_ray.cluster.pool import Pool, ShardId
 from ubi_ray.tables import outputs
 from ubi_ray.tables.storage import Location
@@ -95,4 +95,4 @@ def map_by_bucket(
                 folder.path, partition_cols=["bucket"], filesystem=folder.arrow_filesystem
             )
 
-        despite_losses("scoring", attempt)
+        retry_on_worker_loss("scoring", attempt)

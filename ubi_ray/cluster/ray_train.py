@@ -8,7 +8,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.fs
 
-from ubi_ray.cluster.attempts import despite_losses, silenced
+from ubi_ray.cluster.attempts import retry_on_worker_loss, silenced
 from ubi_ray.cluster.pool import Pool
 from ubi_ray.cluster.runtime import environment
 from ubi_ray.compute.threads import in_threads
@@ -17,7 +17,7 @@ from ubi_ray.tables.storage import Location
 
 Fit = Callable[[pa.Table, bool], None]
 
-_BRISK = {
+_FAST_START = {
     "RAY_TRAIN_HEALTH_CHECK_INTERVAL_S": "0.2",  # each of the controller's steps waits for this
     "RAY_TRAIN_ENABLE_PREEMPTION_WATCHER": "0",  # a process whose warnings we do not use
 }
@@ -45,8 +45,8 @@ def train(pool: Pool, files: Sequence[Location], fit: Fit, scratch: Location) ->
             pool.release()
         _trainer(files, fit, workers, threads, borrowed, scratch / f"attempt-{number}").fit()
 
-    with silenced(), environment(_BRISK | dict(os.environ)):
-        despite_losses("training", attempt)
+    with silenced(), environment(_FAST_START | dict(os.environ)):
+        retry_on_worker_loss("training", attempt)
 
 
 def spread(nodes: Sequence[int], cpus: int, most: int) -> tuple[int, int]:

@@ -17,7 +17,7 @@ from contextlib import suppress
 from typing import Any
 
 from ubi_ray.errors import InputError, RunError
-from ubi_ray.tables.storage import Location, reaching
+from ubi_ray.tables.storage import Location, translating_storage_errors
 
 log = logging.getLogger("ubi_ray")
 
@@ -29,7 +29,7 @@ _LOCK_WAIT, _LOCK_STALE = 60, 3600  # seconds
 
 def read_versioned(file: Location, what: str, newest: int = FORMAT_VERSION) -> dict[str, Any]:
     """One of our JSON files, refused if it is missing, damaged or from a later release."""
-    with reaching(file):
+    with translating_storage_errors(file):
         try:
             content = file.read_json()
             too_new = content["format_version"] > newest
@@ -92,7 +92,7 @@ class RunFolder:
 
     def claim(self, resume: bool) -> dict[str, Any] | None:
         """Begin. With `resume`, take over the latest unfinished run and return its checkpoint."""
-        with reaching(self.out):
+        with translating_storage_errors(self.out):
             if self.out.is_file():
                 raise InputError(f"--out {self.out}: is a file. Name a folder.")
             self._clear_stale_lock(resume)

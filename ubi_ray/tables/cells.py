@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from ubi_ray.tables import dates, numbers
 from ubi_ray.tables.schema import Role
 
-Complain = Callable[[Any, str], None]  # which cells break which rule
+ReportFault = Callable[[Any, str], None]  # which cells break which rule
 
 _YES, _NO = ("yes", "y", "true", "t", "oui", "ja"), ("no", "n", "false", "f", "non", "nein")
 
@@ -38,57 +38,63 @@ def as_text(column: pa.Array) -> pa.Array:
     return column.cast(pa.string())
 
 
-def to_numbers(column: pa.Array, role: Role, mark: str | None, complain: Complain) -> pa.Array:
+def to_numbers(
+    column: pa.Array, role: Role, mark: str | None, report_fault: ReportFault
+) -> pa.Array:
     """Floats, with NaN for blanks."""
     unread = np.zeros(len(column), bool)
     if holds_numbers(column):
         parsed = column.cast(pa.float64(), safe=False)
     else:
         if role.kind == "count":
-            column = _by_label(column, _answers_as_counts)
+            column = _map_distinct(column, _answers_as_counts)
         if mark is None:
             rule = (
                 "could have a decimal mark or a thousands separator. Say which mark is decimal: "
                 "--decimal point or comma."
             )
-            complain(pc.fill_null(pc.match_substring_regex(column, r"\d[.,]\d"), False), rule)
+            report_fault(pc.fill_null(pc.match_substring_regex(column, r"\d[.,]\d"), False), rule)
             return pa.array(np.full(len(column), np.nan))
         parsed, not_numbers = numbers.parse(column, mark)
         if not_numbers is not None:
             unread = not_numbers.to_numpy(zero_copy_only=False)
             general = "must be a number. Correct the cell, or leave it blank if it is unknown."
             bounded = np.isfinite(role.high)
-            complain(
+            report_fault(
                 unread, (general if role.blanks else "must be a number.") if bounded else role.rule
             )
     values = parsed.to_numpy(zero_copy_only=False)
-    complain((values < role.low) | (values > role.high) | np.isinf(values), role.rule)
+    report_fault((values < role.low) | (values > role.high) | np.isinf(values), role.rule)
     if not role.blanks:
-        complain(np.isnan(values) & ~unread, "must not be blank. Fill it in, or remove the row.")
+        report_fault(
+            np.isnan(values) & ~unread, "must not be blank. Fill it in, or remove the row."
+        )
     return pa.array(values)
 
 
 def to_years(column: pa.Array, role: Role) -> pa.Array:
     """Dates as floats, with NaN for anything else."""
-    years = _by_label(as_text(column), lambda text: dates.as_years(text, role.forms))
+    years = _map_distinct(as_text(column), lambda text: dates.as_years(text, role.formats))
     return pa.array(years.to_numpy(zero_copy_only=False))
 
 
-def to_text(column: pa.Array, role: Role, typed_by_hand: bool, complain: Complain) -> pa.Array:
+def to_text(column: pa.Array, role: Role, trim_ids: bool, report_fault: ReportFault) -> pa.Array:
     """Text, with null for blanks. Ids from typed files stay exactly as they are."""
     if role.kind == "id" and pa.types.is_floating(column.type):
         exact_below = 2.0 ** (53 if column.type == pa.float64() else 24)
         lossy = pc.fill_null(pc.greater(pc.abs(column), exact_below), False)
-        complain(lossy, "is stored as a decimal number too large to be exact. Export ids as text.")
+        report_fault(
+            lossy, "is stored as a decimal number too large to be exact. Export ids as text."
+        )
     text = as_text(column)
     if role.kind == "id":
         trimmed = pc.utf8_trim_whitespace(text)
-        text = pc.if_else(pc.equal(trimmed, ""), None, trimmed if typed_by_hand else text)
+        text = pc.if_else(pc.equal(trimmed, ""), None, trimmed if trim_ids else text)
     else:
-        tidy = {"label": _spaced_once, "period": _period}.get(role.kind, _category)
-        text = _by_label(text, tidy)
+        tidy = {"label": _normalize_spaces, "period": _period}.get(role.kind, _category)
+        text = _map_distinct(text, tidy)
     if not role.blanks:
-        complain(text.is_null(), "must not be blank. Fill it in, or remove the row.")
+        report_fault(text.is_null(), "must not be blank. Fill it in, or remove the row.")
     return text
 
 
@@ -97,19 +103,19 @@ def fold(label: str) -> str:
     return "".join(label.casefold().split())
 
 
-def _by_label(text: pa.Array, convert: Callable[[pa.Array], pa.Array]) -> pa.Array:
+def _map_distinct(text: pa.Array, convert: Callable[[pa.Array], pa.Array]) -> pa.Array:
     coded = text.dictionary_encode()
     return convert(coded.dictionary).take(coded.indices)
 
 
-def _spaced_once(text: pa.Array) -> pa.Array:
+def _normalize_spaces(text: pa.Array) -> pa.Array:
     text = pc.utf8_normalize(pc.replace_substring_regex(text, r"[\s\p{Zs}]+", " "), "NFC")
     text = pc.utf8_trim_whitespace(text)
     return pc.if_else(pc.equal(text, ""), None, text)
 
 
 def _category(text: pa.Array) -> pa.Array:
-    return numbers.blanks_to_null(_spaced_once(text))
+    return numbers.blanks_to_null(_normalize_spaces(text))
 
 
 def _period(text: pa.Array) -> pa.Array:

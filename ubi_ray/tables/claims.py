@@ -12,23 +12,23 @@ from ubi_ray.tables.staging import Staged, codes
 UNMATCHED = "claims with no policy, left out"
 
 
-def in_time(labels: pa.Array | pa.ChunkedArray) -> Floats:
+def as_sortable_times(labels: pa.Array | pa.ChunkedArray) -> Floats:
     """Dates or numbers as numbers in the same order, and NaN for anything else."""
     coded = ids.single(labels).dictionary_encode()
     text = pc.replace_substring_regex(coded.dictionary, r"^(\d{4})[-/ ]?[QqMm]?(\d\d?)$", r"\1\2")
-    forms = dates.forms_of(text, None)
-    values = dates.as_years(text, forms) if forms else numbers.parse(text, ".")[0]
+    formats = dates.detect_formats(text, None)
+    values = dates.as_years(text, formats) if formats else numbers.parse(text, ".")[0]
     return values.take(coded.indices).to_numpy(zero_copy_only=False)
 
 
-def at_latest_value(claims: pa.Table, findings: Findings) -> pa.Table:
+def latest_valuations(claims: pa.Table, findings: Findings) -> pa.Table:
     """Without the rows that a later valuation of the same claim replaces."""
     if "valuation" not in claims.column_names:
         return claims
     claim = codes(claims["driver_id"]).astype(np.int64)
     for name in [name for name in ("claim_id", "period") if name in claims.column_names][:1]:
         claim = np.unique((claim << 32) + codes(claims[name]), return_inverse=True)[1]
-    when = np.nan_to_num(in_time(claims["valuation"]), nan=-np.inf)
+    when = np.nan_to_num(as_sortable_times(claims["valuation"]), nan=-np.inf)
     latest = np.full(len(claim) + 1, -np.inf)
     np.maximum.at(latest, claim, when)
     findings.counts["earlier valuations of claims, left out"] += int((when < latest[claim]).sum())

@@ -17,7 +17,7 @@ from ubi_ray.tables.schema import AUDIT, FEATURE, PART, SPARE, Role, key
 from ubi_ray.tables.source import Piece, Source
 from ubi_ray.tables.text_files import Batch
 
-_ENOUGH = 200  # filled cells, from which a column's type is judged
+_SAMPLE_CELLS = 200  # filled cells, from which a column's type is judged
 _MOST_PARTS = 4
 KEPT_FOR_AUDIT = "is kept for audit, and is a feature only if --features lists it"
 
@@ -160,7 +160,7 @@ def find_roles(table: str, first: Batch, roles: Sequence[Role], choices: Choices
 def _filled(column: pa.Array) -> pa.Array:
     """Some of a column's first values, as text."""
     try:
-        return numbers.blanks_to_null(as_text(column.drop_null()[: 10 * _ENOUGH])).drop_null()
+        return numbers.blanks_to_null(as_text(column.drop_null()[: 10 * _SAMPLE_CELLS])).drop_null()
     except pa.ArrowException:  # such as raw bytes
         return pa.array([], pa.string())
 
@@ -173,7 +173,7 @@ def _parts_beside_id(cells: Mapping[str, pa.Array]) -> list[str]:
     """In a table that we wrote, the columns after `driver_id` of which it was made."""
     names = list(cells)
     for count in range(2, min(_MOST_PARTS + 1, len(names))) if names[0] == "driver_id" else ():
-        whole, *parts = (_filled(cells[name][:_ENOUGH]) for name in names[: count + 1])
+        whole, *parts = (_filled(cells[name][:_SAMPLE_CELLS]) for name in names[: count + 1])
         if {len(part) for part in parts} == {len(whole)} and ids.joined(parts).equals(whole):
             return names[1 : count + 1]
     return []
@@ -203,7 +203,7 @@ def with_other_columns(table: Opened, choices: Choices) -> Opened:
             del features[name]
     columns = []
     for name, known_as in features.items():
-        role = _typed(FEATURE + known_as, name, values[name], choices.date_order)
+        role = _infer_role(FEATURE + known_as, name, values[name], choices.date_order)
         if name in labelled:
             role = Role(role.name, "category")
         elif choices.kinds is not None and role.kind == "category":
@@ -213,19 +213,19 @@ def with_other_columns(table: Opened, choices: Choices) -> Opened:
     for name in (name for name in free if name not in features and name not in left_out):
         left_out[name] = why
         if len(values[name]):
-            role = _typed(SPARE + name, name, values[name], choices.date_order)
+            role = _infer_role(SPARE + name, name, values[name], choices.date_order)
             columns.append(Column(name, replace(role, lenient=True)))
     return table._replace(layout=Layout(layout.names, (*layout.columns, *columns), left_out))
 
 
-def _typed(role: str, name: str, values: pa.Array, date_order: str | None) -> Role:
+def _infer_role(role: str, name: str, values: pa.Array, date_order: str | None) -> Role:
     """Judged on a column's first values. Stray words are then faults, and not categories."""
     rule = f"must be a number, like the rest. If the column holds labels, give --category {name!r}."
     numeric, filled = numbers.look_like_numbers(values)
     if numeric >= 0.5 * filled:
         return Role(role, "number", rule=rule)
-    forms = dates.forms_of(values, date_order)
-    return Role(role, "date" if forms else "category", rule=rule, forms=forms)
+    formats = dates.detect_formats(values, date_order)
+    return Role(role, "date" if formats else "category", rule=rule, formats=formats)
 
 
 def _first_values(table: Opened, names: Sequence[str]) -> dict[str, pa.Array]:
@@ -236,7 +236,7 @@ def _first_values(table: Opened, names: Sequence[str]) -> dict[str, pa.Array]:
             yield from table.source.batches(piece, Findings(), only=only)  # staging reports faults
 
     values = _gathered(names, islice(batches(names), 1))
-    sparse = [name for name, found in values.items() if len(found) < _ENOUGH]
+    sparse = [name for name, found in values.items() if len(found) < _SAMPLE_CELLS]
     return values | _gathered(sparse, batches(sparse))
 
 
@@ -245,8 +245,8 @@ def _gathered(names: Sequence[str], batches: Iterable[Batch]) -> dict[str, pa.Ar
     for batch in batches:
         columns = dict(zip(map(key, batch.names), batch.columns, strict=True))
         for name, found in values.items():
-            if len(found) < _ENOUGH and key(name) in columns:
+            if len(found) < _SAMPLE_CELLS and key(name) in columns:
                 values[name] = pa.concat_arrays([found, _filled(columns[key(name)])])
-        if all(len(found) >= _ENOUGH for found in values.values()):
+        if all(len(found) >= _SAMPLE_CELLS for found in values.values()):
             break
     return values

@@ -23,7 +23,7 @@ def blanks_to_null(text: pa.Array) -> pa.Array:
     return pc.if_else(pc.is_in(pc.utf8_lower(text), _BLANKS), None, text)
 
 
-def _bare(text: pa.Array) -> pa.Array:
+def _strip_symbols(text: pa.Array) -> pa.Array:
     """Without currency or percent signs, with a plain minus, and with any gap as one space."""
     for pattern, replacement in (
         (r"[\s\p{Zs}'’]+", " "),
@@ -51,7 +51,7 @@ def _count(flags: pa.Array) -> int:
 
 def look_like_numbers(text: pa.Array) -> tuple[int, int]:
     """How many values could be numbers, and how many are not blank."""
-    bare = _bare(blanks_to_null(text).drop_null())
+    bare = _strip_symbols(blanks_to_null(text).drop_null())
     return _count(pc.or_(_fits(bare, "."), _fits(bare, ","))), len(bare)
 
 
@@ -63,7 +63,7 @@ def parse(text: pa.Array, mark: str) -> tuple[pa.Array, pa.Array | None]:
         except pa.ArrowInvalid:
             pass
     text = blanks_to_null(text)
-    bare = _bare(text)
+    bare = _strip_symbols(text)
     fits = _fits(bare, mark)
     plain = pc.replace_substring_regex(pc.if_else(fits, bare, None), f"[{_OTHER[mark]} +]", "")
     numbers = pc.cast(pc.replace_substring(plain, ",", "."), pa.float64())
@@ -126,4 +126,4 @@ def _with_marks(text: pa.Array) -> pa.Array:
     if b"." not in content and b"," not in content:  # far quicker than looking cell by cell
         return text[:0]
     marked = text.filter(pc.or_(pc.match_substring(text, "."), pc.match_substring(text, ",")))
-    return _bare(blanks_to_null(marked[:_SAMPLE]))
+    return _strip_symbols(blanks_to_null(marked[:_SAMPLE]))

@@ -55,13 +55,13 @@ def write_csv(tables: Iterable[pa.Table], target: Location) -> None:
     """One CSV file, in which no text can be taken for a formula by a spreadsheet."""
     with target.open("wb") as file:
         for count, table in enumerate(tables):
-            columns = [_defused(c) if c.type == pa.string() else c for c in table.columns]
-            names = _defused(pa.array(table.column_names)).to_pylist()
+            columns = [_escape_formulas(c) if c.type == pa.string() else c for c in table.columns]
+            names = _escape_formulas(pa.array(table.column_names)).to_pylist()
             options = pa.csv.WriteOptions(include_header=count == 0)
             pa.csv.write_csv(pa.table(columns, names), file, options)
 
 
-def _defused(text: pa.Array) -> pa.Array:
+def _escape_formulas(text: pa.Array) -> pa.Array:
     risky = pc.match_substring_regex(text, r"^(\s*[=+\-@]|[\t\r])")
     risky = pc.and_not(risky, pc.match_substring_regex(text, r"^-\d+(\.\d+)?$"))
     return pc.if_else(risky, pc.binary_join_element_wise("'", text, ""), text)

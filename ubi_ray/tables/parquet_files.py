@@ -36,7 +36,7 @@ def read_parquet(
     while True:
         if isinstance(stream, RangedFile) and done >= fetched:
             fetched = np.inf if whole else max(2 * done, _SAMPLE_ROWS)
-            stream.expect(_spans(file.metadata, groups or (), columns, fetched))
+            stream.prefetch(_spans(file.metadata, groups or (), columns, fetched))
         if (batch := next(batches, None)) is None:
             return
         rows = rows_before + np.arange(done, done + len(batch)) + 1

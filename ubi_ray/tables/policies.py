@@ -97,15 +97,18 @@ class Policies:
         places = look_up(table, self.calendar.places if self.calendar else {})
         counts, amounts = numbers(table, "claim_count"), numbers(table, "claim_amount")
         if self.claims and claims is not None:
-            claims = listed_claims.at_latest_value(claims, findings)
+            claims = listed_claims.latest_valuations(claims, findings)
             owners = listed_claims.owners(self.claims, claims, self.staged, table, findings)
-            homes = self._homes(claims, owners, table, drivers, places)
-            findings.counts[listed_claims.UNMATCHED] += int((homes < 0).sum())
-            paid, homes = numbers(claims, "claim_amount", 0.0)[homes >= 0], homes[homes >= 0]
+            policy_rows = self._policy_rows(claims, owners, table, drivers, places)
+            findings.counts[listed_claims.UNMATCHED] += int((policy_rows < 0).sum())
+            paid, policy_rows = (
+                numbers(claims, "claim_amount", 0.0)[policy_rows >= 0],
+                policy_rows[policy_rows >= 0],
+            )
             if "claim_count" not in table.column_names:
-                counts = np.bincount(homes, minlength=len(table)).astype(float)
+                counts = np.bincount(policy_rows, minlength=len(table)).astype(float)
             if "claim_amount" in self.claims.layout:
-                amounts = np.bincount(homes, paid, len(table)).astype(float)
+                amounts = np.bincount(policy_rows, paid, len(table)).astype(float)
         elif "claim_count" not in table.column_names and "claim_amount" in table.column_names:
             counts = (np.nan_to_num(amounts) != 0).astype(float)
         if self.unreported:
@@ -117,7 +120,7 @@ class Policies:
         exposure = numbers(table, "exposure", self.exposure_unit) / self.exposure_unit
         return Rows(table, drivers, places, counts, amounts, exposure)
 
-    def _homes(
+    def _policy_rows(
         self, claims: pa.Table, owners: Ints, table: pa.Table, drivers: Ints, places: Ints
     ) -> Ints:
         """The row on which each claim falls, or -1: its driver's last to begin by then."""
@@ -132,5 +135,8 @@ class Policies:
         )
         order = np.argsort(keys, kind="stable")
         before = np.searchsorted(keys[order], wanted, side="right") - 1
-        homes, since = np.append(order, -1)[before], wanted - np.append(keys[order], 0)[before]
-        return np.where((owners >= 0) & (when >= 0) & (since <= longest), homes, -1)
+        policy_rows, since = (
+            np.append(order, -1)[before],
+            wanted - np.append(keys[order], 0)[before],
+        )
+        return np.where((owners >= 0) & (when >= 0) & (since <= longest), policy_rows, -1)

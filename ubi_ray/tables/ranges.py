@@ -5,15 +5,15 @@ import threading
 from collections.abc import Iterable
 from typing import Any
 
-from ubi_ray.tables.s3 import Key, together
+from ubi_ray.tables.s3 import Key, map_concurrently
 
 _BLOCK = 1 << 14  # bytes
 _BLOCKS_A_REQUEST = 512
-_KEPT_BLOCKS = 4096
+_CACHED_BLOCKS = 4096
 _SMALL_READ = 1 << 18
 
 
-class Kept:
+class BlockCache:
     """The blocks last fetched of a table's files, since headers and samples are read repeatedly."""
 
     def __init__(self) -> None:
@@ -23,18 +23,20 @@ class Kept:
     def add(self, path: str, blocks: dict[int, bytes]) -> None:
         with self._lock:
             self.blocks.update(((path, number), block) for number, block in blocks.items())
-            for oldest in list(self.blocks)[:-_KEPT_BLOCKS]:
+            for oldest in list(self.blocks)[:-_CACHED_BLOCKS]:
                 del self.blocks[oldest]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Kept, ()  # workers are sent paths, and not data
+        return BlockCache, ()  # workers are sent paths, and not data
 
 
 class RangedFile(io.BufferedIOBase):
-    def __init__(self, key: Key, size: int, tag: str | None, kept: Kept | None = None) -> None:
-        self._key, self._size, self._tag, self._kept = key, size, tag, kept
-        self._place = self._streak = 0  # the streak is what was read since the last jump
-        self._expected: dict[int, bytes] = {}
+    def __init__(
+        self, key: Key, size: int, tag: str | None, cache: BlockCache | None = None
+    ) -> None:
+        self._key, self._size, self._tag, self._cache = key, size, tag, cache
+        self._position = self._streak = 0  # the streak is what was read since the last jump
+        self._prefetched: dict[int, bytes] = {}
         self._latest: dict[int, bytes] = {}
 
     @classmethod
@@ -42,7 +44,7 @@ class RangedFile(io.BufferedIOBase):
         """The request that learns the size also brings the start, which is all of most files."""
         content, size, tag = key.get(0, _BLOCK * _BLOCKS_A_REQUEST)
         file = cls(key, size, tag)
-        file._expected = _split(0, content)
+        file._prefetched = _split(0, content)
         return file
 
     def readable(self) -> bool:
@@ -52,52 +54,52 @@ class RangedFile(io.BufferedIOBase):
         return True
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        place = max(offset + (0, self._place, self._size)[whence], 0)
-        self._place, self._streak = place, self._streak * (place == self._place)
-        return place
+        position = max(offset + (0, self._position, self._size)[whence], 0)
+        self._position, self._streak = position, self._streak * (position == self._position)
+        return position
 
-    def expect(self, spans: Iterable[tuple[int, int]]) -> None:
+    def prefetch(self, spans: Iterable[tuple[int, int]]) -> None:
         """Fetch together the ranges that are about to be read piecemeal."""
-        self._expected = self._blocks({n for span in spans for n in self._numbers(*span)})
+        self._prefetched = self._blocks({n for span in spans for n in self._block_numbers(*span)})
 
     def read(self, size: int | None = -1) -> bytes:
-        start = self._place
+        start = self._position
         end = self._size if size is None or size < 0 else min(start + size, self._size)
         if end <= start:
             return b""
-        numbers = self._numbers(start, end)
-        blocks = self._at_hand(numbers)
+        numbers = self._block_numbers(start, end)
+        blocks = self._in_memory(numbers)
         if len(blocks) < len(numbers):
             # Unpackers read in sips. Running ahead by a share of the streak bounds the waste.
             ahead = min(self._streak // 4, _BLOCK * _BLOCKS_A_REQUEST) * (end - start < _SMALL_READ)
-            blocks = self._latest = self._blocks(set(self._numbers(start, end + ahead)))
-        self._place, self._streak = end, self._streak + end - start
+            blocks = self._latest = self._blocks(set(self._block_numbers(start, end + ahead)))
+        self._position, self._streak = end, self._streak + end - start
         return b"".join(blocks[n][max(start - n * _BLOCK, 0) : end - n * _BLOCK] for n in numbers)
 
     def read1(self, size: int = -1) -> bytes:
         return self.read(size)
 
-    def _numbers(self, start: int, end: int) -> range:
+    def _block_numbers(self, start: int, end: int) -> range:
         return range(start // _BLOCK, -(-min(end, self._size) // _BLOCK))
 
-    def _at_hand(self, numbers: Iterable[int]) -> dict[int, bytes]:
-        kept, path = self._kept.blocks if self._kept else {}, self._key.path
+    def _in_memory(self, numbers: Iterable[int]) -> dict[int, bytes]:
+        cache, path = self._cache.blocks if self._cache else {}, self._key.path
         return {
             n: block
             for n in numbers
-            if (block := self._expected.get(n) or self._latest.get(n) or kept.get((path, n)))
+            if (block := self._prefetched.get(n) or self._latest.get(n) or cache.get((path, n)))
         }
 
     def _blocks(self, numbers: set[int]) -> dict[int, bytes]:
-        blocks = self._at_hand(numbers)
+        blocks = self._in_memory(numbers)
         runs: list[range] = []
         for number in sorted(numbers - blocks.keys()):
             joins = runs and runs[-1].stop == number and len(runs[-1]) < _BLOCKS_A_REQUEST
             runs.append(range(runs.pop().start if joins else number, number + 1))
-        for fetched in together(self._fetch, runs):
+        for fetched in map_concurrently(self._fetch, runs):
             blocks |= fetched
-            if self._kept:
-                self._kept.add(self._key.path, fetched)
+            if self._cache:
+                self._cache.add(self._key.path, fetched)
         return blocks
 
     def _fetch(self, run: range) -> dict[int, bytes]:

@@ -16,24 +16,24 @@ import fsspec.asyn
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
-_AT_ONCE = 32  # requests
+_CONCURRENT_REQUESTS = 32  # requests
 # Bounded waits: a store that does not answer must end in an error.
-_LIMITS = {
+_CLIENT_CONFIG = {
     "connect_timeout": 5,
     "read_timeout": 60,
     "retries": {"max_attempts": 2},
-    "max_pool_connections": 2 * _AT_ONCE,
+    "max_pool_connections": 2 * _CONCURRENT_REQUESTS,
 }
 _KEYS_A_DELETE = 1000  # the most that S3 takes
 _BYTES_A_COPY = 1 << 27  # above which one request might outlast the timeout
 _BODY_ATTEMPTS = 3
 
 
-def together(function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
+def map_concurrently(function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
     """Overlap calls that mostly wait. None is still running once this returns or raises."""
     if len(items := list(items)) < 2:
         return list(map(function, items))
-    threads = ThreadPoolExecutor(_AT_ONCE)
+    threads = ThreadPoolExecutor(_CONCURRENT_REQUESTS)
     try:
         return list(threads.map(function, items))
     finally:
@@ -60,7 +60,7 @@ class Key(NamedTuple):
     @property
     def filesystem(self) -> Any:
         return fsspec.filesystem(
-            "s3", endpoint_url=self.endpoint, use_listings_cache=False, config_kwargs=_LIMITS
+            "s3", endpoint_url=self.endpoint, use_listings_cache=False, config_kwargs=_CLIENT_CONFIG
         )
 
     @contextmanager
@@ -85,7 +85,7 @@ class Key(NamedTuple):
             arguments["ContinuationToken"] = page["NextContinuationToken"]
 
     @property
-    def _inside(self) -> str:
+    def _prefix(self) -> str:
         return f"{self.key}/" if self.key else ""
 
     def objects(self) -> Iterator[dict[str, Any]]:
@@ -93,16 +93,16 @@ class Key(NamedTuple):
         first = next(self._pages(self.key))
         yield from (each for each in first.get("Contents", ()) if each["Key"] == self.key)
         # A long listing may be a neighbour's, such as that of `policies-old` beside `policies`.
-        for page in self._pages(self._inside) if first.get("IsTruncated") else [first]:
-            yield from (x for x in page.get("Contents", ()) if x["Key"].startswith(self._inside))
+        for page in self._pages(self._prefix) if first.get("IsTruncated") else [first]:
+            yield from (x for x in page.get("Contents", ()) if x["Key"].startswith(self._prefix))
 
     def names(self) -> list[str]:
         """What lies directly in this folder."""
         keys = []
-        for page in self._pages(self._inside, Delimiter="/"):
+        for page in self._pages(self._prefix, Delimiter="/"):
             keys += [each["Key"] for each in page.get("Contents", ())]
             keys += [each["Prefix"] for each in page.get("CommonPrefixes", ())]
-        return sorted({key.removeprefix(self._inside).rstrip("/") for key in keys} - {""})
+        return sorted({key.removeprefix(self._prefix).rstrip("/") for key in keys} - {""})
 
     def check(self) -> None:
         """Raises FileNotFoundError unless this is an object."""
@@ -124,7 +124,7 @@ class Key(NamedTuple):
                     raise self._failed("it changed while it was being read") from error
                 raise
             try:
-                content = fsspec.asyn.sync(self.filesystem.loop, _drained, answer["Body"])
+                content = fsspec.asyn.sync(self.filesystem.loop, _read_body, answer["Body"])
             except Exception as error:  # s3fs retries a request, but not a body that breaks off
                 cause = error
                 continue
@@ -152,13 +152,13 @@ class Key(NamedTuple):
                     raise PermissionError(errno.EACCES, "access was denied to delete", url)
                 raise OSError(errno.EIO, f"{code} on deleting", url)
 
-        together(batch, range(0, len(keys), _KEYS_A_DELETE))
+        map_concurrently(batch, range(0, len(keys), _KEYS_A_DELETE))
 
     def _failed(self, why: str) -> OSError:
         return OSError(errno.EIO, why, f"s3://{self.path}")
 
 
-async def _drained(body: Any) -> bytes:
+async def _read_body(body: Any) -> bytes:
     try:
         return await body.read()
     finally:

@@ -21,7 +21,7 @@ class Role:
     high: float = inf
     rule: str = "must be a finite number."
     lenient: bool = False  # what is wrong with its cells is no fault, and they count as blank
-    forms: tuple[str, ...] = ()  # of a date, the likeliest first
+    formats: tuple[str, ...] = ()  # of a date, the likeliest first
 
     @property
     def is_numeric(self) -> bool:

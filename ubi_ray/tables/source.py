@@ -18,8 +18,8 @@ from ubi_ray.errors import InputError
 from ubi_ray.tables import archives, header
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.parquet_files import read_parquet
-from ubi_ray.tables.ranges import Kept
-from ubi_ray.tables.storage import Location, reaching
+from ubi_ray.tables.ranges import BlockCache
+from ubi_ray.tables.storage import Location, translating_storage_errors
 from ubi_ray.tables.text_files import Batch, read_text
 
 _PIECE_BYTES = 1 << 24
@@ -53,7 +53,7 @@ class Source:
     files: tuple[File, ...]
     encoding: str | None = None
     sheet: str | None = None
-    kept: Kept = field(default_factory=Kept, compare=False, repr=False)
+    cache: BlockCache = field(default_factory=BlockCache, compare=False, repr=False)
 
     @classmethod
     def at(
@@ -63,7 +63,7 @@ class Source:
         name: str = "",
         sheet: str | None = None,
     ) -> "Source":
-        with reaching(location):
+        with translating_storage_errors(location):
             found = location.files(skip=archives.is_hidden)
             if not found and not location.exists():
                 raise InputError(f"{location}: no such file or folder. Check the path.")
@@ -84,7 +84,7 @@ class Source:
         return f"{name}/{piece.member}" if piece.member else name
 
     def _open(self, file: File) -> IO[bytes]:
-        return file.location.open_listed(file.size, file.tag, self.kept)
+        return file.location.open_listed(file.size, file.tag, self.cache)
 
     def pieces(self) -> list[Piece]:
         if not self.files:
@@ -94,7 +94,7 @@ class Source:
 
     def _pieces_of(self, index: int) -> list[Piece]:
         file = self.files[index]
-        with reaching(file.location), self._open(file) as stream, _parsing(file):
+        with translating_storage_errors(file.location), self._open(file) as stream, _parsing(file):
             start = stream.read(4)
             if start == _ZIP and (inside := archives.members(stream, file.name)) is not None:
                 return [Piece(index, size, member=path) for path, size in inside.items()]
@@ -147,12 +147,14 @@ class Source:
         if start == _ZIP:
             from ubi_ray.tables.workbooks import read_workbook
 
-            return _tidied(read_workbook(stream, name, self.sheet, findings), findings)
+            return _drop_non_data_rows(read_workbook(stream, name, self.sheet, findings), findings)
         if self.sheet is not None:
             findings.notices.add(f"{self.name} is no workbook, so it has no sheet to choose.")
         if start == b"PAR1":
             return read_parquet(stream, name, piece.row_groups, piece.rows_before, whole, only)
-        return _tidied(read_text(stream, name, self.encoding, findings, whole), findings)
+        return _drop_non_data_rows(
+            read_text(stream, name, self.encoding, findings, whole), findings
+        )
 
 
 @contextmanager
@@ -168,7 +170,7 @@ def _parsing(file: File) -> Iterator[None]:
         ) from error
 
 
-def _tidied(batches: Iterator[Batch], findings: Findings) -> Iterator[Batch]:
+def _drop_non_data_rows(batches: Iterator[Batch], findings: Findings) -> Iterator[Batch]:
     held = None  # back, until we know whether it is the last
     for batch in batches:
         empty = np.ones(len(batch.rows), bool)
@@ -179,10 +181,10 @@ def _tidied(batches: Iterator[Batch], findings: Findings) -> Iterator[Batch]:
             empty &= pc.fill_null(blank, True).to_numpy(zero_copy_only=False)
         if empty.any():
             findings.counts["empty rows skipped"] += int(empty.sum())
-            batch = _only(batch, ~empty)
+            batch = _filter_rows(batch, ~empty)
         if (again := _repeats_header(batch)).any():
             findings.counts["repeated headers skipped"] += int(again.sum())
-            batch = _only(batch, ~again)
+            batch = _filter_rows(batch, ~again)
         if held is None or len(batch.rows):
             if held is not None and len(held.rows):
                 yield held
@@ -190,7 +192,7 @@ def _tidied(batches: Iterator[Batch], findings: Findings) -> Iterator[Batch]:
     if held is not None:
         if len(held.rows) and header.is_totals([column[-1].as_py() for column in held.columns]):
             findings.counts["totals rows skipped"] += 1
-            held = _only(held, held.rows < held.rows[-1])
+            held = _filter_rows(held, held.rows < held.rows[-1])
         yield held
 
 
@@ -206,6 +208,6 @@ def _repeats_header(batch: Batch) -> Bools:
     return same
 
 
-def _only(batch: Batch, keep: Any) -> Batch:
+def _filter_rows(batch: Batch, keep: Any) -> Batch:
     mask = pa.array(keep)
     return batch._replace(columns=[c.filter(mask) for c in batch.columns], rows=batch.rows[keep])

@@ -58,7 +58,7 @@ def deal(
     size = 0
 
     def spill() -> None:
-        spills.append(_written(held, bands, bulk, stem.parent / f"{stem.name}-{len(spills)}"))
+        spills.append(_write_spill(held, bands, bulk, stem.parent / f"{stem.name}-{len(spills)}"))
 
     for table, buckets in rows:
         if size >= SPILL_BYTES:
@@ -75,11 +75,11 @@ def deal(
     return spills
 
 
-def _written(
+def _write_spill(
     held: list[list[pa.Table]], bands: range, bulk: Sequence[str], file: Location
 ) -> Spill:
     # The first columns are read again and again, which from a disk is quicker unpacked.
-    packings = None if file.is_local else "lz4", "lz4"
+    compressions = None if file.is_local else "lz4", "lz4"
     edges, sizes = np.zeros(2 * len(bands) + 1, np.int64), np.zeros(len(bands), np.int64)
     with file.open("wb") as stream:
         for place, slices in enumerate(held):
@@ -88,7 +88,9 @@ def _written(
             table = pa.concat_tables(slices)
             sizes[place] = table.nbytes
             for edge, part in enumerate((table.drop_columns(bulk), table.select(bulk)), 1):
-                options = pa.ipc.IpcWriteOptions(compression=packings[edge - 1], use_threads=False)
+                options = pa.ipc.IpcWriteOptions(
+                    compression=compressions[edge - 1], use_threads=False
+                )
                 if part.num_columns:
                     with pa.ipc.new_stream(stream, part.schema, options=options) as writer:
                         writer.write(part)

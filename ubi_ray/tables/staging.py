@@ -165,7 +165,7 @@ class Staged:
         return own.keys() == expected.keys()
 
     def _typed(
-        self, batch: Batch, file: str, marks: DecimalMarks, by_hand: bool, findings: Findings
+        self, batch: Batch, file: str, marks: DecimalMarks, trim_ids: bool, findings: Findings
     ) -> dict[str, pa.Array]:
         raw = dict(zip(map(key, batch.names), batch.columns, strict=True))
         numeric = [name for name, role in self.layout.columns if role.kind in ("number", "count")]
@@ -180,7 +180,7 @@ class Staged:
                 continue
             ledger = Findings() if role.lenient else findings
 
-            def complain(
+            def report_fault(
                 mask: Any,
                 rule: str,
                 name: str = name,
@@ -193,12 +193,12 @@ class Staged:
 
             if role.kind in ("number", "count"):
                 typed[role.name] = cells.to_numbers(
-                    text.get(name, column), role, settled.get(name), complain
+                    text.get(name, column), role, settled.get(name), report_fault
                 )
             elif role.kind == "date":
                 typed[role.name] = cells.to_years(column, role)
             else:
-                typed[role.name] = cells.to_text(column, role, by_hand, complain)
+                typed[role.name] = cells.to_text(column, role, trim_ids, report_fault)
             if role.name in _MONEY and name in text and not is_plain(text[name]):
                 for sign, place in currencies(text[name]).items():
                     findings.currencies.setdefault((name, sign), (file, int(batch.rows[place])))

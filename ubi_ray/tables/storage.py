@@ -12,7 +12,7 @@ import fsspec
 
 from ubi_ray.errors import InputError
 from ubi_ray.tables import s3
-from ubi_ray.tables.ranges import Kept, RangedFile
+from ubi_ray.tables.ranges import BlockCache, RangedFile
 from ubi_ray.tables.s3 import Answer, Item
 
 
@@ -80,7 +80,7 @@ class Location:
 
     def each(self, function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
         """Map a function that waits on this storage: in turn on a disk, and together on S3."""
-        return list(map(function, items)) if self.is_local else s3.together(function, items)
+        return list(map(function, items)) if self.is_local else s3.map_concurrently(function, items)
 
     def exists(self) -> bool:
         with suppress(FileNotFoundError):
@@ -118,11 +118,11 @@ class Location:
             return cast(IO[bytes], RangedFile.of(self._key))
         return self.filesystem.open(self.path, mode)
 
-    def open_listed(self, size: int, tag: str | None, kept: Kept) -> IO[bytes]:
+    def open_listed(self, size: int, tag: str | None, cache: BlockCache) -> IO[bytes]:
         """Read a file as it was when listed, fetching nothing until it is wanted."""
         if self.is_local:
             return self.open()
-        return cast(IO[bytes], RangedFile(self._key, size, tag, kept))
+        return cast(IO[bytes], RangedFile(self._key, size, tag, cache))
 
     def read(self, start: int = 0, end: int | None = None) -> bytes:
         if end is not None and not self.is_local:
@@ -196,7 +196,7 @@ class Location:
                 there = theirs._replace(key=theirs.key + each["Key"].removeprefix(own.key))
                 own._replace(key=each["Key"]).copy(there, each["Size"])
 
-            s3.together(copy, found)
+            s3.map_concurrently(copy, found)
             own.delete([each["Key"] for each in found])
         elif self.exists() and not target.exists():
             os.makedirs(target.parent.path, exist_ok=True)
@@ -209,7 +209,7 @@ class Location:
 
 
 @contextmanager
-def reaching(location: Location) -> Iterator[None]:
+def translating_storage_errors(location: Location) -> Iterator[None]:
     """Turn a failure to reach storage into an error that says what to check."""
     try:
         try:

@@ -20,11 +20,11 @@ from ubi_ray.tables import header, limits
 from ubi_ray.tables.findings import Findings
 
 _BLOCK_BYTES = 1 << 24
-_GLANCE_BYTES = 1 << 16  # enough to learn that a batch is not the last
+_PEEK_BYTES = 1 << 16  # enough to learn that a batch is not the last
 _LINE_END = re.compile(rb"\r\n|\r|\n")
 # From an undecodable byte, as Python escapes it, to its Windows-1252 letter.
 _WESTERN = {0xDC00 + k: bytes([k]).decode("cp1252", "ignore") or chr(k) for k in range(128, 256)}
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -40,7 +40,7 @@ class Batch(NamedTuple):
     semicolons: bool = False  # a sign that the file may use decimal commas
 
 
-class _Guarded:
+class _LimitedReader:
     """Unpacked bytes, refused as soon as they pass a limit."""
 
     def __init__(self, file: IO[bytes], name: str) -> None:
@@ -66,36 +66,36 @@ def read_text(
     file: IO[bytes], name: str, encoding: str | None, findings: Findings, whole: bool = True
 ) -> Iterator[Batch]:
     """Unless the `whole` is wanted, the batches after the first start small."""
-    start = _Guarded(file, name).read(2 * limits.LINE_BYTES)
-    encoding = _marked_encoding(start) or encoding or "utf-8"
+    start = _LimitedReader(file, name).read(2 * limits.LINE_BYTES)
+    encoding = _detect_encoding(start) or encoding or "utf-8"
     text = start.decode(encoding, "replace").removeprefix("\ufeff")
     if "\0" in text[:4096]:
         raise InputError(f"{name}: is not a CSV, Parquet or xlsx file. Save it as one of those.")
     delimiter, rows, line_ends = _dialect(text)
-    if (place := header.find_header(rows)) is None:
+    if (header_row := header.find_header(rows)) is None:
         return
-    names = rows[place]
+    names = rows[header_row]
     if "\ufffd" in "".join(names) and encoding == "utf-8":
-        names = _dialect(_legacy(start, name, findings))[1][place]
-    widths = Counter(len(row) for row in rows[place + 1 :] if any(row))
+        names = _dialect(_decode_with_fallback(start, name, findings))[1][header_row]
+    widths = Counter(len(row) for row in rows[header_row + 1 :] if any(row))
     if set(widths) == {len(names) + 1}:
         # Either each row ends in a delimiter, or R left its row names' column without a header.
-        trailing = not any(row[-1].strip() for row in rows[place + 1 :] if row)
+        trailing = not any(row[-1].strip() for row in rows[header_row + 1 :] if row)
         names = [*names, ""] if trailing else ["", *names]
     elif set(widths) == {len(names) - 1} and not names[-1].strip():
         names = names[:-1]
     if len(names) > limits.COLUMNS:
         raise InputError(f"{name}: has {len(names):,} columns; the limit is {limits.COLUMNS:,}.")
     yield Batch(names, [pa.array([], pa.string())] * len(names), np.zeros(0, np.int64))
-    first_row = place + 2
-    for block in _blocks(_Guarded(file, name), encoding, line_ends[place], whole):
+    first_row = header_row + 2
+    for block in _blocks(_LimitedReader(file, name), encoding, line_ends[header_row], whole):
         batch, count = _parse(block, first_row, delimiter, names, name, findings)
         first_row += count
         yield batch
 
 
-def _marked_encoding(start: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
+def _detect_encoding(start: bytes) -> str | None:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
     even, odd = start[0:200:2].count(0), start[1:200:2].count(0)
@@ -104,7 +104,7 @@ def _marked_encoding(start: bytes) -> str | None:
     return None
 
 
-def _legacy(content: bytes, name: str, findings: Findings) -> str:
+def _decode_with_fallback(content: bytes, name: str, findings: Findings) -> str:
     findings.notices.add(
         f"{name} is not all UTF-8, so the rest was read as Windows-1252 (Western European). "
         "If its letters come out wrong, name its code page with --encoding."
@@ -135,16 +135,16 @@ def _dialect(text: str) -> tuple[str, list[list[str]], list[int]]:
             pass  # a runaway quote: the rows before it still tell the delimiter
         if len(text) > limits.LINE_BYTES and 2 < len(rows) < header.LOOKAHEAD:
             rows.pop()  # it may have been cut short
-        if (place := header.find_header(rows)) is not None:
-            width = len(rows[place])
-            alike = sum(len(row) == width for row in rows[place:])
-            score = (width > 1, header.known_names(rows[place]), alike, width)
+        if (header_row := header.find_header(rows)) is not None:
+            width = len(rows[header_row])
+            alike = sum(len(row) == width for row in rows[header_row:])
+            score = (width > 1, header.known_names(rows[header_row]), alike, width)
             if score > best[0]:
                 best = (score, delimiter, rows, line_ends)
     return best[1:]
 
 
-def _blocks(stream: _Guarded, encoding: str, skip: int, whole: bool) -> Iterator[bytes]:
+def _blocks(stream: _LimitedReader, encoding: str, skip: int, whole: bool) -> Iterator[bytes]:
     """Whole rows, after the first `skip` lines. UTF-8 passes through unchecked."""
     decoder = (
         None
@@ -152,7 +152,7 @@ def _blocks(stream: _Guarded, encoding: str, skip: int, whole: bool) -> Iterator
         else codecs.getincrementaldecoder(encoding)()
     )
     held, size = b"", 2 * limits.LINE_BYTES  # a small first block, for those who only peek
-    later = _BLOCK_BYTES if whole else _GLANCE_BYTES
+    later = _BLOCK_BYTES if whole else _PEEK_BYTES
     while data := stream.read(size):
         held += decoder.decode(data).encode() if decoder else data
         for _ in range(skip):
@@ -203,7 +203,7 @@ def _parse(
             findings.fault(name, "", rule, [first_row + row.number - 1], [row.text])
         return "skip"
 
-    places, quoted = [str(place) for place in range(len(names))], b'"' in block
+    places, quoted = [str(header_row) for header_row in range(len(names))], b'"' in block
     table = pa.csv.read_csv(
         pa.py_buffer(_as_utf8(block, name, findings)),
         # One thread, or ragged rows would not know their numbers.
@@ -242,5 +242,5 @@ def _as_utf8(block: bytes, name: str, findings: Findings) -> bytes:
     try:
         block.isascii() or block.decode()
     except UnicodeDecodeError:
-        return _legacy(block, name, findings).encode()
+        return _decode_with_fallback(block, name, findings).encode()
     return block

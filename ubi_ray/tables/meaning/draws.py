@@ -3,27 +3,27 @@
 import numpy as np
 
 from ubi_ray.compute.arrays import Bools, Floats, Ints
-from ubi_ray.tables.meaning.evidence import Evidence, distinct, signs, successive
+from ubi_ray.tables.meaning.evidence import Evidence, consecutive_rows, distinct, signs
 from ubi_ray.tables.policies import Rows
 from ubi_ray.tables.schema import FEATURE
 from ubi_ray.tables.staging import codes
 
-_ENOUGH, _MOST_LABELS = 30, 12  # rows in each arm; labels of a column that could name the arms
+_MIN_ROWS, _MOST_LABELS = 30, 12  # rows in each arm; labels of a column that could name the arms
 
 
-def recording_features(seen: Evidence, rows: Rows) -> dict[str, str]:
+def recording_features(evidence: Evidence, rows: Rows) -> dict[str, str]:
     """By their names in the file, each with the reason."""
     discounts, premium = rows.numbers("discount", 0.0), rows.numbers("premium")
-    if (discounts > 0).sum() < _ENOUGH:
+    if (discounts > 0).sum() < _MIN_ROWS:
         return {}
     everyone, in_trial = np.arange(len(discounts)), np.zeros(len(discounts), bool)
-    if "trial" in seen.staged.layout:
+    if "trial" in evidence.staged.layout:
         in_trial = codes(rows.table["trial"]) >= 0
     drew = in_trial & (discounts > 0)
     ever_drew = np.isin(rows.drivers, rows.drivers[drew])
     # A discount is recorded in its own row, or in the next, where it acts.
-    pairs, found = ((everyone, everyone), successive(rows)), {}
-    for name, role in seen.staged.layout.prefixed(FEATURE):
+    pairs, found = ((everyone, everyone), consecutive_rows(rows)), {}
+    for name, role in evidence.staged.layout.prefixed(FEATURE):
         if role.is_numeric:
             values = rows.numbers(role.name)
             levels = signs(values)
@@ -42,7 +42,7 @@ def _is_in_money(values: Floats, premium: Floats, discounts: Floats) -> bool:
     """As a reward is, or a premium net of it. A bonus class may set a discount, but is no money."""
     known = (premium > 0) & ~np.isnan(values)
     shares, discounts = values[known] / premium[known], discounts[known]
-    if known.sum() < _ENOUGH or not (np.ptp(shares) and np.ptp(discounts)):
+    if known.sum() < _MIN_ROWS or not (np.ptp(shares) and np.ptp(discounts)):
         return False
     return abs(np.corrcoef(shares, discounts)[0, 1]) >= 0.999 and distinct(premium[known]) > 1
 
@@ -50,7 +50,7 @@ def _is_in_money(values: Floats, premium: Floats, discounts: Floats) -> bool:
 def _names_arms(levels: Ints, drew: Bools) -> bool:
     """Whether each level is of one arm, which nothing known before a random draw can be."""
     smaller = min(drew.sum(), (~drew).sum())
-    if smaller < _ENOUGH or levels.max() > _MOST_LABELS:
+    if smaller < _MIN_ROWS or levels.max() > _MOST_LABELS:
         return False
     treated = np.bincount(levels, drew)
     return bool(np.minimum(treated, np.bincount(levels) - treated).sum() <= 0.02 * smaller)

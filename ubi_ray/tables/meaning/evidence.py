@@ -48,7 +48,7 @@ class Evidence:
         coded = codes(self.table[column.role.name])
         return np.where(coded < 0, np.nan, coded)
 
-    def unclear(self, column: str, doubt: str) -> InputError:
+    def ambiguity_error(self, column: str, doubt: str) -> InputError:
         return InputError(f"{self.staged.source.name}, column {column!r}: {doubt}")
 
 
@@ -64,7 +64,7 @@ def are_whole(values: Floats) -> bool:
     return bool((values == np.floor(values)).all())
 
 
-def successive(rows: Rows) -> tuple[Ints, Ints]:
+def consecutive_rows(rows: Rows) -> tuple[Ints, Ints]:
     """Pairs of a driver's rows, one period apart, where the later one's claims are known."""
     order = np.lexsort((rows.places, rows.drivers))
     follows = (np.diff(rows.drivers[order]) == 0) & (np.diff(rows.places[order]) == 1)

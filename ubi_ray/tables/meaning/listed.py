@@ -5,7 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ubi_ray.tables import cells, hints, ids
-from ubi_ray.tables.claims import in_time
+from ubi_ray.tables.claims import as_sortable_times
 from ubi_ray.tables.layout import Column
 from ubi_ray.tables.meaning.evidence import Evidence, Ruling, distinct
 from ubi_ray.tables.staging import KEY, Excerpt, codes, numbers
@@ -13,26 +13,26 @@ from ubi_ray.tables.staging import KEY, Excerpt, codes, numbers
 _FEW_CLAIMS = 10
 
 
-def find_owner(seen: Evidence, policies: Excerpt) -> Ruling | None:
+def find_owner(evidence: Evidence, policies: Excerpt) -> Ruling | None:
     """A claim's driver is in the policy table. Its own id counts up from row to row."""
-    if "driver_id" in seen.settled or not policies.tables:
+    if "driver_id" in evidence.settled or not policies.tables:
         return None
-    layout, total = seen.staged.layout, seen.staged.rows_before[-1]
+    layout, total = evidence.staged.layout, evidence.staged.rows_before[-1]
     held = policies.tables[0][KEY].to_numpy()
 
     def matches(column: Column) -> float:
-        keys = ids.hashes(_text(seen, column))
+        keys = ids.hashes(_text(evidence, column))
         looked_for = keys[keys < policies.ceiling]
         if len(looked_for) < _FEW_CLAIMS or len(np.unique(keys)) < 0.1 * len(keys):
             return np.nan
         return float(np.isin(looked_for, held).mean())
 
     def counts_up(column: Column) -> bool:
-        text = pc.unique(_text(seen, column))
-        values = in_time(pc.replace_substring_regex(text, r"^\D*", ""))
-        return len(text) > 0.3 * len(seen.table) and bool(np.ptp(values) < 1.05 * total)
+        text = pc.unique(_text(evidence, column))
+        values = as_sortable_times(pc.replace_substring_regex(text, r"^\D*", ""))
+        return len(text) > 0.3 * len(evidence.table) and bool(np.ptp(values) < 1.05 * total)
 
-    rivals = [c for c in seen.others if c.role.kind != "date" and matches(c) >= 0.8]
+    rivals = [c for c in evidence.others if c.role.kind != "date" and matches(c) >= 0.8]
     rivals = [column for column in rivals if not counts_up(column)] or rivals
     named = next((column for column in layout.columns if column.role.name == "driver_id"), None)
     if not rivals or (named and not matches(named) < 0.4 and not counts_up(named)):
@@ -44,7 +44,7 @@ def find_owner(seen: Evidence, policies: Excerpt) -> Ruling | None:
     name = rivals[0].name
     if len(rivals) > 1 or (named and matches(named) >= 0.4):
         other = named.name if named else rivals[1].name
-        raise seen.unclear(
+        raise evidence.ambiguity_error(
             name,
             f"could name each claim's driver, and so could {other!r}. Say which, as in --column "
             f"claims.driver_id={name}.",
@@ -53,14 +53,14 @@ def find_owner(seen: Evidence, policies: Excerpt) -> Ruling | None:
     return Ruling("driver_id", name, why)
 
 
-def _text(seen: Evidence, column: Column) -> pa.Array:
-    return cells.as_text(ids.single(seen.table[column.role.name]))
+def _text(evidence: Evidence, column: Column) -> pa.Array:
+    return cells.as_text(ids.single(evidence.table[column.role.name]))
 
 
-def find_valuations(seen: Evidence) -> list[Ruling]:
+def find_valuations(evidence: Evidence) -> list[Ruling]:
     """Valuations list every claim again on each of a few dates, at much the same amount."""
-    table = seen.table
-    if not seen.lacks("valuation") or len(table) < _FEW_CLAIMS:
+    table = evidence.table
+    if not evidence.lacks("valuation") or len(table) < _FEW_CLAIMS:
         return []
     drivers, amounts = codes(table["driver_id"]).astype(float), numbers(table, "claim_amount")
     claims = {"": drivers}
@@ -68,13 +68,13 @@ def find_valuations(seen: Evidence) -> list[Ruling]:
         claims[""] = drivers * len(table) + codes(table["period"])
     if "claim_id" in table.column_names:
         claims = {"": drivers * len(table) + codes(table["claim_id"])}
-    elif "claim_id" not in seen.settled:
-        for column in seen.others:
-            if distinct(values := seen.values(column)) == distinct(values, drivers):
+    elif "claim_id" not in evidence.settled:
+        for column in evidence.others:
+            if distinct(values := evidence.values(column)) == distinct(values, drivers):
                 claims[column.name] = values
-    for column in seen.others:
-        when = seen.values(column)
-        when = when if column.role.is_numeric else in_time(table[column.role.name])
+    for column in evidence.others:
+        when = evidence.values(column)
+        when = when if column.role.is_numeric else as_sortable_times(table[column.role.name])
         named = hints.suggests(column.name, "valuation")
         if np.isnan(when).any() or not 1 < distinct(when) <= len(table) / (1 if named else 10):
             continue
@@ -92,7 +92,7 @@ def find_valuations(seen: Evidence) -> list[Ruling]:
             found = [Ruling("valuation", column.name, why)]
             return found + ([Ruling("claim_id", claim, why)] if claim else [])
         if np.mean(after >= 0.9 * before) >= 0.8:
-            raise seen.unclear(
+            raise evidence.ambiguity_error(
                 column.name,
                 "lists the same claims again. If they are valuations, give --column "
                 f"valuation={column.name} to take the latest"

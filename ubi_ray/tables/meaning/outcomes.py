@@ -7,13 +7,13 @@ import numpy as np
 
 from ubi_ray.compute.arrays import Bools, Floats, Ints
 from ubi_ray.tables import hints
-from ubi_ray.tables.meaning.evidence import Evidence, Ruling, are_whole, signs, successive
+from ubi_ray.tables.meaning.evidence import Evidence, Ruling, are_whole, consecutive_rows, signs
 from ubi_ray.tables.policies import Rows
 from ubi_ray.tables.schema import FEATURE
 
 GIVES_AWAY = "gives away who claimed"
 _LEAST_CLAIMANTS, _PURE = 10, 0.98
-_ENOUGH_ROWS = 2000  # to see that one column follows another
+_RANKED_ROWS = 2000  # to see that one column follows another
 
 
 class Verdicts(NamedTuple):
@@ -46,28 +46,28 @@ def gives_claims_away(rows: Floats, claimants: Floats) -> bool:
     )
 
 
-def _marks(levels: Ints, claimed: Bools) -> bool:
+def _marks_claimants(levels: Ints, claimed: Bools) -> bool:
     counts = np.array([np.bincount(levels), np.bincount(levels, claimed)], float)
     return _holds_most_claimants(*counts)
 
 
-def find_observed_score(seen: Evidence, rows: Rows) -> Ruling | None:
+def find_observed_score(evidence: Evidence, rows: Rows) -> Ruling | None:
     """A score is known for everyone. One that only claimants have is what they claimed."""
-    layout, usable = seen.staged.layout, rows.usable
+    layout, usable = evidence.staged.layout, rows.usable
     for role in ("severity", "probability"):
-        if role in layout and role not in seen.settled:
+        if role in layout and role not in evidence.settled:
             name, levels = layout.name_of(role), signs(rows.numbers(role))
-            if _marks(levels[usable], rows.claimed[usable] > 0):
+            if _marks_claimants(levels[usable], rows.claimed[usable] > 0):
                 why = f"{name!r} is filled only for claimants, so it is an outcome and no score."
                 return Ruling(role, "", why)
     return None
 
 
-def judge_features(seen: Evidence, rows: Rows, unjoined: Rows) -> Verdicts:
+def judge_features(evidence: Evidence, rows: Rows, unjoined: Rows) -> Verdicts:
     """Of the numeric features."""
-    (earlier, later), usable, found = successive(rows), rows.usable, Verdicts({}, {})
-    claimed, exposure, fit = rows.claimed > 0, unjoined.exposure[:_ENOUGH_ROWS], {}
-    for name, role in seen.staged.layout.prefixed(FEATURE):
+    (earlier, later), usable, found = consecutive_rows(rows), rows.usable, Verdicts({}, {})
+    claimed, exposure, fit = rows.claimed > 0, unjoined.exposure[:_RANKED_ROWS], {}
+    for name, role in evidence.staged.layout.prefixed(FEATURE):
         if not role.is_numeric:
             continue
         values = rows.numbers(role.name)
@@ -79,7 +79,7 @@ def judge_features(seen: Evidence, rows: Rows, unjoined: Rows) -> Verdicts:
             why = "is never below the period's claims, like a total that counts them"
         elif _ends_in_claimants(values[usable], claimed[usable]):
             why = GIVES_AWAY
-        elif _restates(unjoined.numbers(role.name)[:_ENOUGH_ROWS], exposure):
+        elif _restates(unjoined.numbers(role.name)[:_RANKED_ROWS], exposure):
             why = "only restates the exposure"
         else:
             fit[name] = values[usable]
@@ -91,8 +91,8 @@ def judge_features(seen: Evidence, rows: Rows, unjoined: Rows) -> Verdicts:
             continue
         found.unfit[name] = why
     premium = {}
-    if "premium" in seen.staged.layout:
-        premium[seen.staged.layout.name_of("premium")] = rows.numbers("premium")[usable]
+    if "premium" in evidence.staged.layout:
+        premium[evidence.staged.layout.name_of("premium")] = rows.numbers("premium")[usable]
     for name, before in _updated_for_claims(fit | premium, claimed[usable]):
         if name in fit:
             found.unfit[name] = f"differs from {before!r} by who claimed"

@@ -14,24 +14,28 @@ _FEW_ROWS = 30  # among fewer, any column may be unique by chance
 _MOST_YEARS = 5  # in a table where no driver is seen twice
 
 
-def find_id(seen: Evidence, rows: Rows) -> Ruling | None:
+def find_id(evidence: Evidence, rows: Rows) -> Ruling | None:
     """An id is unique within a period, or repeats with steady features."""
-    if not seen.lacks("driver_id") or len(seen.table) < _FEW_ROWS:
+    if not evidence.lacks("driver_id") or len(evidence.table) < _FEW_ROWS:
         return None
     stacks = [rows.places.astype(float)]
-    stacks += [seen.values(column) for column in seen.others if _could_be_period(seen, column)]
+    stacks += [
+        evidence.values(column) for column in evidence.others if _could_be_period(evidence, column)
+    ]
     found = []
-    for column in seen.others:
-        values, named = seen.values(column), hints.suggests(column.name, "id")
+    for column in evidence.others:
+        values, named = evidence.values(column), hints.suggests(column.name, "id")
         if column.role.kind == "date" or not are_whole(values):
             continue
         if (different := distinct(values)) < max(len(values) / 50, _FEW_ROWS):
             continue
         within = next((each for each in stacks if distinct(values, each) == len(values)), None)
         is_code = column.role.kind == "category" or named
-        if within is not None and (is_code or _is_no_measure(values, within)):
+        if within is not None and (is_code or _looks_like_codes(values, within)):
             found.append((different < len(values), named, column.name, "is unique in each period"))
-        elif different > len(values) / 12 and _keeps_features(seen, values, stacks, is_code):
+        elif different > len(values) / 12 and _has_steady_features(
+            evidence, values, stacks, is_code
+        ):
             found.append((True, named, column.name, "repeats with steady features"))
     if not found:
         return None
@@ -39,7 +43,7 @@ def find_id(seen: Evidence, rows: Rows) -> Ruling | None:
     return Ruling("driver_id", name, f"{name!r} {why}, so it is taken as the driver's id.")
 
 
-def _is_no_measure(values: Floats, period: Floats) -> bool:
+def _looks_like_codes(values: Floats, period: Floats) -> bool:
     """Whether whole numbers that never repeat are codes, since a quantity would have."""
     ordered = np.unique(values)
     if len(ordered) >= 500 and ordered[0] >= 1e5 and ordered[-1] < 10 * ordered[0]:
@@ -50,14 +54,16 @@ def _is_no_measure(values: Floats, period: Floats) -> bool:
     return bool(0.5 * density * len(values) / distinct(period) >= 7)
 
 
-def _keeps_features(seen: Evidence, values: Floats, stacks: list[Floats], is_code: bool) -> bool:
+def _has_steady_features(
+    evidence: Evidence, values: Floats, stacks: list[Floats], is_code: bool
+) -> bool:
     """Whether rows that share a value are one driver's, and not merely neighbours'."""
     order = np.argsort(values, kind="stable")
     again = np.flatnonzero(np.diff(values[order]) == 0)
     if len(again) < 0.05 * len(values):
         return False
     steady = []
-    for other in (seen.values(column) for column in seen.others):
+    for other in (evidence.values(column) for column in evidence.others):
         other = np.nan_to_num(other[order], nan=np.inf)
         by_chance = (other == np.roll(other, len(other) // 2)).mean()
         if by_chance < 0.8 and not np.array_equal(other, values[order]):
@@ -67,14 +73,14 @@ def _keeps_features(seen: Evidence, values: Floats, stacks: list[Floats], is_cod
     return is_code and sum(steady) >= max(2, (0.4 if once_each else 0.8) * len(steady))
 
 
-def _could_be_period(seen: Evidence, column: Column) -> bool:
+def _could_be_period(evidence: Evidence, column: Column) -> bool:
     """Whether it holds a few years, or labels such as quarters."""
-    values = seen.values(column)
+    values = evidence.values(column)
     if np.isnan(values).any() or (count := distinct(values)) < 2:
         return False
     if column.role.kind == "category":
         try:
-            labels = pc.unique(seen.table[column.role.name]).to_pylist()
+            labels = pc.unique(evidence.table[column.role.name]).to_pylist()
             return count <= 60 and periods.calendar(labels, "dmy").unit != "number"
         except periods.PeriodError:
             return False
@@ -84,16 +90,16 @@ def _could_be_period(seen: Evidence, column: Column) -> bool:
     return bool(as_dates and years.min() >= 1980 and years.max() <= 2100 and np.ptp(years) <= 30)
 
 
-def find_period(seen: Evidence, rows: Rows) -> Ruling | None:
+def find_period(evidence: Evidence, rows: Rows) -> Ruling | None:
     """A period holds most drivers, and tells apart the rows of each."""
-    if "period" in seen.settled or len(seen.table) < _FEW_ROWS:
+    if "period" in evidence.settled or len(evidence.table) < _FEW_ROWS:
         return None
-    layout, drivers = seen.staged.layout, rows.drivers.astype(float)
+    layout, drivers = evidence.staged.layout, rows.drivers.astype(float)
     people, count = distinct(drivers), len(drivers)
     if (repeated := count - distinct(rows.slots.astype(float))) > 0.2 * count:
         found = []
-        for column in (each for each in seen.others if _could_be_period(seen, each)):
-            values = seen.values(column)
+        for column in (each for each in evidence.others if _could_be_period(evidence, each)):
+            values = evidence.values(column)
             spans = np.ptp(values) if column.role.kind == "date" else distinct(values)
             tells_apart = count - distinct(drivers, values) <= 0.3 * repeated
             # Dates that stay within a year mark the parts of one period.
@@ -108,17 +114,17 @@ def find_period(seen: Evidence, rows: Rows) -> Ruling | None:
         latest = (rows.places == rows.places.max()).mean()
         stacked = "driver_id" not in layout and (np.diff(rows.places) != 0).mean() < 0.02
         if not stacked and (distinct(rows.places.astype(float)) > _MOST_YEARS or latest < 0.1):
-            raise seen.unclear(
+            raise evidence.ambiguity_error(
                 name,
                 f"could be the period, but no driver is in two and only {latest:.0%} are in the "
                 f"latest. Give --column period={name} to price only those, or --column period= "
                 "if it is something else, such as the car's year.",
             )
     elif "period" not in layout and "driver_id" not in layout:
-        for column in (each for each in seen.others if _could_be_period(seen, each)):
-            sizes = np.unique(seen.values(column), return_counts=True)[1]
+        for column in (each for each in evidence.others if _could_be_period(evidence, each)):
+            sizes = np.unique(evidence.values(column), return_counts=True)[1]
             if len(sizes) <= _MOST_YEARS and sizes.min() >= 0.5 * sizes.mean():
-                raise seen.unclear(
+                raise evidence.ambiguity_error(
                     column.name,
                     "could be the period, and then each driver has several rows. Give --column "
                     f"period={column.name} if it is, or --column period= if it is not.",
@@ -126,9 +132,13 @@ def find_period(seen: Evidence, rows: Rows) -> Ruling | None:
     return None
 
 
-def are_renewals(seen: Evidence, rows: Rows, calendar: Calendar) -> bool:
+def are_renewals(evidence: Evidence, rows: Rows, calendar: Calendar) -> bool:
     """Whether dates that could be months or weeks come to each driver only once a year."""
-    if calendar.unit == "number" or calendar.days > 100 or "driver_id" not in seen.staged.layout:
+    if (
+        calendar.unit == "number"
+        or calendar.days > 100
+        or "driver_id" not in evidence.staged.layout
+    ):
         return False
     order = np.lexsort((rows.places, rows.drivers))
     gaps = np.diff(rows.places[order])[np.diff(rows.drivers[order]) == 0] * calendar.days
@@ -137,13 +147,13 @@ def are_renewals(seen: Evidence, rows: Rows, calendar: Calendar) -> bool:
     return bool((np.abs(gaps - 365) < 10).mean() >= 0.5)
 
 
-def find_exposure(seen: Evidence, rows: Rows) -> Ruling | None:
+def find_exposure(evidence: Evidence, rows: Rows) -> Ruling | None:
     """Exposure is at most a whole period, often just that, and claims rise in step with it."""
-    if not seen.lacks("exposure") or len(seen.table) < _FEW_ROWS:
+    if not evidence.lacks("exposure") or len(evidence.table) < _FEW_ROWS:
         return None
     found = []
-    for column in (column for column in seen.others if column.role.kind == "number"):
-        values, named = seen.values(column), hints.suggests(column.name, "exposure")
+    for column in (column for column in evidence.others if column.role.kind == "number"):
+        values, named = evidence.values(column), hints.suggests(column.name, "exposure")
         top = np.quantile(values, 0.97)
         whole = next((unit for unit in (1, 12, 365) if 0.9 * unit <= top <= 1.01 * unit), 0)
         if not whole or values.min() < 0 or (values == 0).mean() > 0.05:
@@ -165,7 +175,7 @@ def find_exposure(seen: Evidence, rows: Rows) -> Ruling | None:
         return None
     clear, _, _, name = max(found)
     if not clear:
-        raise seen.unclear(
+        raise evidence.ambiguity_error(
             name,
             "could be the share of a period on cover, since claims rise with it. Give --column "
             f"exposure={name} if it is, or --column exposure= if it is a feature.",
@@ -189,13 +199,13 @@ def _elasticity(shares: Floats, claimed: Floats) -> tuple[float, float]:
     return slope, information**-0.5
 
 
-def exposure_unit(seen: Evidence, exposure: Floats, calendar: Calendar | None) -> float:
+def exposure_unit(evidence: Evidence, exposure: Floats, calendar: Calendar | None) -> float:
     """What a whole period counts as: 1, or its days."""
     in_days = (exposure > 13).sum() > 0.5 * len(exposure)
     unit = (calendar.days if calendar else 365.0) if in_days else 1.0
     if (long := (exposure > LONG_EXPOSURE * unit).sum()) > len(exposure) / 6:
-        raise seen.unclear(
-            seen.staged.layout.name_of("exposure"),
+        raise evidence.ambiguity_error(
+            evidence.staged.layout.name_of("exposure"),
             f"{long / len(exposure):.0%} of rows are above {LONG_EXPOSURE * unit:g}, so it is "
             "plainly neither years nor days on cover. Give exposure as a share of a period (6 "
             "months of a year is 0.5), or --column exposure= if this is something else.",
