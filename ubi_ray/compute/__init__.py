@@ -1,1 +1,1 @@
-"""How the maths runs: array types, compiled kernels, SCIP and the interface to shards."""
+"""Numerical infrastructure: compiled kernels, SIMD lanes, threads, shards, SCIP and progress."""

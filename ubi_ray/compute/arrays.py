@@ -9,5 +9,5 @@ Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
 Keys: TypeAlias = NDArray[np.uint64]  # hashes
-# Only inside compiled kernels, where numba does the type checking.
+# An array argument of a compiled kernel. numba checks its type, so mypy need not.
 Buffer: TypeAlias = Any

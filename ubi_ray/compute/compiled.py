@@ -1,4 +1,4 @@
-"""The one decorator that compiles kernels."""
+"""Just-in-time compilation with numba, and a disk cache that tracks a kernel's imports."""
 
 import ast
 import hashlib
@@ -15,13 +15,17 @@ from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Fused multiply-add only: the bound relies on infinities and on sums not being reordered.
+# Of the fast-math flags, only fused multiply-add is allowed: the dual bound relies on infinities,
+# and on sums not being reordered.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
 
 
 @cache
 def _source_and_imports(name: str) -> tuple[str, set[str]]:
-    """A loaded module's source, and the modules of its own package that its globals come from."""
+    """Return a loaded module's source, and the modules of its package that it imports.
+
+    Only imports at the top level count, since a kernel can use only the module's globals.
+    """
     module, named = sys.modules[name], set[str]()
     source = Path(module.__file__).read_text("utf-8") if module.__file__ else ""
     for node in ast.parse(source).body:
@@ -37,7 +41,7 @@ def _source_and_imports(name: str) -> tuple[str, set[str]]:
 
 
 def _digest(name: str) -> str:
-    """A hash of a module and of all that it imports from its package, however indirectly."""
+    """Return a hash of a module's source and that of its transitive imports within the package."""
     sources, waiting = {}, {name}
     while waiting:
         name = waiting.pop()
@@ -47,7 +51,11 @@ def _digest(name: str) -> str:
 
 
 class _SourceCache(FunctionCache):
-    """numba watches only a kernel's own file, but compiles in other files' code and constants."""
+    """A numba disk cache whose key includes the source of what the kernel's module imports.
+
+    numba's own cache watches only the kernel's file, although the machine code also contains
+    functions and constants from other files. It would serve stale code after those change.
+    """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
@@ -58,7 +66,7 @@ class _SourceCache(FunctionCache):
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls, and keep the machine code on disk."""
+    """Return `function` compiled for calls from Python, with its machine code cached on disk."""
     compiled: Any = numba.njit(**_OPTIONS)(function)
     with suppress(RuntimeError):  # numba found no writable folder, so each process compiles its own
         compiled._cache = _SourceCache(function)
@@ -66,7 +74,10 @@ def kernel(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Compile a function that only kernels call. It may not allocate arrays."""
+    """Return `function` compiled for inlining into kernels. It may not allocate arrays.
+
+    Python cannot call the result.
+    """
     # Without reference counts, passing an array costs nothing in an inner loop.
     options: Any = {
         "_nrt": False,
@@ -78,7 +89,7 @@ def inlined(function: Function) -> Function:
 
 
 def awaits_compiling(compiled: Any) -> bool:
-    """Whether a kernel could be kept on disk, but has not been since its source last changed."""
+    """Return whether a kernel has a disk cache that holds nothing for its current source."""
     kept = compiled._cache
     if not isinstance(kept, _SourceCache):
         return False

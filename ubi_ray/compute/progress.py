@@ -1,4 +1,4 @@
-"""How long work says how far it is, without knowing who listens."""
+"""Progress reporting through a context variable, so that the maths needs no display code."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,12 +9,13 @@ _listener: ContextVar[Listener] = ContextVar("listener", default=lambda share: N
 
 
 def reached(share: float) -> None:
-    """Say that about this share of the work in hand is done."""
+    """Report that about this share of the current work, from 0 to 1, is done."""
     _listener.get()(min(max(share, 0.0), 1.0))
 
 
 @contextmanager
 def heard_by(listener: Listener) -> Iterator[None]:
+    """Send the progress reported inside the `with` block to `listener`, in place of any other."""
     token = _listener.set(listener)
     try:
         yield
@@ -24,7 +25,7 @@ def heard_by(listener: Listener) -> Iterator[None]:
 
 @contextmanager
 def portion(start: float, end: float) -> Iterator[None]:
-    """The work inside is this stretch of the work around it."""
+    """Report the `with` block's progress as the range `start` to `end` of the enclosing work."""
     outer = _listener.get()
     with heard_by(lambda share: outer(start + share * (end - start))):
         yield

@@ -1,4 +1,4 @@
-"""Solving a Pyomo model globally with SCIP."""
+"""Global optimisation of a Pyomo model with SCIP."""
 
 import math
 import threading
@@ -12,7 +12,11 @@ _ONE_AT_A_TIME = threading.Lock()  # Pyomo redirects the whole process's output 
 def minimise(
     model: Any, seconds: float, gap: float = 0.0, absolute_gap: float = 0.0
 ) -> tuple[bool, float]:
-    """Load the best solution found into `model`. Gives whether there is one, and SCIP's bound."""
+    """Solve `model`, and return whether a solution was found and a lower bound on the optimum.
+
+    The best solution is loaded into the model's variables. SCIP stops after `seconds`, or at the
+    relative `gap` or the `absolute_gap`. The bound is -inf if SCIP has none.
+    """
     with _ONE_AT_A_TIME:
         results = SolverFactory("scip_direct").solve(
             model,

@@ -1,11 +1,13 @@
-"""What a plan costs: its rewards, plus the claims that follow, less the premium that it keeps.
+"""The objective: a plan's rewards, plus the claims that follow, less the premium that it keeps.
 
-With s the chance of being in force, s0 that chance under no discounts, and e the expense ratio,
-a discount c in period t costs, before discounting to present value,
+Let s be the probability of being in force, s0 that probability under no discounts, p the claim
+probability, y the severity and e the expense ratio. Before discounting to present value, a discount
+c in period t has the expected cost
 
     s_t * c * premium  +  s_{t+1} * p_{t+1} * y_{t+1}  -  (s_{t+1} - s0_{t+1}) * (1 - e) * premium
 
-The plain functions take numbers, arrays, lanes or Pyomo expressions, so every solver uses them.
+`period_cost` and `premium_kept` take numbers, arrays, lanes or Pyomo expressions, so that every
+solver can share them.
 """
 
 from dataclasses import dataclass
@@ -20,30 +22,38 @@ from ubi_ray.model.dynamics import Channel, Retention, dose
 def period_cost(
     discount: Any, premium: Any, probability: Any, severity: Any, present: Any, renewed: Any
 ) -> Any:
-    """A discount's reward, plus the claims at the state that it leads to, if the driver is there.
+    """Return a discount's expected reward plus the next period's expected claims, in money.
 
-    `present` and `renewed` are the chances of being in force in this period and in the next.
+    `probability` and `severity` are the state that the discount leads to. `present` and `renewed`
+    are the probabilities of being in force in this period and in the next.
     """
     return discount * (present * premium) + (renewed * probability) * severity
 
 
 def premium_kept(premium: Any, expense_ratio: float, renewed: Any, renewed_anyway: Any) -> Any:
-    """The next period's premium, net of expenses, from drivers whom discounts keep."""
+    """Return the next period's expected premium, net of expenses, that is due to discounts.
+
+    `renewed` and `renewed_anyway` are the probabilities of being in force in the next period, under
+    the plan and under no discounts.
+    """
     return (renewed - renewed_anyway) * (1.0 - expense_ratio) * premium
 
 
 @dataclass(frozen=True)
 class Ledger:
-    """What a plan is expected to bring. Each is periods by drivers, and none is discounted."""
+    """The expected outcomes of a plan, each with shape (periods, drivers).
+
+    All but `in_force` are in money, and none is discounted to present value.
+    """
 
     rewards: Floats
     claims: Floats  # in the period after each discount
-    risk: Floats  # what those claims are if the driver is still in force
+    risk: Floats  # the same claims, given that the driver is still in force
     premium_kept: Floats  # in the period after each discount
-    in_force: Floats  # the chance of it, in the period of each discount
+    in_force: Floats  # the probability of being in force in the period of each discount
 
     def costs(self, weights: Floats) -> Floats:
-        """Each driver's cost, at present value."""
+        """Return each driver's cost at present value, given each period's discount factor."""
         return weights @ (self.rewards + self.claims) - weights @ self.premium_kept
 
 
@@ -55,6 +65,10 @@ def ledger(
     expense_ratio: float,
     plan: Floats,
 ) -> Ledger:
+    """Return the expected outcomes of `plan`, which holds discounts with shape (periods, drivers).
+
+    `channels` are claim probability and severity at the start of the plan.
+    """
     (probability, severity), risk = channels, np.empty_like(plan)
     for period, doses in enumerate(dose(plan, saturation)):
         probability, severity = probability.advance(doses), severity.advance(doses)
