@@ -1,4 +1,4 @@
-"""One driver's best answer to a run's shadow prices, from any period and state."""
+"""One driver's decision rule (feedback policy) at fixed shadow prices."""
 
 from collections.abc import Callable
 
@@ -15,9 +15,11 @@ from ubi_ray.pricing.reference import subgradient
 def decision_rule(
     driver: Floats, terms: Terms, shadow_prices: Floats, grid: subgradient.Grid | None = None
 ) -> Callable[[int, float, float], float]:
-    """A driver's discount, as a function of period (from 0), probability and severity.
+    """Return a function from (period, probability, severity) to the driver's discount.
 
-    `driver` is a drivers matrix of one column. With a grid, this is Algorithm 1's stored policy.
+    Periods count from 0, and `driver` is a drivers matrix of one column. Each call solves the
+    driver's subproblem over the remaining periods, and returns its first discount. With a `grid`,
+    it interpolates in the policy table of the paper's Algorithm 1 instead.
     """
     problem.check_terms(driver, terms)
     if grid is not None:

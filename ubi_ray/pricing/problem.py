@@ -1,17 +1,19 @@
-"""The pricing problem, as arrays.
+"""The pricing problem, a finite-horizon control problem coupled by budgets, as arrays.
 
-Over periods t = 0 ... T-1, with weights w_t = (1 + interest)^-t and chances s_t of being in force:
+Over periods t = 0 ... T-1, with weights w_t = (1 + interest)^-t and probabilities s_t of being in
+force, choose each driver's discounts c_t, as shares of their premium, to
 
     minimise    sum over drivers and t of  w_t * (the period's cost, as in `objective`)
     subject to  sum over drivers of s_t * c_t * premium <= budget_t,    floor_t <= c_t <= cap_t
 
-The cost is quadratic in each discount, unless responses saturate or discounts change who stays.
-Such a problem is curved, and is planned on a menu, over which a minimum is exact: the tiers, or
-else whole percentage points and each driver's own floor and cap.
+With a *linear response* the cost is quadratic in each discount. If responses saturate or discounts
+change who renews, the problem is *curved*. It is then planned on a finite *menu* of discounts, over
+which a minimum is exact: the tiers, or else whole percentage points and each driver's own floor and
+cap.
 
-Drivers are the columns of one matrix, whose rows are named below. A plan is a matrix of periods
-by drivers. Budgets and shadow prices are matrices of limits by periods: limit 0 is the total,
-and limit s > 0 binds only the drivers whose SEGMENT is s.
+Drivers are the columns of one *drivers matrix*, whose rows are named below. A plan has shape
+(periods, drivers). Budgets and their shadow prices (Lagrange multipliers) have shape
+(limits, periods): limit 0 is the total, and limit s > 0 binds only the drivers whose SEGMENT is s.
 """
 
 from typing import NamedTuple
@@ -35,13 +37,13 @@ ROWS = 17
 TOLERANCE = 1e-12
 
 _WHOLE_POINTS = np.arange(101) / 100
-_QUARTER_POINTS = np.arange(401) / 400  # only for plans: their bound covers every rate between
+_QUARTER_POINTS = np.arange(401) / 400  # for standing plans; their bound covers the rates between
 
 
 class Terms(NamedTuple):
-    """What all drivers share."""
+    """The parameters of the problem that all drivers share."""
 
-    weights: Floats
+    weights: Floats  # each period's discount factor to present value
     tiers: Floats  # ascending; empty where any discount is allowed
     expense_ratio: float = 0.0
     curved: bool = False  # whether `is_curved` holds for any shard's drivers
@@ -57,6 +59,7 @@ class Terms(NamedTuple):
         curved: bool = False,
         standing: bool = False,
     ) -> "Terms":
+        """Return the terms for `horizon` periods, at a rate of `interest` for each period."""
         weights = (1.0 + interest) ** -np.arange(horizon, dtype=float)
         return cls(
             weights,
@@ -72,41 +75,49 @@ class Terms(NamedTuple):
 
     @property
     def menu(self) -> Floats:
-        """The discounts to choose from, each held within the driver's limits. Empty for any."""
+        """Return the discounts to choose from, or an empty array if the choice is continuous.
+
+        Callers clip each entry to the driver's floor and cap, so those are on the menu too.
+        """
         if len(self.tiers) or not (self.curved or self.standing):
             return self.tiers
         return _WHOLE_POINTS if self.curved else _QUARTER_POINTS
 
     def round_down(self, discounts: Floats) -> Floats:
-        """The largest tier at or below each discount, or -inf."""
+        """Return the largest tier at or below each discount, or -inf. With no tiers, keep it."""
         if not len(self.tiers):
             return discounts
         places = np.searchsorted(self.tiers, discounts + TOLERANCE)
         return np.concatenate([[-np.inf], self.tiers])[places]
 
     def round_up(self, discounts: Floats) -> Floats:
-        """The smallest tier at or above each discount, or inf."""
+        """Return the smallest tier at or above each discount, or inf. With no tiers, keep it."""
         if not len(self.tiers):
             return discounts
         return np.append(self.tiers, np.inf)[np.searchsorted(self.tiers, discounts - TOLERANCE)]
 
 
 def channels(drivers: Floats) -> tuple[Channel, Channel]:
-    """Views of the probability and severity rows."""
+    """Return the probability and severity channels, as views of the drivers matrix."""
     return Channel(*drivers[PROBABILITY:SEVERITY]), Channel(*drivers[SEVERITY:FLOOR])
 
 
 def retention(drivers: Floats) -> Retention:
+    """Return the lapse rates and lapse responses, as views of the drivers matrix."""
     return Retention(drivers[LAPSE], drivers[LAPSE_RESPONSE])
 
 
 def is_curved(drivers: Floats) -> bool:
-    """Whether these drivers need `Terms` that are curved."""
+    """Return whether any driver has saturation or a lapse response, and so needs curved terms."""
     return bool(drivers[SATURATION].any() or drivers[LAPSE_RESPONSE].any())
 
 
 def check_terms(drivers: Floats, terms: Terms) -> None:
-    """The straight line's kernels do not see a curve, so their bound on one would be false."""
+    """Raise ValueError if the drivers are curved and the terms are not.
+
+    The kernels for a linear response ignore saturation and lapse response, so their bound on such
+    drivers would be invalid.
+    """
     if not terms.curved and is_curved(drivers):
         raise ValueError("Drivers with saturation or a lapse response need curved terms.")
 
@@ -123,7 +134,11 @@ def assemble(
     lapse: Floats | float = 0.0,
     lapse_response: Floats | float = 0.0,
 ) -> Floats:
-    """The drivers matrix, with caps lowered to keep states non-negative and limits on tiers."""
+    """Return the drivers matrix, with shape (ROWS, drivers) and everyone in segment 0.
+
+    Caps are lowered so that no state can turn negative. Floors are then rounded up to a tier, and
+    caps down.
+    """
     drivers = np.zeros((ROWS, len(premium)))
     for row, values in enumerate((premium, *probability, *severity)):
         drivers[row] = values
@@ -135,17 +150,17 @@ def assemble(
 
 
 def floors(drivers: Floats, horizon: int) -> Floats:
-    """The plan that gives everyone the least allowed."""
+    """Return the plan that gives every driver their floor in every period."""
     return drivers[[FIRST_FLOOR] + [FLOOR] * (horizon - 1)]
 
 
 def caps(drivers: Floats, horizon: int) -> Floats:
-    """The plan that gives everyone the most allowed."""
+    """Return the plan that gives every driver their cap in every period."""
     return drivers[[FIRST_CAP] + [CAP] * (horizon - 1)]
 
 
 def menu_below(wanted: Floats, floor: Floats, cap: Floats, terms: Terms) -> Floats:
-    """The most that each driver may be given up to what is wanted, or else their floor."""
+    """Return the largest allowed discount at or below `wanted`, or the floor if there is none."""
     if not len(terms.menu):
         return wanted.clip(floor, cap)
     listed = terms._replace(tiers=terms.menu).round_down(wanted)
@@ -153,11 +168,12 @@ def menu_below(wanted: Floats, floor: Floats, cap: Floats, terms: Terms) -> Floa
 
 
 def standing_plan(drivers: Floats, rates: Floats, horizon: int) -> Floats:
-    """The plan that gives each driver their rate, as far as each period's limits allow."""
+    """Return the plan that gives each driver one rate, clipped to each period's floor and cap."""
     return np.clip(rates, floors(drivers, horizon), caps(drivers, horizon))
 
 
 def ledger(drivers: Floats, plan: Floats, terms: Terms) -> objective.Ledger:
+    """Return the plan's expected rewards, claims and premium kept, by period and driver."""
     return objective.ledger(
         drivers[PREMIUM],
         channels(drivers),
@@ -169,17 +185,20 @@ def ledger(drivers: Floats, plan: Floats, terms: Terms) -> objective.Ledger:
 
 
 def costs(drivers: Floats, plan: Floats, terms: Terms) -> Floats:
-    """Each driver's rewards plus claims, less the premium kept, at present value."""
+    """Return each driver's rewards plus claims, less the premium kept, at present value."""
     return ledger(drivers, plan, terms).costs(terms.weights)
 
 
 def expected_discounts(leaving: Retention, plan: Floats) -> Floats:
-    """Each discount times the chance that the driver is there to take it."""
+    """Return each discount of the plan times the probability that the driver is in force."""
     return plan * leaving.presence(plan)[:-1] if leaving.lapse.any() else plan
 
 
 def by_limit(drivers: Floats, shares: Floats, limits: int) -> Floats:
-    """Shares of the drivers' premiums, in money, summed for each limit and period."""
+    """Return `shares` times premium, summed over each limit's drivers: (limits, periods).
+
+    `shares` has shape (periods, drivers), and `limits` is the number of limits.
+    """
     money = np.empty((limits, len(shares)))
     money[0] = shares @ drivers[PREMIUM]
     for segment in range(1, limits):
@@ -188,18 +207,24 @@ def by_limit(drivers: Floats, shares: Floats, limits: int) -> Floats:
 
 
 def spend(drivers: Floats, plan: Floats, limits: int) -> Floats:
-    """What a plan is expected to pay out against each limit, in each period."""
+    """Return the plan's expected rewards in money, with shape (limits, periods)."""
     return by_limit(drivers, expected_discounts(retention(drivers), plan), limits)
 
 
 def baseline_premium(drivers: Floats, horizon: int, limits: int) -> Floats:
-    """The premium expected in force with no discounts, of which a percent budget is a share."""
+    """Return the premium expected in force with no discounts, with shape (limits, periods).
+
+    A budget that is given as a percentage is a share of this.
+    """
     present = retention(drivers).presence(np.zeros((horizon - 1, drivers.shape[1])))
     return by_limit(drivers, np.ascontiguousarray(present), limits)
 
 
 def segment_prices(shadow_prices: Floats) -> Floats:
-    """The shadow price that a driver of each segment faces: the total's, plus their own."""
+    """Return the shadow prices that each segment's drivers face, with shape (limits, periods).
+
+    Segment 0 faces the total budget's price alone, and any other faces that plus its own.
+    """
     faced = shadow_prices + shadow_prices[0]
     faced[0] = shadow_prices[0]
     return faced

@@ -1,10 +1,10 @@
-"""Striking from a menu the offers that no best plan makes, before its bound is worked out.
+"""Action elimination by interval arithmetic, which shortens a menu before its bound is computed.
 
 Take one step up the menu in one period, and keep the rest of the plan. Interval arithmetic bounds
-what that changes, over every state and every tail that the limits still allow. If each step above
-some offer is sure to cost more, that offer becomes the period's cap, and floors rise likewise.
-Some best plan stays within the new limits, so the least cost is as it was. Closer limits give
-closer intervals, and a few passes often leave one offer in each period.
+the change in cost, over every state and every cost to go that the limits still allow. If each step
+above some offer is sure to cost more, that offer becomes the period's cap, and floors rise
+likewise. Some optimal plan stays within the new limits, so the least cost is unchanged. Tighter
+limits give tighter intervals, and a few passes often leave one offer in each period.
 """
 
 from ubi_ray.compute.arrays import Buffer
@@ -30,28 +30,31 @@ from ubi_ray.pricing.driver.menu import (
     renewal_of,
 )
 
-Interval = tuple[Lanes, Lanes]  # the least and the most
-CostToGoIntervals = tuple[Interval, Interval, Interval, Interval]
+Interval = tuple[Lanes, Lanes]  # (lower, upper)
+CostToGoIntervals = tuple[Interval, Interval, Interval, Interval]  # one for each coefficient
 
 
 @inlined
 def _between(x: Lanes, y: Lanes) -> Interval:
+    """Return the interval whose ends are x and y, in either order."""
     return lesser(x, y), greater(x, y)
 
 
 @inlined
 def _plus(x: Interval, y: Interval) -> Interval:
+    """Return the sum of two intervals."""
     return x[0] + y[0], x[1] + y[1]
 
 
 @inlined
 def _scaled(x: Interval, factor: Lanes) -> Interval:
-    """The factor may not be negative."""
+    """Return an interval times a factor, which must not be negative."""
     return x[0] * factor, x[1] * factor
 
 
 @inlined
 def _times(x: Interval, y: Interval) -> Interval:
+    """Return the product of two intervals."""
     first, second = _between(x[0] * y[0], x[0] * y[1]), _between(x[1] * y[0], x[1] * y[1])
     return lesser(first[0], second[0]), greater(first[1], second[1])
 
@@ -60,7 +63,7 @@ def _times(x: Interval, y: Interval) -> Interval:
 def _cost_and_gain(
     driver: DriverLanes, p: Interval, y: Interval, costs_to_go: CostToGoIntervals, dose: Lanes
 ) -> tuple[Interval, Interval]:
-    """What the tails cost after a dose, and how fast that falls as the dose grows."""
+    """Return intervals for the cost to go after `dose`, and for its fall per unit of dose."""
     a, b, d, e = costs_to_go
     lows, highs = advance(driver, p[0], y[0], dose), advance(driver, p[1], y[1], dose)
     next_p, next_y = _between(lows[0], highs[0]), _between(lows[1], highs[1])
@@ -74,7 +77,7 @@ def _cost_and_gain(
 def _interval_backup(
     driver: DriverLanes, curves: Curves, costs_to_go: CostToGoIntervals, t: int, stages: Buffer
 ) -> CostToGoIntervals:
-    """`menu.earlier_tail`, over all the offers within period t's limits."""
+    """Return intervals that hold `menu.menu_backup` for every offer within period t's limits."""
     a, b, d, e = costs_to_go
     least, most = load(stages, (t, LEAST, 0)), load(stages, (t, MOST, 0))
     low, high = load(stages, (t, LOW, 0)), load(stages, (t, HIGH, 0))
@@ -106,13 +109,14 @@ def _tighten_limits(
     stages: Buffer,
     spans: Buffer,
 ) -> bool:
-    """Close in period t's limits, and say whether they moved."""
+    """Tighten period t's limits in `stages` and `spans`, and return whether they moved."""
     p0, p1, y0, y1 = load_four(boxes, t, 0)
     low, high = load(stages, (t, LOW, 0)), load(stages, (t, HIGH, 0))
     least, most = load(stages, (t, LEAST, 0)), load(stages, (t, MOST, 0))
     cost, gain = _cost_and_gain(driver, (p0, p1), (y0, y1), costs_to_go, low)
     _, last_gain = _cost_and_gain(driver, (p0, p1), (y0, y1), costs_to_go, high)
-    # For one state and tail the fall is linear in the dose, so it lies between these two chords.
+    # For one state and cost to go, the gain is linear in the dose. It therefore lies between the
+    # line through the intervals' lower ends and the line through their upper ends.
     per_dose = 0.5 / greater(high - low, 1e-100)
     tilt = (last_gain[0] - gain[0]) * per_dose, (last_gain[1] - gain[1]) * per_dose
 
@@ -126,6 +130,8 @@ def _tighten_limits(
         cost = cost[0] - saved[1], cost[1] - saved[0]
         more, paid = above.renewal - below.renewal, charge * (above.discount - below.discount)
         kept = _between(more * cost[0], more * cost[1])
+        # These bound the change in cost from `below` to `above`. The cap ends at the top of the
+        # last step that may pay, and the floor at the foot of the first that may not.
         at_best = paid + kept[0] - below.renewal * saved[1]
         at_worst = paid + kept[1] - below.renewal * saved[0]
         cap = if_less(at_best, 0.0, above.discount, cap)
@@ -156,9 +162,10 @@ def eliminate_actions(
     boxes: Buffer,
     spans: Buffer,
 ) -> None:
-    """Close in the limits in `stages`, and fill `boxes` to match.
+    """Tighten the floors and caps in `stages`, and fill `boxes` with the states still reachable.
 
-    `spans[t]` is the range of the offers that period t still needs, for any lane.
+    `spans[t]` is the half-open range of offers that any lane still needs in period t, and is
+    narrowed in place. The search stops after `passes` passes, or when no limit moves.
     """
     find_boxes(driver, stages, boxes)
     for _ in range(passes):

@@ -1,10 +1,11 @@
-"""A lower bound on each driver's charged cost, by dynamic programming on a grid.
+"""A lower bound on each driver's least Lagrangian cost, by dynamic programming on a grid.
 
-The value function is the least of many bilinear functions. So inside a grid cell it is at least
-the bilinear interpolation of its values at the corners, and a grid DP never overstates it, given
-that each period's grid covers every successor of the last, and that the minimum over the
-discount is exact. The grids span the driver's own reachable boxes, and between two grid lines
-the cost is a quadratic in the discount. The error falls with the square of the spacing.
+This is the bound for a linear response. The value function is a minimum of bilinear functions, so
+inside a grid cell it is at least the bilinear interpolation of its values at the corners. A grid
+dynamic program therefore never overstates it, provided that each period's grid covers every
+successor of the last, and that the minimum over the discount is exact. The grids span the driver's
+own reachable boxes, and between two grid lines the cost is a quadratic in the discount. The error
+falls with the square of the spacing.
 """
 
 import numpy as np
@@ -46,6 +47,10 @@ from ubi_ray.pricing.driver.grid import (
 def _minimise(
     driver: DriverLanes, p: Lanes, y: Lanes, to_go: CostToGo, t: int, stages: Buffer, tiers: Buffer
 ) -> Lanes:
+    """Return the exact minimum, over period t's discounts, of their cost plus `to_go`.
+
+    An interpolated `to_go` can make the quadratic concave, with its minimum at the floor or cap.
+    """
     level, gain, curvature = quadratic(driver, p, y, to_go)
     gain -= load(stages, (t, CHARGE, 0))
     floor, cap = load(stages, (t, LOW, 0)), load(stages, (t, HIGH, 0))
@@ -58,7 +63,10 @@ def _minimise(
 
 @kernel
 def corner_bounds(drivers: Buffer, weights: Buffer, tiers: Buffer, prices: Buffer) -> Floats:
-    """Every driver's bound on a grid of one cell. Exact where one plan is best on all of it."""
+    """Return each driver's lower bound from a grid of one cell.
+
+    The bound is exact if, in each period, one plan is best over the whole reachable box.
+    """
     horizon, bounds = len(weights), np.empty(drivers.shape[1])
     stages, boxes = np.empty((horizon, STAGE_ROWS, WIDTH)), np.empty((horizon, 1, 4, WIDTH))
     for i in range(0, len(bounds), WIDTH):
@@ -82,7 +90,12 @@ def corner_bounds(drivers: Buffer, weights: Buffer, tiers: Buffer, prices: Buffe
 def _minimise_on_grid(
     values: Buffer, cells: int, u: Successor, v: Successor, t: int, stages: Buffer, tiers: Buffer
 ) -> Lanes:
-    """The exact minimum, over the allowed discounts, of the charge plus the interpolated value."""
+    """Return the exact minimum, over period t's discounts, of their cost plus the next value.
+
+    The next value is interpolated in `values`, at the next states `u` and `v`. Tiers are tried in
+    turn. Without tiers, the search walks from floor to cap through each cell that the next state
+    crosses, and minimises a quadratic in each.
+    """
     c, cap = load(stages, (t, LOW, 0)), load(stages, (t, HIGH, 0))
     charge, best = load(stages, (t, CHARGE, 0)), splat(np.inf)
     if len(tiers):
@@ -95,6 +108,7 @@ def _minimise_on_grid(
     i, j = cell_of(u, c, cells), cell_of(v, c, cells)
     per_u, per_v = 1.0 / u.speed, 1.0 / v.speed
     while True:
+        # These are the discounts at which the next p and the next y leave the current cell.
         leave_i = if_less(0.0, i, (u.start - node(u.axis, i)) * per_u, np.inf)
         leave_j = if_less(0.0, j, (v.start - node(v.axis, j)) * per_v, np.inf)
         leave = lesser(leave_i, leave_j)
@@ -116,7 +130,7 @@ def _minimise_on_grid(
 def grid_bounds(
     drivers: Buffer, weights: Buffer, tiers: Buffer, prices: Buffer, cells: int
 ) -> Floats:
-    """Every driver's bound on a grid of `cells` by `cells`."""
+    """Return each driver's lower bound from a grid of `cells` by `cells`."""
     horizon, bounds, side = len(weights), np.empty(drivers.shape[1]), cells + 1
     stages, boxes = np.empty((horizon, STAGE_ROWS, WIDTH)), np.empty((horizon, 1, 4, WIDTH))
     bands = np.zeros((horizon, 2), np.int64)

@@ -1,11 +1,15 @@
-"""Compiled pieces of one driver's problem, shared by the kernels. All work on lanes.
+"""The bilinear cost to go of one driver's dynamic program, and the steps that kernels share.
 
-Under a fixed plan, the cost from some period on is bilinear in the state (p, y) at its start:
+Under a fixed plan, the Lagrangian cost from some period on is bilinear in the state (p, y) at the
+start of that period:
 
     a*p*y + b*p + d*y + e
 
-We call (a, b, d, e) a tail. The next state is linear in the discount, so the cost of taking a
-discount and then following a tail is a quadratic in that discount.
+A `CostToGo` holds (a, b, d, e). It includes the claims p*y at that state, and every later discount
+and claim. The next state is linear in the discount, so the cost of giving a discount and then
+following a fixed plan is a quadratic in that discount.
+
+Every function works on one block of drivers, in SIMD lanes.
 """
 
 from typing import NamedTuple
@@ -27,12 +31,19 @@ from ubi_ray.pricing.problem import (
 )
 
 CostToGo = tuple[Lanes, Lanes, Lanes, Lanes]
+Box = tuple[Lanes, Lanes, Lanes, Lanes]  # lowest p, highest p, lowest y, highest y
 
 step, period_cost = inlined(dynamics.step), inlined(objective.period_cost)
 _renewal_line = inlined(dynamics.renewal_line)
 
 
 class DriverLanes(NamedTuple):
+    """The premium, initial state and dynamics of one block of drivers.
+
+    For claim probability p and severity y, `base` is the baseline, `beta` the response and `theta`
+    the persistence.
+    """
+
     premium: Lanes
     p: Lanes
     base_p: Lanes
@@ -46,7 +57,7 @@ class DriverLanes(NamedTuple):
 
 @inlined
 def load_drivers(drivers: Buffer, i: int) -> DriverLanes:
-    """Drivers i to i + WIDTH, one in each lane."""
+    """Return the WIDTH drivers that start at column i of the drivers matrix."""
     p, y = PROBABILITY, SEVERITY
     return DriverLanes(
         load(drivers, (PREMIUM, i)),
@@ -61,20 +72,27 @@ def load_drivers(drivers: Buffer, i: int) -> DriverLanes:
     )
 
 
-# A stage array is periods by these rows by lanes: what each period allows and charges.
-LOW, HIGH = 0, 1  # the limits on the dose, which on a straight line is the discount
-CHARGE, WEIGHT = 2, 3  # for a unit of discount, and for a unit of the claims that follow it
+# `stages` has shape (periods, STAGE_ROWS, WIDTH), and holds each period's limits and costs.
+# LOW and HIGH are the floor and cap of the dose, which with a linear response is the discount.
+LOW, HIGH = 0, 1
+# CHARGE is the Lagrangian cost of a unit of discount: the reward plus its shadow price. WEIGHT
+# multiplies the claims p*y of the next period.
+CHARGE, WEIGHT = 2, 3
 STAGE_ROWS = 4
 
 
 @inlined
 def chance_of_renewal(lapse: Lanes, response: Lanes, c: Lanes) -> Lanes:
+    """Return the probability of renewing after a discount c, clipped to [0, 1]."""
     return lesser(greater(_renewal_line(lapse, response, c), 0.0), 1.0)
 
 
 @inlined
 def load_renewal(drivers: Buffer, i: int) -> Lanes:
-    """The chance of renewing with no discount. If discounts leave it so, it is only a weight."""
+    """Return the probability of renewing with no discount, for the block at column i.
+
+    With no lapse response it holds under any plan, so lapses only reweight the periods.
+    """
     return chance_of_renewal(load(drivers, (LAPSE, i)), 0.0, 0.0)
 
 
@@ -82,7 +100,11 @@ def load_renewal(drivers: Buffer, i: int) -> Lanes:
 def load_stages(
     drivers: Buffer, i: int, weights: Buffer, prices: Buffer, renewal: Lanes, stages: Buffer
 ) -> None:
-    """Fill `stages` for drivers i to i + WIDTH, at the prices that each segment faces."""
+    """Fill `stages` for the block at column i.
+
+    `prices` are those of `problem.segment_prices`. CHARGE and WEIGHT include the probability of
+    being in force, which falls by the factor `renewal` in each period.
+    """
     present = splat(1.0)
     for t in range(len(weights)):
         store(stages, (t, LOW, 0), load(drivers, (FLOOR if t else FIRST_FLOOR, i)))
@@ -101,6 +123,7 @@ def load_stages(
 
 @inlined
 def load_four(array: Buffer, t: int, k: int) -> CostToGo:
+    """Return the four vectors at `array[t, k]`: a cost to go, a box or a pair of hinges."""
     return (
         load(array, (t, k, 0, 0)),
         load(array, (t, k, 1, 0)),
@@ -111,6 +134,7 @@ def load_four(array: Buffer, t: int, k: int) -> CostToGo:
 
 @inlined
 def store_four(array: Buffer, t: int, k: int, values: CostToGo) -> None:
+    """Write four vectors to `array[t, k]`, which has shape (4, WIDTH)."""
     store(array, (t, k, 0, 0), values[0])
     store(array, (t, k, 1, 0), values[1])
     store(array, (t, k, 2, 0), values[2])
@@ -119,6 +143,7 @@ def store_four(array: Buffer, t: int, k: int, values: CostToGo) -> None:
 
 @inlined
 def advance(driver: DriverLanes, p: Lanes, y: Lanes, c: Lanes) -> tuple[Lanes, Lanes]:
+    """Return the state that follows (p, y) after a dose c."""
     return (
         step(p, driver.base_p, driver.beta_p, driver.theta_p, c),
         step(y, driver.base_y, driver.beta_y, driver.theta_y, c),
@@ -129,17 +154,22 @@ def advance(driver: DriverLanes, p: Lanes, y: Lanes, c: Lanes) -> tuple[Lanes, L
 def _next_interval(
     low: Lanes, high: Lanes, base: Lanes, beta: Lanes, theta: Lanes, floor: Lanes, cap: Lanes
 ) -> tuple[Lanes, Lanes]:
+    """Return an interval that holds one channel's next state, from any state in [low, high]."""
     # States are non-negative, so a larger discount never raises the next one.
     least = lesser(step(low, base, beta, theta, cap), step(high, base, beta, theta, cap))
     most = greater(step(low, base, beta, theta, floor), step(high, base, beta, theta, floor))
-    # A grid needs some width, or rounding would tilt its cells. That holds at a state of zero too.
+    # The interval needs some width, even at a state of zero, or rounding errors would dominate the
+    # slopes that are interpolated across it.
     most = greater(most, 1e-4 * high)
     return lesser(least, most - greater(1e-4 * most, 1e-100)), most
 
 
 @inlined
 def find_boxes(driver: DriverLanes, stages: Buffer, boxes: Buffer) -> None:
-    """Fill `boxes[t, 0]` with the least and most p, then y, reachable at the start of t."""
+    """Fill `boxes[t, 0]` with the box of states reachable at the start of each period t.
+
+    A box is (lowest p, highest p, lowest y, highest y).
+    """
     p0, p1, y0, y1 = driver.p, driver.p, driver.y, driver.y
     for t in range(len(stages)):
         store_four(boxes, t, 0, (p0, p1, y0, y1))
@@ -152,7 +182,11 @@ def find_boxes(driver: DriverLanes, stages: Buffer, boxes: Buffer) -> None:
 def quadratic(
     driver: DriverLanes, p: Lanes, y: Lanes, to_go: CostToGo
 ) -> tuple[Lanes, Lanes, Lanes]:
-    """From (p, y), a discount c leaves a tail that costs `level - gain*c + bend*c*c`."""
+    """Return (level, gain, curvature): the next state's cost to go as a quadratic in the dose.
+
+    From (p, y), a dose c leads to a state where `to_go` is `level - gain*c + curvature*c*c`. The
+    cost of the discount itself is not included.
+    """
     a, b, d, e = to_go
     p0 = driver.base_p + driver.theta_p * (p - driver.base_p)
     y0 = driver.base_y + driver.theta_y * (y - driver.base_y)
@@ -165,8 +199,13 @@ def quadratic(
 def backup(
     driver: DriverLanes, to_go: CostToGo, c: Lanes, charge: Lanes, weight: Lanes
 ) -> CostToGo:
-    """The tail one period earlier: claims at `weight`, a discount c for `charge`, then `tail`."""
+    """Return the cost to go one period earlier, if that period gives a dose c before `to_go`.
+
+    `charge` is the whole cost of that discount, and `weight` multiplies the claims at the earlier
+    state.
+    """
     a, b, d, e = to_go
+    # In each channel, next state = pull + keep * state.
     pull_p, pull_y = (1.0 - driver.theta_p) * driver.base_p, (1.0 - driver.theta_y) * driver.base_y
     keep_p, keep_y = driver.theta_p - driver.beta_p * c, driver.theta_y - driver.beta_y * c
     per_p, per_y = a * pull_y + b, a * pull_p + d
@@ -180,13 +219,13 @@ def backup(
 
 @inlined
 def terminal_cost(stages: Buffer) -> CostToGo:
-    """What follows the last discount: one period's claims."""
+    """Return the cost to go after the last discount, which is one period's weighted claims."""
     return load(stages, (len(stages) - 1, WEIGHT, 0)), splat(0.0), splat(0.0), splat(0.0)
 
 
 @inlined
 def nearest_allowed(c: Lanes, floor: Lanes, cap: Lanes, tiers: Buffer) -> Lanes:
-    """The allowed discount nearest to c. Floors and caps are already on tiers."""
+    """Return the allowed discount nearest to c. The floor and cap must be on tiers, if any."""
     if len(tiers):
         nearest = splat(tiers[0])
         for k in range(1, len(tiers)):
@@ -197,7 +236,10 @@ def nearest_allowed(c: Lanes, floor: Lanes, cap: Lanes, tiers: Buffer) -> Lanes:
 
 @inlined
 def rollout_cost(driver: DriverLanes, renewal: Lanes, plan: Buffer, weights: Buffer) -> Lanes:
-    """Rewards plus claims under `plan`, which is periods by lanes."""
+    """Return the present value of rewards plus claims under `plan`, of shape (periods, WIDTH).
+
+    Shadow prices are not included. `renewal` is the probability of renewing in each period.
+    """
     p, y, present, cost = driver.p, driver.y, splat(1.0), splat(0.0)
     for t in range(len(weights)):
         c = load(plan, (t, 0))

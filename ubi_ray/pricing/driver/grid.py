@@ -1,4 +1,7 @@
-"""The grids that bounds are worked out on, and interpolation in them. Here c is a dose."""
+"""State grids and bilinear interpolation, for the dynamic programs that give lower bounds.
+
+Each period's grid spans the driver's reachable box. Throughout this module, c is a dose.
+"""
 
 from typing import NamedTuple
 
@@ -8,12 +11,23 @@ from ubi_ray.compute import lanes
 from ubi_ray.compute.arrays import Buffer
 from ubi_ray.compute.compiled import inlined
 from ubi_ray.compute.lanes import Lanes, greater, lesser, load, root, splat
-from ubi_ray.pricing.driver.cost_to_go import HIGH, LOW, CostToGo, DriverLanes, advance, load_four
+from ubi_ray.pricing.driver.cost_to_go import (
+    HIGH,
+    LOW,
+    Box,
+    CostToGo,
+    DriverLanes,
+    advance,
+    load_four,
+)
 
 
 @inlined
-def through_corners(box: CostToGo, v00: Lanes, v01: Lanes, v10: Lanes, v11: Lanes) -> CostToGo:
-    """The bilinear function with these values at a box's corners: a grid of one cell."""
+def through_corners(box: Box, v00: Lanes, v01: Lanes, v10: Lanes, v11: Lanes) -> CostToGo:
+    """Return the bilinear function that has these values at the corners of a box.
+
+    `v01` is the value at the lowest p and the highest y, and so on.
+    """
     p0, p1, y0, y1 = box
     per_p, per_y = 1.0 / (p1 - p0), 1.0 / (y1 - y0)
     a = (v11 - v10 - v01 + v00) * per_p * per_y
@@ -21,13 +35,13 @@ def through_corners(box: CostToGo, v00: Lanes, v01: Lanes, v10: Lanes, v11: Lane
     return a, b, d, v00 - (a * y0 + b) * p0 - d * y0
 
 
-# An axis has its node i at (first + i * spacing)^2. Nodes are denser where the state is low,
-# which is where drivers who respond strongly spend most of the plan.
+# An axis is (first, spacing), and has its node i at (first + i * spacing)^2. Nodes are denser where
+# the state is low, which is where drivers who respond strongly spend most of the plan.
 Axis = tuple[Lanes, Lanes]
 
 
 class Successor(NamedTuple):
-    """A state's next value, `start - speed * c`, on the next period's axis."""
+    """One channel's next state, `start - speed * c`, with the next period's grid axis."""
 
     start: Lanes
     speed: Lanes
@@ -36,6 +50,7 @@ class Successor(NamedTuple):
 
 @inlined
 def grid_axes(boxes: Buffer, t: int, cells: int) -> tuple[Axis, Axis]:
+    """Return the p and y axes that divide period t's box into `cells` cells a side."""
     p0, p1, y0, y1 = load_four(boxes, t, 0)
     p0, y0 = root(greater(p0, 0.0)), root(greater(y0, 0.0))
     p1, y1 = root(greater(p1, 1e-100)), root(greater(y1, 1e-100))
@@ -44,6 +59,7 @@ def grid_axes(boxes: Buffer, t: int, cells: int) -> tuple[Axis, Axis]:
 
 @inlined
 def node(axis: Axis, i: Lanes) -> Lanes:
+    """Return the state at node i of an axis."""
     place = axis[0] + i * axis[1]
     return place * place
 
@@ -52,6 +68,10 @@ def node(axis: Axis, i: Lanes) -> Lanes:
 def successors(
     driver: DriverLanes, p: Lanes, y: Lanes, axes: tuple[Axis, Axis]
 ) -> tuple[Successor, Successor]:
+    """Return the next p and the next y from (p, y), as functions of the dose.
+
+    `axes` are the next period's. Speeds are kept above zero, so that callers can divide by them.
+    """
     next_p, next_y = advance(driver, p, y, 0.0)
     return (
         Successor(next_p, greater(driver.beta_p * p, 1e-150), axes[0]),
@@ -61,6 +81,7 @@ def successors(
 
 @inlined
 def _position(successor: Successor, c: Lanes) -> Lanes:
+    """Return the next state after a dose c, as a fractional node index on its axis."""
     return (
         root(greater(successor.start - successor.speed * c, 0.0)) - successor.axis[0]
     ) / successor.axis[1]
@@ -68,12 +89,13 @@ def _position(successor: Successor, c: Lanes) -> Lanes:
 
 @inlined
 def cell_of(successor: Successor, c: Lanes, cells: int) -> Lanes:
+    """Return the index of the cell that holds the next state after a dose c, or the nearest."""
     return lesser(greater(lanes.round_down(_position(successor, c)), 0.0), cells - 1.0)
 
 
 @inlined
 def _across(successor: Successor, i: Lanes, c: Lanes) -> tuple[Lanes, Lanes]:
-    """How far across cell i a discount c lands, and how fast that falls as c grows."""
+    """Return the next state's position in cell i, from 0 to 1, and its fall per unit of dose."""
     low = node(successor.axis, i)
     scale = 1.0 / (node(successor.axis, i + 1.0) - low)
     return (successor.start - successor.speed * c - low) * scale, successor.speed * scale
@@ -83,7 +105,11 @@ def _across(successor: Successor, i: Lanes, c: Lanes) -> tuple[Lanes, Lanes]:
 def in_cell(
     values: Buffer, cells: int, i: Lanes, j: Lanes, u: Successor, v: Successor, c: Lanes
 ) -> tuple[Lanes, Lanes, Lanes]:
-    """In cell (i, j), a discount c + x interpolates to `level - gain*x + bend*x*x`."""
+    """Return (level, gain, curvature): the interpolated value as a quadratic in the dose.
+
+    Within cell (i, j), a dose c + x has the value `level - gain*x + curvature*x*x`. `u` and `v` are
+    the next p and y. `values` holds node (i, j) in row `i * (cells + 1) + j`.
+    """
     corner = i * (cells + 1.0) + j
     v00, v01 = lanes.gather(values, corner, 0), lanes.gather(values, corner, 1)
     v10, v11 = lanes.gather(values, corner, cells + 1), lanes.gather(values, corner, cells + 2)
@@ -98,9 +124,11 @@ def in_cell(
 def find_bands(
     driver: DriverLanes, stages: Buffer, boxes: Buffer, cells: int, bands: Buffer
 ) -> None:
-    """Fill `bands[t]` with the least and most j - i among the nodes (i, j) that can be read.
+    """Fill `bands[t]` with the lowest and highest j - i of the nodes (i, j) worth evaluating.
 
-    One discount moves both states, so on a fine grid most nodes are never reached.
+    One discount moves both states, so on a fine grid only a band around the diagonal is reached.
+    The band is estimated from five doses at the edges of the previous one. Callers give the other
+    nodes a trivial lower bound, so a band that is too narrow loosens the bound but keeps it valid.
     """
     low = high = 0
     for t in range(len(stages) - 1):

@@ -1,7 +1,8 @@
-"""The way in to one driver's kernels, which picks those for a straight line, a menu or a rate.
+"""The entry points to the per-driver kernels, for a linear response, a menu or a standing rate.
 
-Drivers come in whole blocks, and `prices` are those that each segment faces. A kernel is compiled
-when it is first called, so a run waits only for the kind that it uses.
+`drivers` is a drivers matrix padded to whole blocks, and `prices` are those that each segment faces
+(see `problem.segment_prices`). A kernel is compiled when it is first called, so a run waits only
+for the kind that it uses.
 """
 
 import numpy as np
@@ -18,13 +19,17 @@ from ubi_ray.pricing.driver.planner import best_plans, break_even_prices, plan_s
 from ubi_ray.pricing.driver.standing import best_standing
 from ubi_ray.pricing.problem import PREMIUM, SATURATION, Terms
 
-_ELIMINATION_PASSES = 16
+_ELIMINATION_PASSES = 16  # the most passes of action elimination before a bound on a menu
 
 
 def best(
     drivers: Floats, blocks: Ints, terms: Terms, prices: Floats, anchors: int
 ) -> tuple[Floats, Floats]:
-    """The best plans in some blocks, and their costs."""
+    """Return the best plans found in `blocks`, with shape (periods, drivers), and their costs.
+
+    The plans minimise the Lagrangian cost, but the costs returned do not include shadow prices.
+    `anchors` sets the planner's effort (see `planner`).
+    """
     blocks, weights = np.ascontiguousarray(blocks), terms.weights
     if terms.standing:
         return _standing(drivers, blocks, terms, prices, 1)[:2]
@@ -38,7 +43,11 @@ def best(
 def bounds(
     drivers: Floats, terms: Terms, prices: Floats, cells: int, quick: bool = False
 ) -> Floats:
-    """Lower bounds on the charged costs. `quick` will do to show that the floors are best."""
+    """Return a lower bound on each driver's least Lagrangian cost.
+
+    More `cells` give a finer grid: of states, or of rates for a standing discount. `quick` skips
+    action elimination on a menu, which is enough for screening.
+    """
     if terms.standing:
         return _standing(drivers, np.arange(drivers.shape[1] // WIDTH), terms, prices, cells)[2]
     if terms.curved:
@@ -53,6 +62,10 @@ def bounds(
 def _standing(
     drivers: Floats, blocks: Ints, terms: Terms, prices: Floats, cells: int
 ) -> tuple[Floats, Floats, Floats]:
+    """Return the plans, costs and lower bounds for standing discounts.
+
+    Where any rate is allowed, each step of the menu is divided into `cells` parts.
+    """
     menu, continuous = terms.menu, not (terms.curved or len(terms.tiers))
     if continuous and cells > 1:
         menu = np.linspace(0, 1, (len(menu) - 1) * cells + 1)
@@ -61,7 +74,11 @@ def _standing(
 
 
 def step_prices(drivers: Floats, plans: Floats, terms: Terms) -> tuple[Floats, Floats]:
-    """The highest shadow price at which a larger discount pays, by period; and the plans' costs."""
+    """Return the highest shadow prices at which a larger discount pays, and the plans' costs.
+
+    The prices have shape (periods, drivers), and each holds the other periods' discounts fixed. In
+    a curved problem the larger discount is any on the menu. Otherwise this is `break_even`.
+    """
     if not terms.curved:
         return break_even_prices(drivers, plans, terms.weights)
     found = margins(drivers, plans, terms.weights, terms.menu, terms.expense_ratio)
@@ -69,7 +86,7 @@ def step_prices(drivers: Floats, plans: Floats, terms: Terms) -> tuple[Floats, F
 
 
 def savings(drivers: Floats, plans: Floats, terms: Terms) -> Floats:
-    """By how much each driver costs less than with no discounts."""
+    """Return each driver's cost with no discounts, less their cost under their plan."""
     if not problem.is_curved(drivers):
         return plan_savings(drivers, plans, terms.weights)
     return problem.costs(drivers, 0 * plans, terms) - problem.costs(drivers, plans, terms)
@@ -78,7 +95,11 @@ def savings(drivers: Floats, plans: Floats, terms: Terms) -> Floats:
 def offer_costs(
     drivers: Floats, plans: Floats, terms: Terms, period: int, offers: Floats
 ) -> Floats:
-    """What drivers in force cost from a period on, but for a constant, under each row of offers."""
+    """Return each driver's cost from `period` on, if each offer replaced that period's discount.
+
+    `offers` and the result have shape (offers, drivers). The costs are those of a driver who is in
+    force, and omit a constant for each driver, so only their differences mean anything.
+    """
     found = margins(drivers, plans, terms.weights, terms.menu, terms.expense_ratio)
     (level, gain, curvature, _), doses = found[:, period], dose(offers, drivers[SATURATION])
     after = problem.retention(drivers).renewal(offers) * (
@@ -88,7 +109,10 @@ def offer_costs(
 
 
 def break_even(drivers: Floats, plans: Floats, terms: Terms) -> Floats:
-    """The shadow price at which a very little more discount just pays, by period."""
+    """Return the shadow prices at which an infinitesimal rise in a discount breaks even.
+
+    They have shape (periods, drivers), and each holds the other periods' discounts fixed.
+    """
     if not terms.curved:
         return break_even_prices(drivers, plans, terms.weights)[0]
     level, gain, curvature, _ = margins(
@@ -96,6 +120,7 @@ def break_even(drivers: Floats, plans: Floats, terms: Terms) -> Floats:
     )
     leaving, doses = problem.retention(drivers), dose(plans, drivers[SATURATION])
     line = renewal_line(*leaving, plans)
+    # `more_renewal` and `more_dose` are derivatives in the discount, for the product rule.
     more_renewal = np.where((line >= 0) & (line < 1), leaving.lapse * leaving.response, 0.0)
     more_dose = 1 - drivers[SATURATION] * doses
     saved = leaving.renewal(plans) * (gain - 2 * curvature * doses) * more_dose

@@ -1,4 +1,4 @@
-"""What it is worth to change one period's discount in a curved problem, keeping all the others."""
+"""Sensitivity analysis of a curved problem: the effect of changing one period's discount."""
 
 import numpy as np
 
@@ -27,7 +27,8 @@ from ubi_ray.pricing.driver.menu import (
     store_offer,
 )
 
-# The rows of `margins`. The first three are as in `menu`, for a driver who is in force.
+# The rows that `margins` returns. The first three are the cost to go after a renewal, as a
+# quadratic in the period's dose (see `menu`).
 LEVEL, GAIN, CURVATURE, STEP_PRICE = range(4)
 
 
@@ -35,9 +36,10 @@ LEVEL, GAIN, CURVATURE, STEP_PRICE = range(4)
 def margins(
     drivers: Buffer, plans: Buffer, weights: Buffer, menu: Buffer, expense_ratio: float
 ) -> Floats:
-    """The rows above, by periods, by drivers.
+    """Return the four rows above at the given plans, with shape (4, periods, drivers).
 
-    The step price is the highest shadow price at which some larger offer on the menu pays.
+    The step price is the highest shadow price at which some larger offer on the menu pays, with the
+    other periods' discounts fixed. It is -inf where there is no larger offer.
     """
     horizon, free = len(weights), np.zeros((1, len(weights)))
     found = np.empty((4, horizon, plans.shape[1]))

@@ -1,7 +1,8 @@
-"""A lower bound on each driver's charged cost on a menu, by the method of `bound`.
+"""A lower bound on each driver's least Lagrangian cost on a menu, by grid dynamic programming.
 
-The minimum over the discount is exact because every offer is tried. Most are struck out first
-(see `narrowing`), which shrinks the boxes too, so that one cell is often enough.
+The argument is that of `bound`. The minimum over the discount is exact because every offer is
+tried. Most are ruled out first (see `action_elimination`), which also shrinks the reachable boxes,
+so that one cell is often enough.
 """
 
 import numpy as np
@@ -38,7 +39,7 @@ from ubi_ray.pricing.driver.menu import (
 def _shortlist(
     curves: Curves, offers: Buffer, t: int, stages: Buffer, spans: Buffer, shortlist: Buffer
 ) -> int:
-    """Fill `shortlist[0]` with the offers that period t still allows, and give their number."""
+    """Fill `shortlist[0]` with period t's offers that survive elimination, and return how many."""
     for k in range(spans[t, 0], spans[t, 1]):
         listed = load_offer(offers, min(t, 1), k)
         offer = clipped_offer(curves, listed.discount, listed.dose, stages, t)
@@ -50,6 +51,7 @@ def _shortlist(
 def _minimise(
     shortlist: Buffer, count: int, charge: Lanes, after: tuple[Lanes, Lanes, Lanes]
 ) -> Lanes:
+    """Return the least cost among the shortlisted offers, given the quadratic `after` them."""
     best = splat(np.inf)
     for k in range(count):
         best = lesser(offer_cost(load_offer(shortlist, 0, k), charge, after), best)
@@ -66,6 +68,7 @@ def _corner_bound(
     spans: Buffer,
     shortlist: Buffer,
 ) -> Lanes:
+    """Return the lower bound from a grid of one cell, before adding `baseline_net_premium`."""
     to_go = menu_terminal_cost(curves, stages)
     for t in range(len(stages) - 1, 0, -1):
         count = _shortlist(curves, offers, t, stages, spans, shortlist)
@@ -90,6 +93,7 @@ def _minimise_on_grid(
     count: int,
     charge: Lanes,
 ) -> Lanes:
+    """Return the least cost among the shortlisted offers, interpolating the next `values`."""
     (u, v), best = successors, splat(np.inf)
     for k in range(count):
         c, dose, renewal = load_offer(shortlist, 0, k)
@@ -109,7 +113,10 @@ def menu_bounds(
     passes: int,
     cells: int,
 ) -> Floats:
-    """Every driver's bound on a grid of `cells` by `cells`, after some passes of narrowing."""
+    """Return each driver's lower bound from a grid of `cells` by `cells`.
+
+    At most `passes` passes of action elimination come first.
+    """
     horizon, bounds, side = len(weights), np.empty(drivers.shape[1]), cells + 1
     stages, boxes = np.empty((horizon, MENU_STAGE_ROWS, WIDTH)), np.empty((horizon, 1, 4, WIDTH))
     offers, shortlist = np.empty((2, len(menu), 3, WIDTH)), np.empty((1, len(menu), 3, WIDTH))
@@ -128,7 +135,7 @@ def menu_bounds(
             store(bounds, (first,), value + anyway)
             continue
         grid.find_bands(driver, stages, boxes, cells, bands)
-        # A skipped node holds a bound too: all the premium comes in, and nothing is paid out.
+        # Skipped nodes need a valid bound too: all the premium comes in, and nothing is paid out.
         lowest = 0.0 - total_weight * greater(curves.net_premium, 0.0)
         for t in range(horizon - 1, -1, -1):
             values, later = later, values

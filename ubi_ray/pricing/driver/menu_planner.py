@@ -1,4 +1,7 @@
-"""Each driver's best plan on a menu at given shadow prices, by the method of `planner`."""
+"""Each driver's plan on a menu at given shadow prices, by point-based dynamic programming.
+
+The method is that of `planner`, except that each discount is found by enumerating the menu.
+"""
 
 from typing import NamedTuple
 
@@ -38,7 +41,7 @@ from ubi_ray.pricing.problem import TOLERANCE
 
 
 class _Block(NamedTuple):
-    """What stays the same while one block of drivers is planned."""
+    """The inputs that stay fixed while one block of drivers is planned."""
 
     driver: DriverLanes
     curves: Curves
@@ -46,14 +49,14 @@ class _Block(NamedTuple):
     menu: Buffer
     offers: Buffer
     choices: int  # how many of the offers are in use
-    convex: bool  # as the cost is in one period's dose, unless discounts keep drivers
+    convex: bool  # whether the cost is convex in each dose, as it is with no lapse response
 
 
 @inlined
 def _choose(
     block: _Block, p: Lanes, y: Lanes, costs_to_go: Buffer, count: int, t: int
 ) -> tuple[Offer, Lanes, CostToGo]:
-    """The best offer over the first `count` of `tails[t]`, its cost, and the tail it takes."""
+    """Return the best offer, cost and cost to go over the first `count` of `costs_to_go[t]`."""
     charge, floor = load(block.stages, (t, CHARGE, 0)), load(block.stages, (t, LEAST, 0))
     c = dose = a = b = d = e = splat(0.0)
     best = splat(np.inf)
@@ -65,6 +68,8 @@ def _choose(
             cost = offer_cost(offer, charge, after)
             c, dose = if_less(cost, best, offer.discount, c), if_less(cost, best, offer.dose, dose)
             best = lesser(cost, best)
+            # A convex cost that has stopped falling will not fall again. Entries below the floor
+            # are clipped to the same offer, so their equal costs do not count.
             rising = block.convex and not any_less(cost, previous)
             if rising and not any_less(block.menu[k] - TOLERANCE, floor):
                 break
@@ -76,7 +81,7 @@ def _choose(
 
 @inlined
 def _backup_at_anchors(block: _Block, boxes: Buffer, costs_to_go: Buffer) -> None:
-    """Fill `tails[t]` with the best ways on after period t, one for each anchor."""
+    """Fill `costs_to_go[t, k]` with the best cost to go found after period t, at each anchor k."""
     driver, curves, stages = block.driver, block.curves, block.stages
     last, anchors = len(stages) - 1, costs_to_go.shape[1]
     find_boxes(driver, stages, boxes)
@@ -92,7 +97,10 @@ def _backup_at_anchors(block: _Block, boxes: Buffer, costs_to_go: Buffer) -> Non
 
 @inlined
 def _plan(block: _Block, sweeps: int, boxes: Buffer, costs_to_go: Buffer, plan: Buffer) -> None:
-    """Fill `plan[t, 0]` with an offer for each period: from the anchors, then by descent."""
+    """Fill `plan[t, 0]` with each period's offer, by dynamic programming and coordinate descent.
+
+    The descent stops after `sweeps` sweeps, or as soon as one changes nothing.
+    """
     driver, curves, stages = block.driver, block.curves, block.stages
     last = len(stages) - 1
     _backup_at_anchors(block, boxes, costs_to_go)
@@ -115,6 +123,7 @@ def _plan(block: _Block, sweeps: int, boxes: Buffer, costs_to_go: Buffer, plan: 
 
 @inlined
 def _rollout_cost(block: _Block, plan: Buffer, weights: Buffer, expense_ratio: float) -> Lanes:
+    """Return the plan's cost at present value, as in `objective`, without shadow prices."""
     driver, present, anyway, cost = block.driver, splat(1.0), splat(1.0), splat(0.0)
     p, y, renewal = driver.p, driver.y, renewal_of(block.curves, splat(0.0))
     for t in range(len(weights)):
@@ -137,7 +146,10 @@ def best_on_menu(
     prices: Buffer,
     anchors: int,
 ) -> tuple[Floats, Floats]:
-    """The plans and costs of the drivers in `blocks`, each of WIDTH neighbours."""
+    """Return the best plans found for the drivers in `blocks`, and their costs.
+
+    This is `planner.best_plans` for a menu, except that `anchors` may be 1.
+    """
     horizon = len(weights)
     plans, costs = np.empty((horizon, len(blocks) * WIDTH)), np.empty(len(blocks) * WIDTH)
     stages, plan = np.empty((horizon, MENU_STAGE_ROWS, WIDTH)), np.empty((horizon, 1, 3, WIDTH))

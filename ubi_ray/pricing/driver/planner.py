@@ -1,12 +1,14 @@
-"""Each driver's best plan at given shadow prices, by dynamic programming over tails.
+"""Each driver's plan at given shadow prices, by point-based dynamic programming.
 
-The value function is the least of all plans' tails (see `driver`). Going backward, we keep only
-the tails that are best at a few anchor states along the diagonal of the reachable box: one
-discount moves both states, so real paths stay near it. Going forward, we take the best discount
-and tail at the true state. Sweeps of exact coordinate descent then settle the plan.
+This is the planner for a linear response. The value function is the minimum, over all plans, of
+their bilinear costs to go (see `cost_to_go`). The backward pass keeps only those that are best at a
+few *anchor* states along the diagonal of the reachable box: one discount moves both states, so real
+paths stay near it. The forward pass takes the best discount and cost to go at the true state.
+Sweeps of exact coordinate descent then polish the plan. It need not be optimal, so the proof rests
+on `bound` instead.
 
-Descent alone misses plans that switch on and off. The anchors find those, and need no earlier
-plan, so the answer depends on the prices alone and any round can be repeated after a failure.
+Descent alone misses plans that switch on and off. The anchors find those, and need no earlier plan,
+so the answer depends on the prices alone and any round can be repeated after a failure.
 """
 
 import numpy as np
@@ -36,16 +38,17 @@ from ubi_ray.pricing.driver.cost_to_go import (
     terminal_cost,
 )
 
-# Keeps a flat quadratic's minimum at a limit, without a branch.
+# Dividing by this in place of zero sends a linear cost's minimum to a limit, without a branch.
 _MIN_CURVATURE = 1e-200
 
 
 @inlined
 def charge_for(c: Lanes, t: int, stages: Buffer, hinges: Buffer | None) -> Lanes:
-    """What a discount costs in period t.
+    """Return the Lagrangian cost of a discount c in period t, without the claims that follow.
 
-    `hinges[t, 0]` adds two penalties `stiffness * max(0, c - kink)^2`, for the total budget and
-    the segment's. Only the final search uses them.
+    `hinges[t, 0]` holds two pairs (rho, kink), for the total budget and the segment's. Each adds
+    the penalty `rho * max(0, c - kink)^2`. Only `primal_recovery` passes hinges, which are the
+    terms of its augmented Lagrangian.
     """
     charge = load(stages, (t, CHARGE, 0)) * c
     if hinges is not None:
@@ -65,12 +68,13 @@ def _choose(
     hinges: Buffer | None,
     tiers: Buffer,
 ) -> tuple[Lanes, Lanes]:
-    """The best discount before `tail`, and the cost from here on."""
+    """Return period t's best discount at `state` if `to_go` follows, and the cost from there on."""
     level, gain, curvature = quadratic(driver, state[0], state[1], to_go)
     pull, divisor = 0.5 * (gain - load(stages, (t, CHARGE, 0))), greater(curvature, _MIN_CURVATURE)
     c = pull / divisor
     if hinges is not None:
-        # The slope is the largest of four lines, so its root is the least of their roots.
+        # With two hinges the derivative is the largest of four rising lines, so its root is the
+        # least of their roots.
         rho, kink, segment_rho, segment_kink = load_four(hinges, t, 0)
         push, segment_push = rho * kink, segment_rho * segment_kink
         c = lesser(c, (pull + push) / (divisor + rho))
@@ -91,7 +95,7 @@ def _choose_among(
     hinges: Buffer | None,
     tiers: Buffer,
 ) -> tuple[Lanes, Lanes, CostToGo]:
-    """The best discount over the first `count` of `tails[t]`, its cost, and the tail it takes."""
+    """Return the best discount, cost and cost to go over the first `count` of `costs_to_go[t]`."""
     c = a = b = d = e = splat(0.0)
     best = splat(np.inf)
     for k in range(count):
@@ -113,7 +117,11 @@ def _backup_at_anchors(
     costs_to_go: Buffer,
     boxes: Buffer,
 ) -> None:
-    """Fill `tails[t]` with the best ways on after period t, one for each anchor."""
+    """Fill `costs_to_go[t, k]` with the best cost to go found after period t, at each anchor k.
+
+    This is the backward pass. The last period has only the terminal cost, at k = 0. `boxes` is
+    overwritten with the reachable boxes.
+    """
     last, anchors = len(stages) - 1, costs_to_go.shape[1]
     find_boxes(driver, stages, boxes)
     store_four(costs_to_go, last, 0, terminal_cost(stages))
@@ -132,7 +140,7 @@ def _backup_at_anchors(
 def evaluate_plan(
     driver: DriverLanes, plan: Buffer, stages: Buffer, hinges: Buffer | None, costs_to_go: Buffer
 ) -> None:
-    """Fill `tails[t, 0]` with the cost of following `plan` after period t."""
+    """Fill `costs_to_go[t, 0]` with the cost to go of following `plan` after each period t."""
     to_go = terminal_cost(stages)
     for t in range(len(stages) - 1, -1, -1):
         store_four(costs_to_go, t, 0, to_go)
@@ -151,9 +159,15 @@ def improve(
     scratch: tuple[Buffer, Buffer],
     plan: Buffer,
 ) -> Lanes:
-    """Sweep `plan` in place, after planning it afresh if asked. Returns its charged cost."""
+    """Improve `plan` in place by coordinate descent, and return its Lagrangian cost.
+
+    `plan` has shape (periods, WIDTH). If `afresh`, the dynamic program first replaces it. `scratch`
+    is work space for the costs to go and the boxes, and the second axis of the first sets the
+    number of anchors. The cost includes the penalties of any hinges.
+    """
     costs_to_go, boxes = scratch
     last, value = len(stages) - 1, splat(0.0)
+    # Sweep -1 is the dynamic program.
     for sweep in range(-1 if afresh else 0, sweeps):
         if sweep < 0:
             _backup_at_anchors(driver, stages, hinges, tiers, costs_to_go, boxes)
@@ -174,7 +188,12 @@ def improve(
 def best_plans(
     drivers: Buffer, blocks: Buffer, weights: Buffer, tiers: Buffer, prices: Buffer, anchors: int
 ) -> tuple[Floats, Floats]:
-    """The plans and costs of the drivers in `blocks`, each of WIDTH neighbours."""
+    """Return the best plans found for the drivers in `blocks`, and their costs.
+
+    Block b is the WIDTH columns from b * WIDTH. The plans have shape (periods, drivers), and the
+    costs do not include shadow prices. More `anchors`, of which there must be at least two, make
+    the search slower and more thorough.
+    """
     horizon = len(weights)
     plans, costs = np.empty((horizon, len(blocks) * WIDTH)), np.empty(len(blocks) * WIDTH)
     stages, plan = np.empty((horizon, STAGE_ROWS, WIDTH)), np.empty((horizon, WIDTH))
@@ -191,7 +210,11 @@ def best_plans(
 
 @kernel
 def break_even_prices(drivers: Buffer, plans: Buffer, weights: Buffer) -> tuple[Floats, Floats]:
-    """The shadow price at which a little more discount just pays, by period; and plans' costs."""
+    """Return the break-even shadow prices, with shape (periods, drivers), and the plans' costs.
+
+    At the break-even price, the Lagrangian cost has zero derivative in that period's discount, with
+    the rest of the plan fixed. Below it, a little more discount pays.
+    """
     horizon = len(weights)
     prices, costs = np.empty_like(plans), np.empty(plans.shape[1])
     stages, plan = np.zeros((horizon, STAGE_ROWS, WIDTH)), np.empty((horizon, WIDTH))
@@ -216,7 +239,7 @@ def break_even_prices(drivers: Buffer, plans: Buffer, weights: Buffer) -> tuple[
 
 @kernel
 def plan_savings(drivers: Buffer, plans: Buffer, weights: Buffer) -> Floats:
-    """By how much each driver costs less than with no discounts."""
+    """Return each driver's cost with no discounts, less their cost under their plan."""
     savings = np.empty(plans.shape[1])
     idle, plan = np.zeros((len(weights), WIDTH)), np.empty((len(weights), WIDTH))
     for i in range(0, plans.shape[1], WIDTH):

@@ -1,9 +1,10 @@
-"""Each driver's best standing discount at given shadow prices, and a bound on its cost.
+"""Each driver's best standing discount at given shadow prices, by enumeration, with a lower bound.
 
-A standing plan gives one rate in every period, held within that period's limits. Every rate on the
+A standing plan gives one rate in every period, clipped to that period's limits. Every rate on the
 menu is tried, so on a menu the least cost is exact. Where any discount is allowed, the menu is a
 fine grid, to which we add the first period's limits, where the cost has kinks. Between neighbouring
-rates the cost is then smooth, and at least its chord less what its second derivative allows.
+rates the cost is then smooth, and a bound on its second derivative limits how far it can fall below
+its chord.
 """
 
 import numpy as np
@@ -29,6 +30,7 @@ from ubi_ray.pricing.driver.menu import Curves
 
 @inlined
 def _in_period(rate: Lanes, t: int, stages: Buffer) -> Lanes:
+    """Return `rate` clipped to period t's floor and cap."""
     return lesser(greater(rate, load(stages, (t, LOW, 0))), load(stages, (t, HIGH, 0)))
 
 
@@ -41,12 +43,12 @@ def _rollout_cost(
     expense_ratio: float,
     stages: Buffer,
 ) -> tuple[Lanes, Lanes]:
-    """A standing rate's cost, and its cost with the shadow prices' charges."""
+    """Return the cost of a standing rate at present value, and its Lagrangian cost."""
     p, y, premium, usual = driver.p, driver.y, driver.premium, offers.renewal_of(curves, splat(0.0))
     c = dose = renewal = cost = charges = splat(0.0)
     present = anyway = splat(1.0)
     for t, weight in enumerate(weights):
-        if t < 2:
+        if t < 2:  # every period after the first has the same limits
             c = dose = _in_period(rate, t, stages)
             renewal = offers.renewal_of(curves, c)
             if any_less(1e-50, curves.saturation):
@@ -64,9 +66,10 @@ def _rollout_cost(
 def _second_derivative_bound(
     driver: DriverLanes, renewal: Lanes, cap: Lanes, weights: Buffer
 ) -> Lanes:
-    """On a straight line, the most that the cost's second derivative in the rate can be.
+    """Return an upper bound on the cost's second derivative in the rate, for a linear response.
 
-    A state stays between 0 and its peak, which bounds its own derivatives period by period.
+    It holds for rates up to `cap`. A state stays between 0 and its peak, which bounds its own first
+    and second derivatives period by period.
     """
     peak_p, peak_y = greater(driver.p, driver.base_p), greater(driver.y, driver.base_y)
     keep_p = greater(driver.theta_p, driver.beta_p * cap - driver.theta_p)
@@ -95,7 +98,12 @@ def best_standing(
     prices: Buffer,
     continuous: bool,
 ) -> tuple[Floats, Floats, Floats]:
-    """The plans, costs and bounds on the charged costs of the drivers in `blocks`."""
+    """Return the best standing plans in `blocks`, their costs, and lower bounds.
+
+    The plans have shape (periods, drivers). The costs do not include shadow prices, and the bounds
+    are on the Lagrangian costs. If `continuous`, the bounds also cover the rates between the menu's
+    entries.
+    """
     horizon, count = len(weights), len(blocks) * WIDTH
     plans, costs, bounds = np.empty((horizon, count)), np.empty(count), np.empty(count)
     stages = np.empty((horizon, STAGE_ROWS, WIDTH))
@@ -127,6 +135,8 @@ def best_standing(
                         next_value - value,
                         0.5 * second_derivative * (following - rate) * (following - rate),
                     )
+                    # Minimise the parabola that lies `sag * x * (1 - x)` below the chord, for x
+                    # from 0 to 1.
                     along = lesser(greater(0.5 - 0.5 * rise / sag, 0.0), 1.0)
                     bound = lesser(value + along * (rise - sag * (1.0 - along)), bound)
                 rate, value = following, next_value
