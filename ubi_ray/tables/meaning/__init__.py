@@ -1,8 +1,17 @@
-"""Every rule that judges a column by its values, on an excerpt of whole drivers' histories.
+"""Every rule that judges a column by its values, and not only by its name.
 
-`roles` finds the id, the period and the exposure. `outcomes` finds the columns that hold part of
-what is to be predicted, and `draws` those that record the discounts. `soundness` finds figures that
-are missing, summed over periods or in other units. `listed` is for claims in their own table. Where
-the evidence is clear a rule gives a ruling. Where it is not, it names the option to give: in an
-error, or in a notice if honest tables look the same.
+The rules look at an *excerpt*: a sample of drivers, each with all their rows.
+
+- `evidence` holds what the rules take and return.
+- `roles` finds the id, the period and the exposure.
+- `outcomes` finds features that leak the claims that are to be predicted.
+- `draws` finds features that record the discounts.
+- `soundness` finds figures that are missing, summed over periods or in other units.
+- `listed` finds the driver and any valuations in a separate claims table.
+- `split_rows` tells parts of a period from duplicate rows. It alone looks at every row.
+
+Where the evidence is clear, a rule acts. For a role it returns a *ruling*, which assigns the role
+to a column or to none, and the table is then staged again. Where the evidence is not clear, the
+rule names the option that would settle it: in an error, or in a notice if sound tables can look the
+same.
 """

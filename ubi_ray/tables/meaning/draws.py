@@ -1,4 +1,8 @@
-"""Features that record the discounts. Allowing for one would explain the discounts' effect away."""
+"""Find features that merely record the discounts.
+
+A model that controlled for such a feature would explain the discounts' effect away. In a trial, the
+two *arms* are the rows that drew a discount and those that did not.
+"""
 
 import numpy as np
 
@@ -8,11 +12,12 @@ from ubi_ray.tables.policies import Rows
 from ubi_ray.tables.schema import FEATURE
 from ubi_ray.tables.staging import codes
 
-_MIN_ROWS, _MOST_LABELS = 30, 12  # rows in each arm; labels of a column that could name the arms
+_MIN_ROWS = 30  # the fewest rows, in all or in each arm, on which a feature is judged
+_MOST_LABELS = 12  # a feature with more labels than this is not taken to name the arms
 
 
 def recording_features(evidence: Evidence, rows: Rows) -> dict[str, str]:
-    """By their names in the file, each with the reason."""
+    """Return the features that record the discounts, by name in the file, each with the reason."""
     discounts, premium = rows.numbers("discount", 0.0), rows.numbers("premium")
     if (discounts > 0).sum() < _MIN_ROWS:
         return {}
@@ -39,7 +44,11 @@ def recording_features(evidence: Evidence, rows: Rows) -> dict[str, str]:
 
 
 def _is_in_money(values: Floats, premium: Floats, discounts: Floats) -> bool:
-    """As a reward is, or a premium net of it. A bonus class may set a discount, but is no money."""
+    """Return whether `values / premium` is almost exactly linear in the discount.
+
+    That holds for a reward in money, and for a premium net of the discount. A bonus class may set
+    the discount too, but it does not scale with the premium, so it is not caught.
+    """
     known = (premium > 0) & ~np.isnan(values)
     shares, discounts = values[known] / premium[known], discounts[known]
     if known.sum() < _MIN_ROWS or not (np.ptp(shares) and np.ptp(discounts)):
@@ -48,7 +57,11 @@ def _is_in_money(values: Floats, premium: Floats, discounts: Floats) -> bool:
 
 
 def _names_arms(levels: Ints, drew: Bools) -> bool:
-    """Whether each level is of one arm, which nothing known before a random draw can be."""
+    """Return whether nearly all the rows at each level of a feature are in the same arm.
+
+    Nothing that was known before a random draw can do that. `levels` codes the feature's value in
+    each row, and `drew` marks the rows that drew a discount.
+    """
     smaller = min(drew.sum(), (~drew).sum())
     if smaller < _MIN_ROWS or levels.max() > _MOST_LABELS:
         return False

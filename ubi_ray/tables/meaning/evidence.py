@@ -1,4 +1,4 @@
-"""What the rules look at, and what they conclude."""
+"""The input and output types of the rules in this package, and the helpers that they share."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -17,7 +17,10 @@ from ubi_ray.tables.staging import Staged, codes, numbers
 
 
 class Ruling(NamedTuple):
-    """A role's column, or none, and a sentence that says why."""
+    """A decision that `column` has `role`, or that no column has it if `column` is empty.
+
+    `why` is the sentence that the user is shown.
+    """
 
     role: str
     column: str
@@ -26,34 +29,38 @@ class Ruling(NamedTuple):
 
 @dataclass(frozen=True)
 class Evidence:
+    """A sample of a staged table, with the decisions that the rules must respect."""
+
     staged: Staged
-    table: pa.Table  # an excerpt
-    settled: Collection[str]  # roles that are not ours to judge
-    spoken_for: Collection[str] = ()  # columns that the user has called features
+    table: pa.Table  # the excerpt: all the staged rows of a sample of drivers
+    settled: Collection[str]  # roles already decided, by the user or by an earlier ruling
+    spoken_for: Collection[str] = ()  # columns that the user or a model names as features
 
     @cached_property
     def others(self) -> list[Column]:
-        """The columns that could fill a role."""
+        """Return the columns that could still take a role: features and spares not spoken for."""
         named = set(map(key, self.spoken_for))
         columns = self.staged.layout.prefixed(FEATURE, SPARE)
         return [column for column in columns if key(column.name) not in named]
 
     def lacks(self, role: str) -> bool:
+        """Return whether no column has this role, and nobody has decided that none should."""
         return role not in self.staged.layout and role not in self.settled
 
     def values(self, column: Column) -> Floats:
-        """Numbers as they are, and labels as codes, with NaN for blanks."""
+        """Return a column of the sample as floats, with labels as codes and NaN for blanks."""
         if column.role.is_numeric:
             return numbers(self.table, column.role.name)
         coded = codes(self.table[column.role.name])
         return np.where(coded < 0, np.nan, coded)
 
     def ambiguity_error(self, column: str, doubt: str) -> InputError:
+        """Return an error that names the table and `column`, with `doubt` as its message."""
         return InputError(f"{self.staged.source.name}, column {column!r}: {doubt}")
 
 
 def distinct(*columns: Floats) -> int:
-    """How many different rows some columns have."""
+    """Return the number of distinct values in one column, or of distinct pairs in two."""
     if len(columns) == 1:
         return len(np.unique(columns[0]))
     first, second = (np.unique(column, return_inverse=True)[1] for column in columns)
@@ -61,11 +68,15 @@ def distinct(*columns: Floats) -> int:
 
 
 def are_whole(values: Floats) -> bool:
+    """Return whether every value is a whole number. NaN is not one."""
     return bool((values == np.floor(values)).all())
 
 
 def consecutive_rows(rows: Rows) -> tuple[Ints, Ints]:
-    """Pairs of a driver's rows, one period apart, where the later one's claims are known."""
+    """Return the indices (earlier, later) of each pair of a driver's rows one period apart.
+
+    A pair is left out unless its later row is usable (see `Rows.usable`).
+    """
     order = np.lexsort((rows.places, rows.drivers))
     follows = (np.diff(rows.drivers[order]) == 0) & (np.diff(rows.places[order]) == 1)
     follows &= rows.usable[order][1:]
@@ -73,5 +84,5 @@ def consecutive_rows(rows: Rows) -> tuple[Ints, Ints]:
 
 
 def signs(values: Floats) -> Ints:
-    """A number's levels: negative, zero, positive and blank."""
+    """Return a code for each value: 0 if negative, 1 if zero, 2 if positive and 3 if blank."""
     return np.nan_to_num(np.sign(values) + 1, nan=3).astype(np.intp)

@@ -1,4 +1,4 @@
-"""In a table of claims: the column that names the driver, and claims that are listed again."""
+"""Rules for a separate claims table: find its driver column, and any repeated valuations."""
 
 import numpy as np
 import pyarrow as pa
@@ -10,24 +10,31 @@ from ubi_ray.tables.layout import Column
 from ubi_ray.tables.meaning.evidence import Evidence, Ruling, distinct
 from ubi_ray.tables.staging import KEY, Excerpt, codes, numbers
 
-_FEW_CLAIMS = 10
+_FEW_CLAIMS = 10  # with fewer claims than this to go on, no rule is applied
 
 
 def find_owner(evidence: Evidence, policies: Excerpt) -> Ruling | None:
-    """A claim's driver is in the policy table. Its own id counts up from row to row."""
+    """Return a ruling on which column names each claim's driver, or None to change nothing.
+
+    A candidate has at least 80% of its values among the ids in `policies`, the policy table's
+    excerpt. A claim's own serial number can match those by chance, so a column that merely counts
+    up is passed over for one that does not. Raise InputError if two columns are equally plausible.
+    """
     if "driver_id" in evidence.settled or not policies.tables:
         return None
     layout, total = evidence.staged.layout, evidence.staged.rows_before[-1]
     held = policies.tables[0][KEY].to_numpy()
 
     def matches(column: Column) -> float:
+        """Return the share of a column's values that are policy ids, or NaN if it is unclear."""
         keys = ids.hashes(_text(evidence, column))
-        looked_for = keys[keys < policies.ceiling]
+        looked_for = keys[keys < policies.ceiling]  # the excerpt holds no other drivers
         if len(looked_for) < _FEW_CLAIMS or len(np.unique(keys)) < 0.1 * len(keys):
             return np.nan
         return float(np.isin(looked_for, held).mean())
 
     def counts_up(column: Column) -> bool:
+        """Return whether a column is like a serial number, with about one value for each row."""
         text = pc.unique(_text(evidence, column))
         values = as_sortable_times(pc.replace_substring_regex(text, r"^\D*", ""))
         return len(text) > 0.3 * len(evidence.table) and bool(np.ptp(values) < 1.05 * total)
@@ -54,15 +61,22 @@ def find_owner(evidence: Evidence, policies: Excerpt) -> Ruling | None:
 
 
 def _text(evidence: Evidence, column: Column) -> pa.Array:
+    """Return a column of the sample as text, in which form it can be hashed as an id."""
     return cells.as_text(ids.single(evidence.table[column.role.name]))
 
 
 def find_valuations(evidence: Evidence) -> list[Ruling]:
-    """Valuations list every claim again on each of a few dates, at much the same amount."""
+    """Return rulings for the `valuation` and `claim_id` roles, if claims are listed repeatedly.
+
+    A valuation column holds a few dates, on which the same claims appear again. It is accepted if
+    its name suggests a valuation. If it does not, but the repeated amounts seldom fall, the rows
+    could be valuations or payments, and InputError asks the user which.
+    """
     table = evidence.table
     if not evidence.lacks("valuation") or len(table) < _FEW_CLAIMS:
         return []
     drivers, amounts = codes(table["driver_id"]).astype(float), numbers(table, "claim_amount")
+    # The ways to identify a claim, by column name. The empty name uses only the known roles.
     claims = {"": drivers}
     if "period" in table.column_names:
         claims[""] = drivers * len(table) + codes(table["period"])

@@ -1,4 +1,8 @@
-"""Columns that hold part of the outcome, or nothing but the exposure, and so predict nothing."""
+"""Find columns that leak the outcome, or that only restate the exposure, and so must not be used.
+
+A *claimant* is a row with a claim. A feature's *levels* are its labels or, for a number, its signs.
+A level is *pure* if almost every row in it is a claimant, which real risk never brings about.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -12,34 +16,46 @@ from ubi_ray.tables.policies import Rows
 from ubi_ray.tables.schema import FEATURE
 
 GIVES_AWAY = "gives away who claimed"
-_LEAST_CLAIMANTS, _PURE = 10, 0.98
-_RANKED_ROWS = 2000  # to see that one column follows another
+_LEAST_CLAIMANTS = 10  # a pattern in fewer claimants than this is put down to chance
+_PURE = 0.98  # the share of claimants from which a group of rows counts as pure
+_RANKED_ROWS = 2000  # rows on which a feature's ranks are compared with the exposure's
 
 
 class Verdicts(NamedTuple):
-    """By a feature's name in the file."""
+    """The features that are unfit for a model or merely suspect, by their names in the file."""
 
-    unfit: dict[str, str]  # why it is left out
-    doubtful: dict[str, str]  # what to say if it stays
+    unfit: dict[str, str]  # the reason to leave each one out
+    doubtful: dict[str, str]  # the notice to give if it is used
 
 
 def _in_pure_levels(rows: Floats, claimants: Floats) -> float:
-    """The claimants in levels that hold next to nobody else. Both counts are by level."""
+    """Return how many claimants are in pure levels, given the rows and claimants at each level."""
     return claimants[(claimants >= _LEAST_CLAIMANTS) & (claimants >= _PURE * rows)].sum()
 
 
 def _holds_most_claimants(rows: Floats, claimants: Floats) -> bool:
+    """Return whether pure levels hold at least half of the claimants, given the counts by level.
+
+    The answer is no if 70% or more of all rows are claimants.
+    """
     pure = _in_pure_levels(rows, claimants)
     return bool(0 < claimants.sum() < 0.7 * rows.sum() and pure >= 0.5 * claimants.sum())
 
 
 def _are_too_many(certain: float, claimants: float, rows: float) -> bool:
-    """Whether so many sure claimants must be known from their claims, as risk is never sure."""
+    """Return whether `certain` claimants in pure groups are too many to be explained by risk.
+
+    `claimants` and `rows` are the totals. The answer is no if 40% or more of all rows are
+    claimants.
+    """
     return bool(claimants < 0.4 * rows and certain >= max(2 * _LEAST_CLAIMANTS, 0.02 * claimants))
 
 
 def gives_claims_away(rows: Floats, claimants: Floats) -> bool:
-    """Whether some levels mark claimants: all of them, or those of one kind of claim."""
+    """Return whether some levels of a feature mark claimants: most of them, or one kind.
+
+    `rows` and `claimants` hold the counts at each level.
+    """
     pure = _in_pure_levels(rows, claimants)
     return _holds_most_claimants(rows, claimants) or _are_too_many(
         pure, claimants.sum(), rows.sum()
@@ -47,12 +63,17 @@ def gives_claims_away(rows: Floats, claimants: Floats) -> bool:
 
 
 def _marks_claimants(levels: Ints, claimed: Bools) -> bool:
+    """Return whether pure levels hold most claimants, given each row's level and outcome."""
     counts = np.array([np.bincount(levels), np.bincount(levels, claimed)], float)
     return _holds_most_claimants(*counts)
 
 
 def find_observed_score(evidence: Evidence, rows: Rows) -> Ruling | None:
-    """A score is known for everyone. One that only claimants have is what they claimed."""
+    """Return a ruling that takes `severity` or `probability` from a column that is no score.
+
+    A score exists for every driver. A column that is filled only for claimants holds what they
+    claimed. Return None if neither column is like that.
+    """
     layout, usable = evidence.staged.layout, rows.usable
     for role in ("severity", "probability"):
         if role in layout and role not in evidence.settled:
@@ -64,7 +85,11 @@ def find_observed_score(evidence: Evidence, rows: Rows) -> Ruling | None:
 
 
 def judge_features(evidence: Evidence, rows: Rows, unjoined: Rows) -> Verdicts:
-    """Of the numeric features."""
+    """Return the numeric features that leak the claims or restate the exposure, or that may leak.
+
+    `rows` has one row for each driver and period. `unjoined` is the same sample before split
+    periods were merged, so each of its rows still has its own exposure.
+    """
     (earlier, later), usable, found = consecutive_rows(rows), rows.usable, Verdicts({}, {})
     claimed, exposure, fit = rows.claimed > 0, unjoined.exposure[:_RANKED_ROWS], {}
     for name, role in evidence.staged.layout.prefixed(FEATURE):
@@ -100,11 +125,14 @@ def judge_features(evidence: Evidence, rows: Rows, unjoined: Rows) -> Verdicts:
 
 
 def _ends_in_claimants(values: Floats, claimed: Bools) -> bool:
-    """Whether all beyond some value claimed, and few just short of it. Risk rises smoothly."""
+    """Return whether nearly all rows beyond some value claimed, but far fewer just short of it.
+
+    Both ends of the range are tried. Real risk rises smoothly, so such a step is a leak.
+    """
     order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
     for rows in (order, order[::-1]):
         ordered, so_far = values[rows], np.cumsum(claimed[rows])
-        sizes = 1 + np.flatnonzero(ordered[1:] != ordered[:-1])  # of the ends that can be cut off
+        sizes = 1 + np.flatnonzero(ordered[1:] != ordered[:-1])  # tail lengths that split no tie
         if size := sizes[so_far[sizes - 1] >= _PURE * sizes].max(initial=0):
             steep = claimed[rows[size : 2 * size]].mean() < 0.6
             if steep and _are_too_many(so_far[size - 1], so_far[-1], len(rows)):
@@ -113,9 +141,12 @@ def _ends_in_claimants(values: Floats, claimed: Bools) -> bool:
 
 
 def _updated_for_claims(columns: dict[str, Floats], claimed: Bools) -> Iterator[tuple[str, str]]:
-    """Each column that is its closest relative brought up to date, and that relative.
+    """Yield the names (later, earlier) where one column is another updated for the period's claims.
 
-    Bonus-malus at the period's end is one, and the next premium. Neither marks a claimant alone.
+    Examples are bonus-malus at the period's end, and the next premium. Neither column marks
+    claimants alone, but their difference or ratio does. Each column is compared only with the one
+    that it is most correlated with, and the one of the two that is more correlated with claims is
+    the later.
     """
     names = [name for name, values in columns.items() if not np.isnan(values).all()]
     if len(names) < 2 or claimed.sum() < _LEAST_CLAIMANTS:
@@ -134,7 +165,11 @@ def _updated_for_claims(columns: dict[str, Floats], claimed: Bools) -> Iterator[
 
 
 def _moves_with_claims(change: Floats, claimed: Bools) -> bool:
-    """Prior claims move a period after the claim. A running total moves in the same one."""
+    """Return whether a feature moves one way almost only when the driver claims, and often then.
+
+    `change` is its change since the previous period. A running total moves in the period of the
+    claim, whereas a count of prior claims, which is a fair feature, moves one period later.
+    """
     for moved in (change > 0, change < 0):
         both = (moved & claimed).sum()
         if both >= max(_LEAST_CLAIMANTS, 0.9 * moved.sum(), 0.5 * claimed.sum()):
@@ -143,7 +178,10 @@ def _moves_with_claims(change: Floats, claimed: Bools) -> bool:
 
 
 def _is_never_zero_for_claimants(values: Floats, exposure: Floats, claimed: Bools) -> bool:
-    """Whether many drivers are at zero and none of them claimed, as with a total to date."""
+    """Return whether almost no row at zero claimed, though their exposure implies many claims.
+
+    A total of claims to date behaves in this way. The feature's lowest value must be zero.
+    """
     if not claimed.any() or values.min() != 0:
         return False
     expected = claimed.sum() * exposure[values == 0].sum() / exposure.sum()
@@ -152,7 +190,11 @@ def _is_never_zero_for_claimants(values: Floats, exposure: Floats, claimed: Bool
 
 
 def _is_like_a_total(name: str, values: Floats, rows: Rows, claimants: Bools) -> bool:
-    """A total often equals a first claim."""
+    """Return whether a feature looks like a total that includes the period's own claims.
+
+    It does if its name suggests claims, or if it equals the period's claim count or amount for at
+    least a tenth of the `claimants`, as a total does after a driver's first claim.
+    """
     own, known = values[claimants], values[~np.isnan(values)]
     counts = are_whole(known) and known.max() > 1 and own == rows.counts[claimants]
     sums = np.isclose(own, rows.amounts[claimants], rtol=1e-3)
@@ -160,7 +202,7 @@ def _is_like_a_total(name: str, values: Floats, rows: Rows, claimants: Bools) ->
 
 
 def _restates(values: Floats, exposure: Floats) -> bool:
-    """Whether a column puts rows in the order of their exposures, or its reverse."""
+    """Return whether a feature's rank correlation with the exposure is almost exactly 1 or -1."""
     known = ~np.isnan(values + exposure)
     if known.sum() < max(30, 0.9 * len(known)):
         return False

@@ -1,4 +1,4 @@
-"""The id, the period and the exposure, known by how they behave."""
+"""Recognise the id, period and exposure columns by how their values behave."""
 
 import numpy as np
 import pyarrow.compute as pc
@@ -10,14 +10,19 @@ from ubi_ray.tables.meaning.evidence import Evidence, Ruling, are_whole, distinc
 from ubi_ray.tables.periods import Calendar
 from ubi_ray.tables.policies import LONG_EXPOSURE, Rows
 
-_FEW_ROWS = 30  # among fewer, any column may be unique by chance
-_MOST_YEARS = 5  # in a table where no driver is seen twice
+_FEW_ROWS = 30  # no role is inferred from fewer rows, since any column may fit by chance
+_MOST_YEARS = 5  # the most periods that are plausible in a table where no driver appears twice
 
 
 def find_id(evidence: Evidence, rows: Rows) -> Ruling | None:
-    """An id is unique within a period, or repeats with steady features."""
+    """Return a ruling that names the driver's id, or None if none is needed or no column fits.
+
+    An id is unique within each period, or else repeats on rows whose other features stay the same.
+    Among several candidates, one that recurs wins, and then one whose name suggests an id.
+    """
     if not evidence.lacks("driver_id") or len(evidence.table) < _FEW_ROWS:
         return None
+    # The period may not be known yet, so every column that could be the period is tried as well.
     stacks = [rows.places.astype(float)]
     stacks += [
         evidence.values(column) for column in evidence.others if _could_be_period(evidence, column)
@@ -44,20 +49,28 @@ def find_id(evidence: Evidence, rows: Rows) -> Ruling | None:
 
 
 def _looks_like_codes(values: Floats, period: Floats) -> bool:
-    """Whether whole numbers that never repeat are codes, since a quantity would have."""
+    """Return whether whole numbers that are unique in each period are codes, and not a quantity.
+
+    They are codes if all are long and of about the same length, or if they lie so densely that a
+    measured quantity would have repeated within a period.
+    """
     ordered = np.unique(values)
     if len(ordered) >= 500 and ordered[0] >= 1e5 and ordered[-1] < 10 * ordered[0]:
-        return True  # long, and about equally so
+        return True
     steps = np.diff(ordered) / np.gcd.reduce(np.diff(ordered).clip(max=2**53).astype(np.int64))
     density = 1 / max(np.median(steps) / np.log(2), 1.0)
-    # Were they drawn freely at this density, about so many would have met in some period.
+    # This is the expected number of ties within periods, had the values been drawn independently.
     return bool(0.5 * density * len(values) / distinct(period) >= 7)
 
 
 def _has_steady_features(
     evidence: Evidence, values: Floats, stacks: list[Floats], is_code: bool
 ) -> bool:
-    """Whether rows that share a value are one driver's, and not merely neighbours'."""
+    """Return whether rows that share one of `values` agree on enough features to be one driver's.
+
+    `stacks` holds each column that could be the period. `is_code` says that the column is text or
+    is named like an id, without which the answer is no.
+    """
     order = np.argsort(values, kind="stable")
     again = np.flatnonzero(np.diff(values[order]) == 0)
     if len(again) < 0.05 * len(values):
@@ -74,7 +87,7 @@ def _has_steady_features(
 
 
 def _could_be_period(evidence: Evidence, column: Column) -> bool:
-    """Whether it holds a few years, or labels such as quarters."""
+    """Return whether a column holds recent years or dates, or a few labels such as quarters."""
     values = evidence.values(column)
     if np.isnan(values).any() or (count := distinct(values)) < 2:
         return False
@@ -91,7 +104,13 @@ def _could_be_period(evidence: Evidence, column: Column) -> bool:
 
 
 def find_period(evidence: Evidence, rows: Rows) -> Ruling | None:
-    """A period holds most drivers, and tells apart the rows of each."""
+    """Return a ruling that names the period column, or None to change nothing.
+
+    One is sought if many rows repeat a driver within a period. It must tell those rows apart, and
+    each of its values must cover a good share of the drivers. If no driver appears twice, the
+    values cannot settle whether a column of years is the period, so a doubtful one raises
+    InputError.
+    """
     if "period" in evidence.settled or len(evidence.table) < _FEW_ROWS:
         return None
     layout, drivers = evidence.staged.layout, rows.drivers.astype(float)
@@ -133,7 +152,11 @@ def find_period(evidence: Evidence, rows: Rows) -> Ruling | None:
 
 
 def are_renewals(evidence: Evidence, rows: Rows, calendar: Calendar) -> bool:
-    """Whether dates that could be months or weeks come to each driver only once a year."""
+    """Return whether dates that look like short periods are really yearly renewal dates.
+
+    They are if at least half of the gaps between a driver's rows are about a year. They also are if
+    drivers hardly ever recur, although the calendar has four periods or more.
+    """
     if (
         calendar.unit == "number"
         or calendar.days > 100
@@ -148,7 +171,11 @@ def are_renewals(evidence: Evidence, rows: Rows, calendar: Calendar) -> bool:
 
 
 def find_exposure(evidence: Evidence, rows: Rows) -> Ruling | None:
-    """Exposure is at most a whole period, often just that, and claims rise in step with it."""
+    """Return a ruling that names the exposure, or None if none is needed or no column fits.
+
+    An exposure tops out at a whole period (1, 12 or 365), often equals that, and has claims rise in
+    proportion to it. Raise InputError if a column shows only some of these signs.
+    """
     if not evidence.lacks("exposure") or len(evidence.table) < _FEW_ROWS:
         return None
     found = []
@@ -185,7 +212,11 @@ def find_exposure(evidence: Evidence, rows: Rows) -> Ruling | None:
 
 
 def _elasticity(shares: Floats, claimed: Floats) -> tuple[float, float]:
-    """The power of `shares` that claims follow, with its standard error, by Poisson regression."""
+    """Return the power b in `claim rate = a * shares**b`, and its standard error.
+
+    It is fitted by Poisson regression, with Newton's method. A true exposure has b near 1. With
+    fewer than five claimants the result is (0, inf).
+    """
     known = ~np.isnan(claimed) & (shares > 0)
     logs, claimed, slope, information = np.log(shares[known]), claimed[known], 0.5, 0.0
     if claimed.sum() < 5:
@@ -200,7 +231,10 @@ def _elasticity(shares: Floats, claimed: Floats) -> tuple[float, float]:
 
 
 def exposure_unit(evidence: Evidence, exposure: Floats, calendar: Calendar | None) -> float:
-    """What a whole period counts as: 1, or its days."""
+    """Return the exposure that stands for a whole period: 1, or the period's days if it is in days.
+
+    Raise InputError if too many rows would then be longer than `LONG_EXPOSURE`, as with months.
+    """
     in_days = (exposure > 13).sum() > 0.5 * len(exposure)
     unit = (calendar.days if calendar else 365.0) if in_days else 1.0
     if (long := (exposure > LONG_EXPOSURE * unit).sum()) > len(exposure) / 6:

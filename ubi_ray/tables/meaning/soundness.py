@@ -1,4 +1,7 @@
-"""Whether each period's figures are its own, all there, and in the premiums' money."""
+"""Check that each period's figures are complete, are its own, and are in the premiums' money.
+
+Each `check_` function returns a set of notices for the user, which is empty if all is well.
+"""
 
 import numpy as np
 
@@ -6,12 +9,16 @@ from ubi_ray.tables.meaning.evidence import Evidence, consecutive_rows, distinct
 from ubi_ray.tables.policies import Rows
 from ubi_ray.tables.schema import FEATURE
 
-_MIN_ROWS = 30  # claimants, or rows
-_PLAUSIBLE = 0.05, 5.0  # claims over premiums
+_MIN_ROWS = 30  # the fewest rows, or claimants, on which a check is made
+_PLAUSIBLE = 0.05, 5.0  # the range of claims over earned premiums that gets no notice
 
 
 def unreported_periods(rows: Rows) -> tuple[int, ...]:
-    """Those with next to none of their claims, whose zeros must stand for "not known"."""
+    """Return the places of the periods whose claims seem not to have been reported.
+
+    Such a period has at most a twentieth of the claimants that its exposure implies, so its zeros
+    must mean "not known".
+    """
     known = rows.usable & (rows.places >= 0)
     if not known.any():
         return ()
@@ -23,7 +30,10 @@ def unreported_periods(rows: Rows) -> tuple[int, ...]:
 
 
 def check_latest_features(evidence: Evidence, rows: Rows) -> set[str]:
-    """Drivers are priced on their latest row, which may have been made before it was filled in."""
+    """Return a notice of numeric features that stop varying, or go blank, in the latest period.
+
+    Drivers are priced on their latest row, which may have been exported before it was filled in.
+    """
     last = rows.places.max(initial=0)
     latest, before = rows.places == last, rows.places == last - 1
     if last < 1 or latest.sum() < _MIN_ROWS:
@@ -43,7 +53,11 @@ def check_latest_features(evidence: Evidence, rows: Rows) -> set[str]:
 
 
 def check_own_periods(evidence: Evidence, rows: Rows) -> set[str]:
-    """Few claimants claim as much again next period, unless the column is a total over periods."""
+    """Check that claim counts and amounts are each period's own, and not totals over periods.
+
+    A period's own claims usually fall in the period after a claim. If a column hardly ever does,
+    raise InputError if it sometimes rises, as a running total would, and otherwise return a notice.
+    """
     layout, said, (earlier, later) = evidence.staged.layout, set(), consecutive_rows(rows)
     for role in (role for role in ("claim_count", "claim_amount") if role in layout):
         name, values = layout.name_of(role), rows.numbers(role)
@@ -65,6 +79,7 @@ def check_own_periods(evidence: Evidence, rows: Rows) -> set[str]:
 
 
 def check_units(rows: Rows) -> set[str]:
+    """Return a notice if claims are implausibly large or small beside the earned premiums."""
     earned = rows.numbers("premium") * rows.exposure
     known = rows.usable & (earned > 0) & ~np.isnan(rows.amounts)
     if (rows.amounts[known] > 0).sum() < _MIN_ROWS:

@@ -1,4 +1,9 @@
-"""A driver's several rows in one period: parts of it, as after a change of car, or duplicates."""
+"""Tell whether a driver's several rows in one period are parts of that period or duplicates.
+
+*Parts* differ from each other, as after a change of car, and their exposures fit within the period.
+*Twins* fit too, but are identical and have no claims, so they could be equal parts or copies. Only
+the whole table can show which.
+"""
 
 from typing import NamedTuple
 
@@ -8,26 +13,34 @@ from ubi_ray.compute.arrays import Bools
 from ubi_ray.tables.policies import Rows
 from ubi_ray.tables.staging import codes, repeats
 
-_WHOLE = 1.02  # a period, with room for rounding and leap years
+_WHOLE = 1.02  # the most exposure in one period, with room for rounding and leap years
 
 
 class Splits(NamedTuple):
-    """Counts of rows, which add up over buckets."""
+    """The number of rows of each kind in one bucket. The buckets' counts can be added up."""
 
-    parts: int  # that differ from their fellows
-    twins: int  # that could be equal parts, or copies
-    alone: int
-    alone_and_short: int  # so that a copy would still fit in the period
+    parts: int
+    twins: int
+    alone: int  # rows that are their driver's only one in the period
+    alone_and_short: int  # those of them so short that a copy would still fit in the period
 
     @property
     def twins_are_parts(self) -> bool:
-        """Whether other drivers' periods are split too, or chance could not have kept all short."""
+        """Return whether the twins should be taken as equal parts of a period, and not as copies.
+
+        They are if enough other rows are plainly parts, or if copies of rows picked at random would
+        almost never all have been short enough to fit.
+        """
         by_chance = (self.alone_and_short / max(self.alone, 1)) ** (self.twins / 2)
         return self.parts >= max(6, 0.01 * self.twins) or (self.alone > 0 and by_chance < 1e-9)
 
 
 def classify(rows: Rows) -> tuple[Bools, Bools, Splits]:
-    """The rows that cannot be parts, and the twins."""
+    """Return a mask of the rows that are faults, a mask of the twins, and the counts of each kind.
+
+    A driver's rows in one period are faults if their exposures add up to more than the period, or
+    if they are identical and have a claim.
+    """
     repeated = repeats(rows.slots)
     wrong, twins = np.zeros_like(repeated), np.zeros_like(repeated)
     if len(places := np.flatnonzero(repeated)):
