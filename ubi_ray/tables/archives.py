@@ -1,4 +1,4 @@
-"""The tables inside a zip file."""
+"""List the tables inside a zip file, and tell data files from hidden ones."""
 
 import zipfile
 from typing import IO
@@ -10,14 +10,21 @@ _TABLES = (".csv", ".tsv", ".gz", ".parquet", ".xlsx")
 
 
 def is_hidden(path: str) -> bool:
-    """Whether a file in a folder or an archive is some program's bookkeeping."""
+    """Return whether a file in a folder or archive is bookkeeping, such as `_SUCCESS`.
+
+    `path` is relative to that folder. A `key=value` partition folder never counts as hidden.
+    """
     steps = path.split("/")
     marked = any(step.startswith(("_", ".", "~$")) and "=" not in step for step in steps)
     return marked or path.endswith(".crc")
 
 
 def members(file: IO[bytes], name: str) -> dict[str, int] | None:
-    """The unpacked size of each table, by its path. None if the file is a workbook."""
+    """Return the unpacked size in bytes of each table in a zip file, by its path.
+
+    Return None if the file is a workbook, which is a zip file too. If no member has a table's
+    extension, all that are not hidden are taken. `name` is the file's name in error messages.
+    """
     try:
         entries = zipfile.ZipFile(file).infolist()
     except zipfile.BadZipFile as error:
@@ -27,7 +34,7 @@ def members(file: IO[bytes], name: str) -> dict[str, int] | None:
     entries = [each for each in entries if not (each.is_dir() or is_hidden(each.filename))]
     entries = [each for each in entries if each.filename.lower().endswith(_TABLES)] or entries
     for entry in entries:
-        if entry.flag_bits & 1:
+        if entry.flag_bits & 1:  # the zip format's flag for encryption
             raise InputError(f"{name}: is protected by a password. Unpack it first.")
         if entry.file_size > max(limits.GZIP_FREE_BYTES, limits.GZIP_RATIO * entry.compress_size):
             raise InputError(f"{name}: {limits.UNPACKS_TOO_FAR}")

@@ -1,4 +1,4 @@
-"""One column of raw cells, as the typed values that its role calls for."""
+"""Convert one column of raw cells to the type that its role calls for: floats or text."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,12 +10,14 @@ import pyarrow.compute as pc
 from ubi_ray.tables import dates, numbers
 from ubi_ray.tables.schema import Role
 
-ReportFault = Callable[[Any, str], None]  # which cells break which rule
+# Called with a mask of the cells that break a rule, and the rule as the user should read it.
+ReportFault = Callable[[Any, str], None]
 
 _YES, _NO = ("yes", "y", "true", "t", "oui", "ja"), ("no", "n", "false", "f", "non", "nein")
 
 
 def holds_numbers(column: pa.Array) -> bool:
+    """Return whether the column's Arrow type is numeric. Text that spells numbers is not."""
     kind = column.type
     return bool(
         pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
@@ -23,7 +25,7 @@ def holds_numbers(column: pa.Array) -> bool:
 
 
 def as_text(column: pa.Array) -> pa.Array:
-    """Cells of any type as text, with whole numbers written in full."""
+    """Return cells of any type as text, with a whole float written as an integer: 7.0 as "7"."""
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
     if pa.types.is_floating(column.type):
@@ -41,7 +43,11 @@ def as_text(column: pa.Array) -> pa.Array:
 def to_numbers(
     column: pa.Array, role: Role, mark: str | None, report_fault: ReportFault
 ) -> pa.Array:
-    """Floats, with NaN for blanks."""
+    """Return a column as float64, with NaN for blanks, and report cells that break a rule.
+
+    `mark` is the decimal mark of a text column, "." or ",". None means that it could be either: the
+    cells that depend on it are then reported, and the whole result is NaN.
+    """
     unread = np.zeros(len(column), bool)
     if holds_numbers(column):
         parsed = column.cast(pa.float64(), safe=False)
@@ -73,13 +79,17 @@ def to_numbers(
 
 
 def to_years(column: pa.Array, role: Role) -> pa.Array:
-    """Dates as floats, with NaN for anything else."""
+    """Return dates as fractional years, with NaN where none of the role's formats fits."""
     years = _map_distinct(as_text(column), lambda text: dates.as_years(text, role.formats))
     return pa.array(years.to_numpy(zero_copy_only=False))
 
 
 def to_text(column: pa.Array, role: Role, trim_ids: bool, report_fault: ReportFault) -> pa.Array:
-    """Text, with null for blanks. Ids from typed files stay exactly as they are."""
+    """Return a column as text, with null for blanks, and report cells that break the role's rules.
+
+    Ids stay exactly as they are, except that `trim_ids` removes whitespace around them. Other text
+    has its whitespace normalised. In a category or a period, words such as "NA" count as blank.
+    """
     if role.kind == "id" and pa.types.is_floating(column.type):
         exact_below = 2.0 ** (53 if column.type == pa.float64() else 24)
         lossy = pc.fill_null(pc.greater(pc.abs(column), exact_below), False)
@@ -99,30 +109,35 @@ def to_text(column: pa.Array, role: Role, trim_ids: bool, report_fault: ReportFa
 
 
 def fold(label: str) -> str:
-    """A label in the form in which labels are compared."""
+    """Return a label without case or whitespace, which is the form in which labels are compared."""
     return "".join(label.casefold().split())
 
 
 def _map_distinct(text: pa.Array, convert: Callable[[pa.Array], pa.Array]) -> pa.Array:
+    """Return `convert(text)`, computed only once for each distinct value."""
     coded = text.dictionary_encode()
     return convert(coded.dictionary).take(coded.indices)
 
 
 def _normalize_spaces(text: pa.Array) -> pa.Array:
+    """Return trimmed text in Unicode NFC, with single spaces inside and null if nothing is left."""
     text = pc.utf8_normalize(pc.replace_substring_regex(text, r"[\s\p{Zs}]+", " "), "NFC")
     text = pc.utf8_trim_whitespace(text)
     return pc.if_else(pc.equal(text, ""), None, text)
 
 
 def _category(text: pa.Array) -> pa.Array:
+    """Return normalised labels, with the usual spellings of a missing value as null."""
     return numbers.blanks_to_null(_normalize_spaces(text))
 
 
 def _period(text: pa.Array) -> pa.Array:
+    """Return normalised period labels, without any time of day."""
     return dates.without_times(_category(text))
 
 
 def _answers_as_counts(text: pa.Array) -> pa.Array:
+    """Return the text with each word for yes replaced by "1", and each word for no by "0"."""
     word = pc.utf8_lower(pc.utf8_trim_whitespace(text))
     text = pc.if_else(pc.is_in(word, pa.array(_YES)), "1", text)
     return pc.if_else(pc.is_in(word, pa.array(_NO)), "0", text)

@@ -1,4 +1,8 @@
-"""Claims in a table of their own: whose each one is, and which rows count."""
+"""Match the rows of a separate claims table to drivers, and drop superseded valuations.
+
+A *valuation* is a snapshot of a claim's amount on some date. A table that has them lists the same
+claim once for each date.
+"""
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +17,10 @@ UNMATCHED = "claims with no policy, left out"
 
 
 def as_sortable_times(labels: pa.Array | pa.ChunkedArray) -> Floats:
-    """Dates or numbers as numbers in the same order, and NaN for anything else."""
+    """Return dates, months, quarters or numbers as floats that sort in time order.
+
+    Anything else is NaN. Only the order of the results means anything.
+    """
     coded = ids.single(labels).dictionary_encode()
     text = pc.replace_substring_regex(coded.dictionary, r"^(\d{4})[-/ ]?[QqMm]?(\d\d?)$", r"\1\2")
     formats = dates.detect_formats(text, None)
@@ -22,7 +29,11 @@ def as_sortable_times(labels: pa.Array | pa.ChunkedArray) -> Floats:
 
 
 def latest_valuations(claims: pa.Table, findings: Findings) -> pa.Table:
-    """Without the rows that a later valuation of the same claim replaces."""
+    """Return the claims without the rows that a later valuation of the same claim replaces.
+
+    A claim is identified by its driver and, if the table has one, its `claim_id` or else its
+    `period`. The dropped rows are counted in `findings`.
+    """
     if "valuation" not in claims.column_names:
         return claims
     claim = codes(claims["driver_id"]).astype(np.int64)
@@ -38,7 +49,12 @@ def latest_valuations(claims: pa.Table, findings: Findings) -> pa.Table:
 def owners(
     listed: Staged, claims: pa.Table, held: Staged, policies: pa.Table, findings: Findings
 ) -> Ints:
-    """Each claim's driver, as `codes` numbers the policies' ids, or -1."""
+    """Return each claim's driver, numbered as in `codes(policies["driver_id"])`, or -1 if none.
+
+    `claims` holds rows of the staged table `listed`, and `policies` rows of `held`. An id with no
+    exact match is matched loosely (see `ids.loosely`). If that fits more than one driver, a fault
+    is recorded in `findings`.
+    """
     own = ids.single(policies["driver_id"]).dictionary_encode().dictionary
     firsts = pc.index_in(own, ids.single(policies["driver_id"]))
     # An exact match comes first, so that 007 and 7 can be two drivers.

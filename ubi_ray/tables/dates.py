@@ -1,4 +1,4 @@
-"""Columns of dates, as numbers that keep their order."""
+"""Parse columns of dates into fractional years, so that they can be used as ordered numbers."""
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -10,21 +10,28 @@ _SECONDS_A_YEAR = 365.2425 * 86_400
 
 
 def without_times(text: pa.Array) -> pa.Array:
+    """Return the text without any trailing time of day, such as " 14:30:00" or "T14:30"."""
     return pc.replace_substring_regex(text, r"[ T]\d\d?:\d\d.*$", "")
 
 
 def _parse_years(text: pa.Array, date_format: str) -> pa.Array:
+    """Return fractional years for the text that fits one `strptime` format, and null elsewhere."""
     moments = pc.strptime(text, date_format, "s", error_is_null=True).cast(pa.int64())
     years = pc.add(pc.divide(moments.cast(pa.float64()), _SECONDS_A_YEAR), 1970.0)
     return pc.if_else(pc.greater(years, 1800), years, None)  # %Y would take 24 for a year
 
 
 def _tidy(text: pa.Array) -> pa.Array:
+    """Return trimmed dates with no time of day, and with "/" for every separator."""
     return pc.replace_substring_regex(without_times(pc.utf8_trim_whitespace(text)), "[-. ]", "/")
 
 
 def detect_formats(text: pa.Array, order: str | None) -> tuple[str, ...]:
-    """The forms in which to read these values, best first, or none if they are not dates."""
+    """Return the `strptime` formats to try on these values, with the one that fits most first.
+
+    The result is empty unless one format fits over 80% of the values. If day-first and month-first
+    fit equally well, day-first wins unless `order` is "mdy".
+    """
     either = (*_MONTH_FIRST, *_DAY_FIRST) if order == "mdy" else (*_DAY_FIRST, *_MONTH_FIRST)
     text = _tidy(text)
     misses = {
@@ -36,7 +43,7 @@ def detect_formats(text: pa.Array, order: str | None) -> tuple[str, ...]:
 
 
 def as_years(text: pa.Array, formats: tuple[str, ...]) -> pa.Array:
-    """Each date as a year with a fraction, or null if it fits none of the forms."""
+    """Return each date as a fractional year, by the first format that it fits, or else null."""
     text = _tidy(text)
     years = _parse_years(text, formats[0])
     for date_format in formats[1:]:

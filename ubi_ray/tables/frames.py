@@ -1,4 +1,7 @@
-"""Tables in memory (pandas, or anything that speaks Arrow) written out so workers can read them."""
+"""Write an in-memory table to Parquet files, so that workers can read it like any other input.
+
+The table may be a pandas DataFrame, or any object that exports an Arrow stream, as Polars does.
+"""
 
 import zlib
 from collections.abc import Iterator
@@ -13,6 +16,12 @@ from ubi_ray.tables.storage import Location
 
 
 def spooled(frame: Any, name: str, location: Location) -> Source:
+    """Write `frame` as Parquet parts under `location`, and return them as a source called `name`.
+
+    Each part records how many rows come before it, so that messages number rows as the frame does.
+    The files are stamped with a checksum of the content, so that a resumed run can tell that it was
+    given the same frame.
+    """
     digest = done = 0
     for table in _from_pandas(frame) if hasattr(frame, "iloc") else _from_arrow(frame):
         buffer = pa.BufferOutputStream()
@@ -26,10 +35,12 @@ def spooled(frame: Any, name: str, location: Location) -> Source:
 
 
 def _starts(rows: int, width: int) -> range:
+    """Return the first row of each part. The range's step is the number of rows in a part."""
     return range(0, max(rows, 1), max(1, limits.BATCH_CELLS // max(1, width)))
 
 
 def _from_pandas(frame: Any) -> Iterator[pa.Table]:
+    """Yield a DataFrame in parts. A named index becomes columns, unless its name is taken."""
     named_index = any(level is not None for level in frame.index.names)
     for start in (starts := _starts(*frame.shape)):
         rows = frame.iloc[start : start + starts.step]
@@ -40,6 +51,7 @@ def _from_pandas(frame: Any) -> Iterator[pa.Table]:
 
 
 def _to_arrow(column: Any) -> pa.Array:
+    """Return a pandas column as an Arrow array, or as text if Arrow has no type for it."""
     if str(column.dtype).startswith("period"):
         column = column.astype("string")
     try:
@@ -49,6 +61,7 @@ def _to_arrow(column: Any) -> pa.Array:
 
 
 def _from_arrow(frame: Any) -> Iterator[pa.Table]:
+    """Yield, in parts, a table that exports an Arrow stream."""
     whole = pa.RecordBatchReader.from_stream(frame).read_all()
     for start in (starts := _starts(*whole.shape)):
         rows = whole.slice(start, starts.step)
@@ -56,7 +69,10 @@ def _from_arrow(frame: Any) -> Iterator[pa.Table]:
 
 
 def _storable(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Polars hands over its text as views, which few of Arrow's functions take."""
+    """Return the column with any string views cast to plain strings.
+
+    Polars exports its text as views, which few of Arrow's functions accept.
+    """
     if pa.types.is_dictionary(column.type) and pa.types.is_string_view(column.type.value_type):
         texts = [chunk.dictionary.cast(pa.string()).take(chunk.indices) for chunk in column.chunks]
         return pa.chunked_array(texts, pa.string())

@@ -1,10 +1,10 @@
-"""What a column's name, or its labels, suggest that it holds."""
+"""Guess what a column holds from its name or its labels, in several European languages."""
 
 import re
 import unicodedata
 from collections.abc import Iterable
 
-# Each is matched against the words of a name, whole.
+# Each pattern must match a whole word of a column's name, in lower case and without accents.
 _WORDS = {
     "id": r"(pol\w*|drv|driver|cust\w*)?id|idpol|no|nr|nro|key|ref\w*"
     r"|\w*n(um|ummer|umero)|pol(ic|iz|is|ss)\w*"
@@ -17,27 +17,36 @@ _WORDS = {
     r"|geslacht|sesso|genero|kjonn|plec|sukupuoli|(is)?(fe)?male|wom[ae]n|femme|homme|mujer"
     r"|hombre|weiblich|ma(e)?nnlich|frau|vrouw|femmina|maschio",
 }
+# The labels for men, and those for women.
 _SEXES = (
     {"m", "male", "man", "homme", "hombre", "masculin", "masculino", "mannlich", "mr", "herr"},
     {"f", "female", "woman", "femme", "mujer", "feminin", "femenino", "weiblich", "mrs", "frau"}
     | {"ms", "miss"},
 )
-_UNSTATED = {"", "u", "x", "unknown", "other", "na", "dr"}
+_UNSTATED = {"", "u", "x", "unknown", "other", "na", "dr"}  # labels that say neither
 
 
 def _plain(text: str) -> str:
+    """Return the text without accents, and without any other character that is not ASCII."""
     return unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
 
 
 def suggests(name: str, what: str) -> bool:
-    """Whether a word in the name, or two run together, suggests `what`."""
+    """Return whether a word in a column's name suggests that the column holds `what`.
+
+    `what` is "id", "exposure", "claims", "valuation" or "sex". For exposure and valuation, two
+    adjacent words are also tried as one, as in `car_years` or `as_of`.
+    """
     words = re.findall("[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", _plain(name)).lower())
     pairs = map(str.__add__, words, words[1:]) if what in ("exposure", "valuation") else ()
     return any(re.fullmatch(_WORDS[what], word) for word in (*words, *pairs))
 
 
 def holds_sex(name: str, labels: Iterable[str]) -> bool:
-    """By a column's name, or by its labels."""
+    """Return whether a column holds the driver's sex, judging by its name or its labels.
+
+    The labels must include both sexes, and otherwise only words such as "unknown".
+    """
     if suggests(name, "sex"):
         return True
     found = {_plain(label).strip(" .").lower() for label in labels} - _UNSTATED

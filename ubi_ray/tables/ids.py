@@ -1,4 +1,8 @@
-"""Driver ids: keeping them exact, matching them across tables, and hashing them."""
+"""Match driver ids across tables, hash them, and derive random numbers from the hashes.
+
+A driver's *key* is the 64-bit hash of their id. Stored models hold keys, so the hashing here is
+part of the model format.
+"""
 
 from collections.abc import Sequence
 from decimal import Decimal
@@ -12,13 +16,17 @@ from ubi_ray.compute.compiled import kernel
 
 
 def single(column: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """A column as one array."""
+    """Return a column as one contiguous array, combining its chunks if it has any."""
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
 
 def loosely(ids: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """Ids in a form where 007, 7, 7.0 and 7e+00 agree. For matching only, never for output."""
+    """Return ids in a form in which 007, 7, 7.0 and 7e+00 are equal.
+
+    This form is for matching and hashing only. Results always carry the id as it was given.
+    """
     ids = pc.utf8_trim_whitespace(single(ids))
+    # In ASCII, ":" comes straight after "9".
     begins_with_digit = pc.and_(pc.greater_equal(ids, "0"), pc.less(ids, ":"))
     untidy = pc.or_(pc.starts_with(ids, "0"), pc.invert(pc.ascii_is_decimal(ids)))
     suspect = pc.fill_null(pc.and_(begins_with_digit, untidy), False)  # the patterns are slow
@@ -28,6 +36,7 @@ def loosely(ids: pa.Array | pa.ChunkedArray) -> pa.Array:
 
 
 def _as_plain_numbers(ids: pa.Array) -> pa.Array:
+    """Return numeric ids without leading zeros, a trailing ".0" or scientific notation."""
     ids = pc.replace_substring_regex(ids, r"^0*(\d+)(\.0*)?$", r"\1")
     scientific = pc.match_substring_regex(ids, r"^\d(\.\d+)?[eE]\+\d\d?$")
     spelled = [
@@ -37,13 +46,19 @@ def _as_plain_numbers(ids: pa.Array) -> pa.Array:
 
 
 def joined(parts: Sequence[pa.Array | pa.ChunkedArray]) -> pa.Array:
-    """An id of several columns, as `A+B`. A plus inside a part is escaped, so ids stay apart."""
+    """Return one id for each row of several columns, in the form `A+B`.
+
+    A plus or a backslash inside a part is escaped, so different parts never give the same id.
+    """
     escaped = [pc.replace_substring_regex(single(part), r"([+\\])", r"\\\1") for part in parts]
     return pc.binary_join_element_wise(*escaped, "+")
 
 
 def hashes(ids: pa.Array | pa.ChunkedArray) -> Keys:
-    """64 bits for each id. Models store these, so they must never change."""
+    """Return each id's key: a uint64 hash of its loose form, so that 007 and 7 hash alike.
+
+    Models store these keys, so the function must never change.
+    """
     text = pc.fill_null(loosely(ids), "").cast(pa.large_string())
     _, offsets, content = text.buffers()
     ends = np.frombuffer(offsets, np.int64)[text.offset : text.offset + len(text) + 1]
@@ -52,7 +67,7 @@ def hashes(ids: pa.Array | pa.ChunkedArray) -> Keys:
 
 @kernel
 def _fnv(content: Buffer, ends: Buffer) -> Buffer:
-    """FNV-1a of each run of bytes."""
+    """Return the 64-bit FNV-1a hash of each string `content[ends[i] : ends[i + 1]]`."""
     result = np.empty(len(ends) - 1, np.uint64)
     for i in range(len(result)):
         value = np.uint64(0xCBF29CE484222325)
@@ -63,7 +78,7 @@ def _fnv(content: Buffer, ends: Buffer) -> Buffer:
 
 
 def scramble(keys: Keys, salt: int) -> Keys:
-    """Fresh hashes from old ones, unrelated for different salts (the SplitMix64 finaliser)."""
+    """Return a new hash of each key by SplitMix64. Different salts give unrelated hashes."""
     keys = keys + np.uint64((salt + 1) * 0x9E3779B97F4A7C15 % 2**64)
     keys = (keys ^ (keys >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     keys = (keys ^ (keys >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -71,7 +86,11 @@ def scramble(keys: Keys, salt: int) -> Keys:
 
 
 def draws(keys: Keys, seed: int, purpose: str) -> Floats:
-    """A number in (0, 1) for each key, the same whichever shard holds it."""
+    """Return a uniform pseudo-random number in (0, 1) for each key.
+
+    It depends only on the key, `seed` and `purpose`, so it is the same whichever shard holds the
+    driver. `purpose` names the use, such as "fold", so that different uses get unrelated numbers.
+    """
     for salt in (seed, *purpose.encode()):
         keys = scramble(keys, salt)
     return ((keys >> np.uint64(12)) + 0.5) / 2.0**52

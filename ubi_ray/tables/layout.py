@@ -1,4 +1,9 @@
-"""Which of a table's columns plays which role, as far as its header and first rows can tell."""
+"""Decide each column's role from the header, the first rows and the user's options.
+
+The result is the table's *layout*: which columns are read, and as what. `schema` defines the roles,
+and the prefixes that mark feature, audit, id part and spare columns. Rules that need whole
+histories are in `meaning`.
+"""
 
 import difflib
 from collections import Counter
@@ -17,55 +22,64 @@ from ubi_ray.tables.schema import AUDIT, FEATURE, PART, SPARE, Role, key
 from ubi_ray.tables.source import Piece, Source
 from ubi_ray.tables.text_files import Batch
 
-_SAMPLE_CELLS = 200  # filled cells, from which a column's type is judged
-_MOST_PARTS = 4
+_SAMPLE_CELLS = 200  # filled cells that are enough to judge a column's type
+_MOST_PARTS = 4  # columns after `driver_id` that are tried as its parts
 KEPT_FOR_AUDIT = "is kept for audit, and is a feature only if --features lists it"
 
 
 @dataclass(frozen=True)
 class Choices:
-    """What is settled about the columns, by the user or by their values."""
+    """What has been decided about the columns, by the user's options or by a rule in `meaning`."""
 
-    columns: Mapping[str, str] = field(default_factory=dict)  # by role; empty where none fills it
+    # The column's name for each role. An empty name means that no column has that role.
+    columns: Mapping[str, str] = field(default_factory=dict)
     ignore: Sequence[str] = ()
-    categories: Sequence[str] = ()
-    audit: Sequence[str] = ()
+    categories: Sequence[str] = ()  # features to read as labels, even if they look like numbers
+    audit: Sequence[str] = ()  # columns to keep for the report's audit
     allowed: Sequence[str] = ()  # the only features, if any are named
     kinds: Mapping[str, bool] | None = None  # a model's features: whether each is a category
-    date_order: str | None = None
-    lenient: bool = False  # the features are a help, and no run should fail over them
+    date_order: str | None = None  # "dmy" or "mdy"
+    lenient: bool = False  # the features are optional, so a bad cell in one does not stop the run
 
 
 class Column(NamedTuple):
+    """A column that is read, and its role. Once staged, it goes by the role's name."""
+
     name: str  # as in the file
     role: Role
 
 
 @dataclass(frozen=True)
 class Layout:
+    """The columns of one table and their roles. `"premium" in layout` tests for a role."""
+
     names: tuple[str, ...]  # all the named columns
     columns: tuple[Column, ...]  # the ones that we read
-    left_out: Mapping[str, str] = field(default_factory=dict)  # each with the reason
+    left_out: Mapping[str, str] = field(default_factory=dict)  # why each is not a feature, by name
 
     def __contains__(self, role: str) -> bool:
         return any(column.role.name == role for column in self.columns)
 
     def name_of(self, role: str) -> str:
+        """Return the file's name for the column with this role, or `role` if no column has it."""
         return next((column.name for column in self.columns if column.role.name == role), role)
 
     def prefixed(self, *prefixes: str) -> list[Column]:
+        """Return the columns whose role starts with one of these prefixes, such as `FEATURE`."""
         return [column for column in self.columns if column.role.name.startswith(prefixes)]
 
     def names_under(self, prefix: str) -> list[str]:
+        """Return the names of the roles that start with `prefix`, with the prefix removed."""
         return [role.name.removeprefix(prefix) for _, role in self.prefixed(prefix)]
 
     @property
     def roles(self) -> dict[str, str]:
+        """Return the file's column name for each role, leaving out the prefixed roles."""
         return {role.name: name for name, role in self.columns if ":" not in role.name}
 
 
 class Opened(NamedTuple):
-    """A table whose header has been read."""
+    """A table whose layout is known, and which is ready to be staged."""
 
     source: Source
     pieces: Sequence[Piece]
@@ -73,21 +87,28 @@ class Opened(NamedTuple):
 
     @property
     def size(self) -> int:
+        """Return the table's rough size in bytes, once unpacked."""
         return sum(piece.size for piece in self.pieces)
 
 
 def named(names: Sequence[str]) -> tuple[str, ...]:
+    """Return a header's names, trimmed, without those of unnamed columns such as an index."""
     return tuple(name.strip() for name in names if not header.is_unnamed(name))
 
 
 def spelt(name: str, names: Sequence[str]) -> list[str]:
-    """The column that a name stands for, or the several of `A+B`, or none."""
+    """Return the columns that `name` refers to, spelt as they are in the header `names`.
+
+    That is one column, or several if `name` has the form `A+B`. The list is empty if any is
+    missing.
+    """
     by_key = {key(each): each for each in names}
     parts = [name] if key(name) in by_key else name.split("+")
     return [by_key[key(part)] for part in parts] if by_key.keys() >= set(map(key, parts)) else []
 
 
 def _find(name: str, option: str, names: Sequence[str], table: str) -> str:
+    """Return the header's spelling of `name`, or raise an InputError that blames `option`."""
     by_key = {key(each): each for each in names}
     if key(name) not in by_key:
         near = difflib.get_close_matches(key(name), by_key, 1)
@@ -97,6 +118,11 @@ def _find(name: str, option: str, names: Sequence[str], table: str) -> str:
 
 
 def first_rows(source: Source, pieces: Sequence[Piece], empty_is_fine: bool = False) -> Batch:
+    """Return the table's first batch that has rows.
+
+    Raise InputError if there is none. With `empty_is_fine`, a table that has a header and no rows
+    gives an empty batch instead.
+    """
     first, findings = None, Findings()
     for piece in pieces:
         for batch in source.batches(piece, findings):
@@ -112,13 +138,19 @@ def first_rows(source: Source, pieces: Sequence[Piece], empty_is_fine: bool = Fa
 
 
 def open_table(source: Source, roles: Sequence[Role], choices: Choices) -> Opened:
+    """Return the table with its columns matched to `roles` by name. No features are included."""
     pieces = source.pieces()
     layout = find_roles(source.name, first_rows(source, pieces), roles, choices)
     return Opened(source, pieces, layout)
 
 
 def find_roles(table: str, first: Batch, roles: Sequence[Role], choices: Choices) -> Layout:
-    """The layout of the roles, the parts of the id, and the audit columns."""
+    """Return a layout of the columns that fill `roles`, the id's parts and the audit columns.
+
+    A role takes the column that `choices` gives it, or else the first that has its name or an
+    alias. `table` is the table's name in messages, and `first` is its first batch. Raise InputError
+    if a name is repeated or unknown, or if a required role has no column.
+    """
     names = named(first.names)
     for repeated, count in Counter(map(key, names)).items():
         if count > 1:
@@ -158,7 +190,7 @@ def find_roles(table: str, first: Batch, roles: Sequence[Role], choices: Choices
 
 
 def _filled(column: pa.Array) -> pa.Array:
-    """Some of a column's first values, as text."""
+    """Return a sample of a column's first values that are not blank, as text."""
     try:
         return numbers.blanks_to_null(as_text(column.drop_null()[: 10 * _SAMPLE_CELLS])).drop_null()
     except pa.ArrowException:  # such as raw bytes
@@ -166,11 +198,15 @@ def _filled(column: pa.Array) -> pa.Array:
 
 
 def _is_sex(name: str, column: pa.Array) -> bool:
+    """Return whether the column holds the driver's sex, judging by its name and first labels."""
     return hints.holds_sex(name, _filled(column).unique()[:20].to_pylist())
 
 
 def _parts_beside_id(cells: Mapping[str, pa.Array]) -> list[str]:
-    """In a table that we wrote, the columns after `driver_id` of which it was made."""
+    """Return the names of the columns that follow `driver_id` and that join to make it, if any.
+
+    Our result tables store an id of several columns in this way, and may be read back as input.
+    """
     names = list(cells)
     for count in range(2, min(_MOST_PARTS + 1, len(names))) if names[0] == "driver_id" else ():
         whole, *parts = (_filled(cells[name][:_SAMPLE_CELLS]) for name in names[: count + 1])
@@ -180,7 +216,13 @@ def _parts_beside_id(cells: Mapping[str, pa.Array]) -> list[str]:
 
 
 def with_other_columns(table: Opened, choices: Choices) -> Opened:
-    """The table with each remaining column as a feature, or else as a spare."""
+    """Return the table with its remaining columns added to the layout, as features or spares.
+
+    The features are a model's if `choices.kinds` is given, or else those in `choices.allowed`, or
+    else all but the driver's sex. A column that is not among the model's or the allowed ones is
+    recorded as left out. Unless it is blank or ignored, it is still read as a spare, in case its
+    values show that it has a role.
+    """
     source, _, layout = table
 
     def find(names: Sequence[str], option: str) -> list[str]:
@@ -219,7 +261,11 @@ def with_other_columns(table: Opened, choices: Choices) -> Opened:
 
 
 def _infer_role(role: str, name: str, values: pa.Array, date_order: str | None) -> Role:
-    """Judged on a column's first values. Stray words are then faults, and not categories."""
+    """Return a role named `role`, of kind number, date or category according to sample `values`.
+
+    A column is numeric if at least half of its values are, so a stray word in it is reported as a
+    fault and does not turn it into a category. `name` is the column's name in the file.
+    """
     rule = f"must be a number, like the rest. If the column holds labels, give --category {name!r}."
     numeric, filled = numbers.look_like_numbers(values)
     if numeric >= 0.5 * filled:
@@ -229,7 +275,11 @@ def _infer_role(role: str, name: str, values: pa.Array, date_order: str | None) 
 
 
 def _first_values(table: Opened, names: Sequence[str]) -> dict[str, pa.Array]:
-    """From the first rows, and for the columns that are nearly blank there, from later ones too."""
+    """Return a sample of each named column's filled cells, as text.
+
+    It comes from the first batch. Only for columns that are nearly blank there are later batches
+    read.
+    """
 
     def batches(only: Sequence[str]) -> Iterator[Batch]:
         for piece in table.pieces if only else ():
@@ -241,6 +291,7 @@ def _first_values(table: Opened, names: Sequence[str]) -> dict[str, pa.Array]:
 
 
 def _gathered(names: Sequence[str], batches: Iterable[Batch]) -> dict[str, pa.Array]:
+    """Return each named column's filled cells, reading batches until every column has enough."""
     values = dict.fromkeys(names, pa.array([], pa.string()))
     for batch in batches:
         columns = dict(zip(map(key, batch.names), batch.columns, strict=True))

@@ -1,4 +1,4 @@
-"""Result tables: folders of Parquet parts, and their CSV copies."""
+"""Write and read result tables, which are folders of numbered Parquet files called parts."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
@@ -12,11 +12,12 @@ from ubi_ray.tables.storage import Location
 
 
 def part(folder: Location, number: int) -> Location:
+    """Return the location of a folder's part with this number."""
     return folder / f"part-{number:05}.parquet"
 
 
 def write_part(folder: Location, number: int, tables: Iterable[pa.Table]) -> None:
-    """Write one part, if there are any tables. Writing it again replaces it."""
+    """Write `tables` as one part, replacing any earlier one. With no tables, write nothing."""
     with ExitStack() as stack:
         writer = None
         for table in tables:
@@ -25,7 +26,7 @@ def write_part(folder: Location, number: int, tables: Iterable[pa.Table]) -> Non
                 labels = [
                     f.name for f in table.schema if f.type == pa.string() and f.name != "driver_id"
                 ]
-                # Drivers are dealt by a hash, so no reader could skip a row group by its range.
+                # Drivers are partitioned by a hash, so statistics would let no reader skip rows.
                 writer = stack.enter_context(
                     pq.ParquetWriter(
                         file, table.schema, use_dictionary=labels, write_statistics=False
@@ -35,6 +36,7 @@ def write_part(folder: Location, number: int, tables: Iterable[pa.Table]) -> Non
 
 
 def read_file(file: Location) -> pa.Table:
+    """Return the whole of one Parquet file as a table."""
     return pq.ParquetFile(pa.BufferReader(file.read())).read(use_threads=False)
 
 
@@ -43,7 +45,7 @@ def read_part(folder: Location, number: int) -> pa.Table:
 
 
 def read_batches(folder: Location) -> Iterator[pa.Table]:
-    """A whole result table, in bounded memory."""
+    """Yield all the rows of a result table in small batches, so that memory stays bounded."""
     for name in folder.files():
         if name.endswith(".parquet"):
             with (folder / name).open() as file:
@@ -52,7 +54,7 @@ def read_batches(folder: Location) -> Iterator[pa.Table]:
 
 
 def write_csv(tables: Iterable[pa.Table], target: Location) -> None:
-    """One CSV file, in which no text can be taken for a formula by a spreadsheet."""
+    """Write `tables` as one CSV file, in which a spreadsheet can take no text for a formula."""
     with target.open("wb") as file:
         for count, table in enumerate(tables):
             columns = [_escape_formulas(c) if c.type == pa.string() else c for c in table.columns]
@@ -62,6 +64,10 @@ def write_csv(tables: Iterable[pa.Table], target: Location) -> None:
 
 
 def _escape_formulas(text: pa.Array) -> pa.Array:
+    """Return the text with an apostrophe before each cell that could start a formula.
+
+    Plain negative numbers are left as they are.
+    """
     risky = pc.match_substring_regex(text, r"^(\s*[=+\-@]|[\t\r])")
     risky = pc.and_not(risky, pc.match_substring_regex(text, r"^-\d+(\.\d+)?$"))
     return pc.if_else(risky, pc.binary_join_element_wise("'", text, ""), text)

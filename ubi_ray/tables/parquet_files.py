@@ -1,4 +1,4 @@
-"""Reading Parquet in batches, fetching from S3 little more than is taken."""
+"""Read a Parquet file in batches, fetching from S3 little more than the caller consumes."""
 
 from collections.abc import Collection, Iterator
 from typing import Any
@@ -12,18 +12,26 @@ from ubi_ray.tables.ranges import RangedFile
 from ubi_ray.tables.schema import key
 from ubi_ray.tables.text_files import Batch
 
-_SAMPLE_ROWS = 20_000  # the usual length of a Parquet page, which is the least that can be read
-_SAMPLE_BUFFER = 1 << 14  # bytes for each column
+# The most rows in a batch when only the start of a file is wanted. It is the usual length of a
+# Parquet page, which is the least that can be read.
+_SAMPLE_ROWS = 20_000
+_SAMPLE_BUFFER = 1 << 14  # bytes of each column that are buffered at a time in that case
 
 
 def read_parquet(
     stream: Any,
     name: str,
-    groups: tuple[int, ...] | None,  # all if none
+    groups: tuple[int, ...] | None,
     rows_before: int,
     whole: bool,
     only: Collection[str],
 ) -> Iterator[Batch]:
+    """Yield batches from the row groups `groups`, or from all of them if that is None.
+
+    Rows are numbered from `rows_before + 1`. `whole` says that the caller will take every batch, so
+    all are fetched at once. Otherwise batches are small and are fetched as they are needed. If
+    `only` names any columns, no others are read. `name` is the file's name in error messages.
+    """
     file = pq.ParquetFile(stream, pre_buffer=False, buffer_size=0 if whole else _SAMPLE_BUFFER)
     if (width := len(file.schema_arrow)) > limits.COLUMNS:
         raise InputError(f"{name}: has {width:,} columns; the limit is {limits.COLUMNS:,}.")
@@ -47,7 +55,11 @@ def read_parquet(
 def _spans(
     footer: Any, groups: tuple[int, ...], names: list[str] | None, rows: float
 ) -> Iterator[tuple[int, int]]:
-    """About where the first `rows` of some row groups lie in a Parquet file."""
+    """Yield the estimated (start, end) byte ranges that hold the first `rows` rows of `groups`.
+
+    There is one range for each row group and each column in `names`, or every column if that is
+    None.
+    """
     for group in map(footer.row_group, groups):
         if rows <= 0:
             return

@@ -1,4 +1,9 @@
-"""Period labels (years, dates, months or quarters) as steps on one calendar."""
+"""Put period labels (whole numbers, dates, months or quarters) on one evenly spaced calendar.
+
+A *label* is a period as the table writes it, such as "2024Q1". Its *place* is its index on the
+calendar, where the earliest period is 0. Wherever a function takes `order`, it is "dmy" or "mdy" if
+the user has said how to read 01/02/2024, and otherwise None.
+"""
 
 import re
 from collections.abc import Collection, Mapping
@@ -24,11 +29,13 @@ _QUARTER = re.compile(r"(\d{4})[-/ ]?Q([1-4])|Q([1-4])[-/ ]?(\d{4})", re.IGNOREC
 _MONTH = re.compile(r"(\d{4})[-/.M ](\d\d?)|(\d\d?)[-/. ](\d{4})")
 _SHORT_MONTH = re.compile(r"([A-Za-z]{3,9})[- ](\d\d)")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(\s.*)?")
-_EXCEL, _SAS = date(1899, 12, 30), date(1960, 1, 1)  # day 0, so that 30,000 is 1982 or 2042
+# Day 0 of each program's day counts. Day 30,000 is in 1982 for Excel and in 2042 for SAS, so
+# higher counts are taken as Excel's.
+_EXCEL, _SAS = date(1899, 12, 30), date(1960, 1, 1)
 
 
 class PeriodError(ValueError):
-    """Labels that make no calendar. `label` is the one at fault, if one is."""
+    """The labels do not form a calendar. `label` is the one at fault, if there is just one."""
 
     def __init__(self, rule: str, label: str | None = None) -> None:
         super().__init__(rule)
@@ -37,31 +44,36 @@ class PeriodError(ValueError):
 
 @dataclass(frozen=True)
 class Calendar:
-    """Period k is `first + k * step` units. Months count from year 0, and days as ordinals."""
+    """Evenly spaced periods, of which the one at place k starts at `first + k * step` units.
+
+    Months are counted from January of year 0, and days as in `date.toordinal`.
+    """
 
     unit: Unit
     first: int
     step: int
-    style: str  # of the labels: number, quarter, month or date
+    style: str  # how labels are written: "number", "quarter", "month" or "date"
     day: int  # of the month, for dates a whole number of months apart
-    places: dict[str, int]  # of each label
-    # Where periods are policy years, and so differ by driver: the day on which each label begins.
+    places: dict[str, int]  # the place of each label in the table
+    # Only for policy years, which begin on each driver's own date: each label's ordinal day.
     starts: dict[str, int] = field(default_factory=dict)
 
     @property
     def length(self) -> int:
+        """Return the number of periods from the first to the last, counting any without rows."""
         return max(self.places.values()) + 1
 
     @property
     def days(self) -> float:
-        """In one period. A numbered period is taken to be a year."""
+        """Return the number of days in one period. A numbered period is taken to be a year."""
         return {"number": 365.0, "month": self.step * 365 / 12, "day": self.step}[self.unit]
 
     def starting_at(self, place: int) -> "Calendar":
-        """The periods from one on, with no labels on record."""
+        """Return the calendar shifted so that `place` becomes 0, without the table's labels."""
         return replace(self, first=self.first + place * self.step, places={}, starts={})
 
     def label(self, place: int) -> int | str:
+        """Return the label of the period at `place`, which may lie beyond the table's last."""
         count = self.first + place * self.step
         if self.unit != "month":
             return count if self.unit == "number" else date.fromordinal(count).isoformat()
@@ -75,9 +87,10 @@ class Calendar:
         return f"{year}-Q{month // 3 + 1}" if self.style == "quarter" else f"{year}-{month + 1:02}"
 
     def locate(self, labels: Collection[str], order: str | None) -> dict[str, int]:
-        """The period in which each of another table's labels falls, such as a claim's date.
+        """Return the place in which each of another table's labels falls, such as a claim's date.
 
-        Policy years differ by driver, so with those it is the label's day instead.
+        A place may lie outside the calendar. If the periods are policy years, the place depends on
+        the driver, so each label's ordinal day is returned instead.
         """
         if self.starts:
             read = _read(labels, order).items()
@@ -98,7 +111,12 @@ class Calendar:
 
 
 def calendar(labels: Collection[str], order: str | None) -> Calendar:
-    """The calendar on which these labels lie. `order` is "dmy" or "mdy", if the user said."""
+    """Return the calendar on which these labels lie, or raise PeriodError if there is none.
+
+    Whole numbers are one period apart. Dates are spaced by the greatest common divisor of their
+    gaps: in months if no two share a month, and otherwise in days. If that comes to under a week,
+    they are taken as drivers' own renewal dates (see `policy_years`).
+    """
     if len(labels) > limits.CATEGORIES:
         raise PeriodError(f"has more than {limits.CATEGORIES:,} different values.")
     read = _read(labels, order)
@@ -121,7 +139,11 @@ def calendar(labels: Collection[str], order: str | None) -> Calendar:
 
 
 def policy_years(labels: Collection[str], order: str | None) -> Calendar:
-    """Renewal dates as years, counted back from the latest, so that the last holds all in force."""
+    """Return a calendar of years for labels that are each driver's own renewal date.
+
+    Every year ends on the anniversary of the latest date, so the last period holds all the policies
+    that are in force on that date.
+    """
     dates = {label: _as_date(when) for label, (when, _) in _read(labels, order).items()}
     last = max(dates.values())
     years = {
@@ -133,20 +155,26 @@ def policy_years(labels: Collection[str], order: str | None) -> Calendar:
 
 
 def _as_date(when: int | date) -> date:
-    """A year stands for its last day."""
+    """Return a date as it is, and a year as its 31 December."""
     return when if isinstance(when, date) else date(min(max(when, 1), 9999), 12, 31)
 
 
 def _months(when: date) -> int:
+    """Return the number of whole months from January of year 0 to the date."""
     return when.year * 12 + when.month - 1
 
 
 def _common_step(counts: Mapping[str, int]) -> int:
+    """Return the greatest common divisor of the gaps between the counts, or 0 if all are equal."""
     first = min(counts.values())
     return gcd(*(count - first for count in counts.values()))
 
 
 def _spaced(unit: Unit, counts: Mapping[str, int], step: int, style: str, day: int) -> Calendar:
+    """Return the calendar that starts at the lowest of `counts`, which give each label in `unit`.
+
+    Raise PeriodError if it would have more periods than the limit.
+    """
     first = min(counts.values())
     places = {label: (count - first) // step for label, count in counts.items()}
     earliest, latest = (end(places, key=places.__getitem__) for end in (min, max))
@@ -159,7 +187,7 @@ def _spaced(unit: Unit, counts: Mapping[str, int], step: int, style: str, day: i
 
 
 def _read(labels: Collection[str], order: str | None) -> dict[str, tuple[int | date, str]]:
-    """Each label's number or date, and its style."""
+    """Return each label's whole number or date, with its style as in `Calendar.style`."""
     compact = all(_COMPACT.fullmatch(label) for label in labels)
     day_first = order == "dmy" if order else _day_comes_first(labels)
     read: dict[str, tuple[int | date, str]] = {}
@@ -176,13 +204,18 @@ def _read(labels: Collection[str], order: str | None) -> dict[str, tuple[int | d
 
 
 def _are_serial_days(labels: Collection[str]) -> bool:
-    """Dates that lost their format: counts of days, at least a week apart."""
+    """Return whether the labels are Excel or SAS day counts: five digits, a week or more apart."""
     if len(labels) < 2 or not all(re.fullmatch(r"[1-5]\d{4}", label) for label in labels):
         return False
     return min(b - a for a, b in pairwise(sorted(map(int, labels)))) >= 7
 
 
 def _read_one(label: str, compact: bool, day_first: bool) -> tuple[int | date, str]:
+    """Return one label's whole number or date and its style, or raise ValueError.
+
+    `compact` says to read 202403 as a month, and 20240331 as a date. A month or a quarter is
+    returned as its first day.
+    """
     if compact and (match := _COMPACT.fullmatch(label)):
         when = date(int(match[1]), int(match[2]), int(match[3] or 1))
         return when, "date" if match[3] else "number"
@@ -198,7 +231,7 @@ def _read_one(label: str, compact: bool, day_first: bool) -> tuple[int | date, s
         day, month = (match[1], match[3]) if day_first else (match[3], match[1])
         year = "%Y" if len(match[4]) == 4 else "%y"
         return datetime.strptime(f"{day} {month} {match[4]}", f"%d %m {year}").date(), "date"
-    # Whatever two different defaults change was not in the label.
+    # dateutil fills in missing fields from a default, so two defaults show which were missing.
     defaults = datetime(2001, 1, 1), datetime(2002, 2, 2)
     one, other = (parser.parse(label, default=each, ignoretz=True) for each in defaults)
     if (one.year, one.month) != (other.year, other.month):
@@ -207,6 +240,10 @@ def _read_one(label: str, compact: bool, day_first: bool) -> tuple[int | date, s
 
 
 def _day_comes_first(labels: Collection[str]) -> bool:
+    """Return whether dates such as 01/02/2024 have the day first, judging by all the labels.
+
+    Raise PeriodError if the order matters and no label shows it.
+    """
     matches = [match for label in sorted(labels) if (match := _YEAR_LAST.fullmatch(label))]
     if any(int(match[3]) > 12 for match in matches):
         return False
@@ -220,7 +257,10 @@ def _day_comes_first(labels: Collection[str]) -> bool:
 
 
 def look_up(table: pa.Table, known: Mapping[str, int]) -> Ints:
-    """The number of each row's period: 0 if the table has none, and -1 if it is not known."""
+    """Return `known[label]` for each row's period label, or -1 if the label is not in `known`.
+
+    A table with no period column gives 0 for every row.
+    """
     if "period" not in table.column_names:
         return np.zeros(len(table), np.intp)
     found = pc.index_in(table["period"], pa.array(list(known), pa.string()))

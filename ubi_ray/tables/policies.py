@@ -1,4 +1,8 @@
-"""A staged policy table, joined to its claims, with one row for each driver and period."""
+"""Read a staged policy table back as arrays, joined to its claims.
+
+A *slot* is one driver in one period. A table may split a slot over several rows, as after a change
+of car, and `Rows.joined` merges those.
+"""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -12,50 +16,61 @@ from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.periods import Calendar, look_up
 from ubi_ray.tables.staging import Staged, codes, numbers
 
-LONG_EXPOSURE = 2.5  # periods. Beyond it a row is a fleet, or many years rolled into one.
+# The most exposure, in periods, of a row that is trained on. A row with more is taken to be a
+# fleet, or many years rolled into one.
+LONG_EXPOSURE = 2.5
 
 
 class Rows(NamedTuple):
-    """Some drivers' policies. The arrays hold NaN where a value is unknown."""
+    """The policy rows of some drivers, usually those of one bucket.
+
+    Each array has one entry for each row of `table`, with NaN where a value is unknown.
+    """
 
     table: pa.Table
     drivers: Ints  # the same number on all of a driver's rows
-    places: Ints  # on the calendar, or -1 for a label that is reported as a fault
-    counts: Floats
-    amounts: Floats
-    exposure: Floats
+    places: Ints  # the period's index on the calendar, or -1 for a label reported as a fault
+    counts: Floats  # the number of claims
+    amounts: Floats  # their total cost
+    exposure: Floats  # the time on cover, in periods
 
     def numbers(self, role: str, otherwise: float | None = None) -> Floats:
+        """Return a role's column as floats, with `otherwise` (or NaN) where blank or absent."""
         return numbers(self.table, role, otherwise)
 
     @property
     def claimed(self) -> Floats:
+        """Return 1 for a row with a positive claim count or amount, 0 for none, NaN if unknown."""
         return np.where(self.amounts > 0, 1.0, np.sign(self.counts))
 
     @property
     def paid(self) -> Floats:
-        """The amounts, with a blank or negative one as nothing."""
+        """Return the claim amounts, with 0 for a blank or negative one."""
         return np.nan_to_num(self.amounts).clip(0)
 
     @property
     def usable(self) -> Bools:
-        """The rows from which one driver's chance of claiming can be learnt."""
+        """Return a mask of the rows to learn from: claims known, and exposure of one driver."""
         return ~np.isnan(self.claimed) & (self.exposure > 0) & (self.exposure <= LONG_EXPOSURE)
 
     @property
     def slots(self) -> Ints:
-        """The same number on a driver's rows in one period, and -1 on rows that have a fault."""
+        """Return a number for each row's driver and period, or -1 if either is unknown."""
         slots = self.drivers.astype(np.int64) * (self.places.max(initial=0) + 1) + self.places
         return np.where((self.drivers < 0) | (self.places < 0), -1, slots)
 
     def joined(self) -> "Rows":
-        """A driver's rows in one period as one: claims and exposure summed, the rest the last's."""
+        """Return one row for each slot, with claims and exposure summed and the rest from its last.
+
+        Only the arrays hold the sums. `table` holds the last row of each slot, unchanged.
+        """
         _, back, slot = np.unique(self.slots[::-1], return_index=True, return_inverse=True)
         last, slot = len(slot) - 1 - back, slot[::-1]
         order = np.argsort(last)
         kept = last[order]
 
         def total(values: Floats) -> Floats:
+            """Return each slot's sum, or NaN if all of its values are unknown."""
             known = np.bincount(slot, ~np.isnan(values)) > 0
             return np.where(known, np.bincount(slot, np.nan_to_num(values)), np.nan)[order]
 
@@ -65,34 +80,54 @@ class Rows(NamedTuple):
 
 @dataclass(frozen=True)
 class Policies:
+    """A staged policy table, with what is needed to interpret it: calendar, claims and units.
+
+    It holds no rows itself, so it is cheap to send to workers.
+    """
+
     staged: Staged
     calendar: Calendar | None = None
     claims: Staged | None = None
     claim_places: dict[str, int] = field(default_factory=dict)  # from `Calendar.locate`
-    exposure_unit: float = 1.0
+    exposure_unit: float = 1.0  # the exposure column's value for one whole period
     in_parts: bool = False  # whether some drivers have several rows in a period
     unreported: tuple[int, ...] = ()  # the places of periods whose claims are not known
 
     @property
     def periods(self) -> int:
+        """Return the number of periods, which is 1 for a table with no period column."""
         return self.calendar.length if self.calendar else 1
 
     @property
     def labels(self) -> list[str]:
-        """Of the periods, in order. A table without periods has one, with an empty label."""
+        """Return the periods' labels in order, or one empty label if there is no period column."""
         return [str(self.calendar.label(k)) for k in range(self.periods)] if self.calendar else [""]
 
     def has(self, role: str) -> bool:
-        """Whether the policies or their claims fill a role. Listed claims can always be counted."""
+        """Return whether the policies or their claims table fill a role.
+
+        A claims table always provides `claim_count`, since its rows can be counted.
+        """
         listed = self.claims is not None and role in ("claim_count", *self.claims.layout.roles)
         return listed or role in self.staged.layout
 
     def rows(self, bucket: int, features: bool = False, findings: Findings | None = None) -> Rows:
+        """Read one bucket and return its rows, with their claims, one for each driver and period.
+
+        Split slots are merged only once `in_parts` is set. `features` adds the feature and spare
+        columns. Faults and counts go to `findings`, if it is given.
+        """
         claims = self.claims.read(bucket, features=False) if self.claims else None
         rows = self.rows_of(self.staged.read(bucket, features), claims, findings or Findings())
         return rows.joined() if self.in_parts else rows
 
     def rows_of(self, table: pa.Table, claims: pa.Table | None, findings: Findings) -> Rows:
+        """Return staged policy rows as `Rows`, without merging split slots.
+
+        `claims` holds the same drivers' rows of the claims table, or is None to leave them out.
+        Their number is used unless the policies have their own claim count, and their amounts
+        replace the policies'.
+        """
         drivers = codes(table["driver_id"])
         places = look_up(table, self.calendar.places if self.calendar else {})
         counts, amounts = numbers(table, "claim_count"), numbers(table, "claim_amount")
@@ -123,13 +158,19 @@ class Policies:
     def _policy_rows(
         self, claims: pa.Table, owners: Ints, table: pa.Table, drivers: Ints, places: Ints
     ) -> Ints:
-        """The row on which each claim falls, or -1: its driver's last to begin by then."""
+        """Return the index of the row of `table` that covers each claim, or -1 if none does.
+
+        That is the driver's row in the claim's period. With policy years, it is the driver's last
+        row to begin on or before the claim's date, if that was within 365 days. `owners` numbers
+        each claim's driver as `drivers` does each row's.
+        """
         begins, longest = places, 0
         when: Ints = np.zeros(len(claims), np.intp)
         if self.calendar and "period" in claims.column_names:
             when = look_up(claims, self.claim_places)
             if self.calendar.starts:
                 begins, longest = look_up(table, self.calendar.starts), 365
+        # With the driver in the high bits and the time in the low, one search matches both.
         keys, wanted = (
             (who.astype(np.int64) << 32) + at for who, at in ((drivers, begins), (owners, when))
         )

@@ -1,7 +1,8 @@
-"""Requests to S3, in as few round trips as each task allows.
+"""List, read, copy and delete S3 objects in as few round trips as each task allows.
 
-s3fs signs and retries them. Its own file operations ask several times over, read far ahead, and
-hide a missing bucket and a refused delete.
+s3fs signs and retries the requests. Its own file operations are mostly avoided, because they repeat
+requests, read far ahead, and hide a missing bucket or a refused delete. In this module a bucket is
+an S3 bucket, and not a partition of drivers.
 """
 
 import errno
@@ -16,21 +17,24 @@ import fsspec.asyn
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
-_CONCURRENT_REQUESTS = 32  # requests
-# Bounded waits: a store that does not answer must end in an error.
+_CONCURRENT_REQUESTS = 32
+# Timeouts (in seconds) and retries are bounded, so that a silent store ends in an error.
 _CLIENT_CONFIG = {
     "connect_timeout": 5,
     "read_timeout": 60,
     "retries": {"max_attempts": 2},
     "max_pool_connections": 2 * _CONCURRENT_REQUESTS,
 }
-_KEYS_A_DELETE = 1000  # the most that S3 takes
-_BYTES_A_COPY = 1 << 27  # above which one request might outlast the timeout
-_BODY_ATTEMPTS = 3
+_KEYS_A_DELETE = 1000  # the most that S3 deletes in one request
+_BYTES_A_COPY = 1 << 27  # larger objects are copied by s3fs, as one request might time out
+_BODY_ATTEMPTS = 3  # tries at a download that breaks off partway
 
 
 def map_concurrently(function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
-    """Overlap calls that mostly wait. None is still running once this returns or raises."""
+    """Return `function(item)` for each item in order, using threads to overlap their waits.
+
+    No call is still running once this returns or raises.
+    """
     if len(items := list(items)) < 2:
         return list(map(function, items))
     threads = ThreadPoolExecutor(_CONCURRENT_REQUESTS)
@@ -41,13 +45,15 @@ def map_concurrently(function: Callable[[Item], Answer], items: Iterable[Item]) 
 
 
 class Fetched(NamedTuple):
+    """The bytes from one range request, with the whole object's size and ETag."""
+
     content: bytes
-    size: int  # of the whole object
+    size: int
     tag: str | None
 
 
 class Key(NamedTuple):
-    """An object, or the folder of those whose keys go on from it with a slash."""
+    """The address of an S3 object, or of the folder of objects whose keys start with `key/`."""
 
     bucket: str
     key: str
@@ -59,13 +65,14 @@ class Key(NamedTuple):
 
     @property
     def filesystem(self) -> Any:
+        """Return the s3fs filesystem for this endpoint, with its cache of listings turned off."""
         return fsspec.filesystem(
             "s3", endpoint_url=self.endpoint, use_listings_cache=False, config_kwargs=_CLIENT_CONFIG
         )
 
     @contextmanager
     def naming_denials(self) -> Iterator[None]:
-        """Give a denial an error number and a file name, as a disk does and s3fs does not."""
+        """Add an error number and this address to a PermissionError, which s3fs raises bare."""
         try:
             yield
         except PermissionError as error:
@@ -74,10 +81,12 @@ class Key(NamedTuple):
             raise PermissionError(errno.EACCES, "access was denied", f"s3://{self.path}") from error
 
     def _call(self, method: str, **arguments: Any) -> Any:
+        """Return the response to one S3 API call on this bucket, such as "get_object"."""
         with self.naming_denials():
             return self.filesystem.call_s3(method, Bucket=self.bucket, **arguments)
 
     def _pages(self, prefix: str, **arguments: Any) -> Iterator[Any]:
+        """Yield each page of the listing of the keys that start with `prefix`."""
         while True:
             yield (page := self._call("list_objects_v2", Prefix=prefix, **arguments))
             if not page.get("IsTruncated"):
@@ -86,10 +95,14 @@ class Key(NamedTuple):
 
     @property
     def _prefix(self) -> str:
+        """Return the prefix of the keys in this folder, which is empty for a whole bucket."""
         return f"{self.key}/" if self.key else ""
 
     def objects(self) -> Iterator[dict[str, Any]]:
-        """The listing of what is at or under here. A missing bucket is an error."""
+        """Yield the listing entry (Key, Size, ETag) of each object at or under this key.
+
+        Raise FileNotFoundError if the bucket does not exist.
+        """
         first = next(self._pages(self.key))
         yield from (each for each in first.get("Contents", ()) if each["Key"] == self.key)
         # A long listing may be a neighbour's, such as that of `policies-old` beside `policies`.
@@ -97,7 +110,7 @@ class Key(NamedTuple):
             yield from (x for x in page.get("Contents", ()) if x["Key"].startswith(self._prefix))
 
     def names(self) -> list[str]:
-        """What lies directly in this folder."""
+        """Return the sorted names of the objects and folders directly inside this folder."""
         keys = []
         for page in self._pages(self._prefix, Delimiter="/"):
             keys += [each["Key"] for each in page.get("Contents", ())]
@@ -105,20 +118,23 @@ class Key(NamedTuple):
         return sorted({key.removeprefix(self._prefix).rstrip("/") for key in keys} - {""})
 
     def check(self) -> None:
-        """Raises FileNotFoundError unless this is an object."""
+        """Raise FileNotFoundError unless an object has exactly this key."""
         if not self.key:
             raise FileNotFoundError(self.path)
         self._call("head_object", Key=self.key)
 
     def get(self, start: int, end: int, tag: str | None = None) -> Fetched:
-        """A range of bytes, cut off at the object's end. Given a `tag`, of that version only."""
+        """Return the bytes from `start` up to `end`, or up to the object's end if that is sooner.
+
+        Given an ETag as `tag`, raise OSError if the object no longer has it.
+        """
         arguments = {"Range": f"bytes={start}-{end - 1}"} | ({"IfMatch": tag} if tag else {})
         for _ in range(_BODY_ATTEMPTS):
             try:
                 answer = self._call("get_object", Key=self.key, **arguments)
             except OSError as error:
                 code = getattr(error.__cause__, "response", {}).get("Error", {}).get("Code")
-                if code == "InvalidRange" and not start:
+                if code == "InvalidRange" and not start:  # so the object is empty
                     return Fetched(b"", 0, None)
                 if code == "PreconditionFailed":
                     raise self._failed("it changed while it was being read") from error
@@ -133,6 +149,7 @@ class Key(NamedTuple):
         raise self._failed(f"its download kept breaking off ({cause})") from cause
 
     def copy(self, target: "Key", size: int) -> None:
+        """Copy this object, which has `size` bytes, to `target` without downloading it."""
         with self.naming_denials():
             if size > _BYTES_A_COPY:
                 self.filesystem.cp_file(self.path, target.path)
@@ -141,7 +158,7 @@ class Key(NamedTuple):
                 target._call("copy_object", Key=target.key, CopySource=source)
 
     def delete(self, keys: list[str]) -> None:
-        """Delete some of this bucket's objects."""
+        """Delete the objects with these keys from this bucket, and raise OSError if any fails."""
 
         def batch(start: int) -> None:
             named = [{"Key": key} for key in keys[start : start + _KEYS_A_DELETE]]
@@ -155,10 +172,12 @@ class Key(NamedTuple):
         map_concurrently(batch, range(0, len(keys), _KEYS_A_DELETE))
 
     def _failed(self, why: str) -> OSError:
+        """Return an I/O error that names this object and gives the reason."""
         return OSError(errno.EIO, why, f"s3://{self.path}")
 
 
 async def _read_body(body: Any) -> bytes:
+    """Return the whole body of a response, and close it."""
     try:
         return await body.read()
     finally:

@@ -1,16 +1,26 @@
-"""The columns that each kind of table may have, and the rules for their values."""
+"""The roles that each kind of table may have, and the rules for their values.
+
+A *role* is what a column means to us, such as `premium`, whatever the file calls it. `POLICIES`,
+`CLAIMS` and `DRIVERS` list the roles of the three kinds of table.
+"""
 
 import re
 from dataclasses import dataclass
 from math import inf
 from typing import Literal
 
+# How cells are read. A count is a number that may also be written as yes or no. A label and a
+# category are both text, but only in a category do words such as "NA" count as blank.
 Kind = Literal["id", "period", "number", "count", "date", "label", "category"]
 
 
 @dataclass(frozen=True)
 class Role:
-    """A number must lie between `low` and `high`; `rule` says so to the user."""
+    """A meaning that a column can have, with its type and the rules for its cells.
+
+    A column has the role if it is called `name` or one of `aliases`. A number must lie from `low`
+    to `high` inclusive, and `rule` is what the user is told when it does not.
+    """
 
     name: str
     kind: Kind = "number"
@@ -20,29 +30,36 @@ class Role:
     low: float = -inf
     high: float = inf
     rule: str = "must be a finite number."
-    lenient: bool = False  # what is wrong with its cells is no fault, and they count as blank
-    formats: tuple[str, ...] = ()  # of a date, the likeliest first
+    lenient: bool = False  # bad cells are not reported, and unreadable ones count as blank
+    formats: tuple[str, ...] = ()  # `strptime` formats for a date, the likeliest first
 
     @property
     def is_numeric(self) -> bool:
+        """Return whether the column is staged as floats, as dates are too, and not as text."""
         return self.kind in ("number", "count", "date")
 
 
 def key(name: str) -> str:
-    """A column name in the form in which names are compared."""
+    """Return a column's name in the form in which names are compared.
+
+    That is lower case, with each run of spaces, dots and underscores as one underscore.
+    """
     return re.sub(r"[\s._]+", "_", name.strip().strip("\ufeff").lower())
 
 
 def _share(name: str, rule: str, required: bool = False) -> Role:
+    """Return a role for a number from 0 to 1."""
     return Role(name, required=required, blanks=not required, low=0, high=1, rule=rule)
 
 
 def _amount(name: str, required: bool = False) -> Role:
+    """Return a role for a number that is not negative."""
     rule = "must be a number from 0 to 1e15."
     return Role(name, required=required, blanks=not required, low=0, high=1e15, rule=rule)
 
 
 def _discount(name: str, high: float = 1.0) -> Role:
+    """Return an optional role for a discount, as a fraction from 0 to `high`."""
     return Role(name, low=0, high=high, rule="must be a fraction from 0 to 1: write 15% as 0.15.")
 
 
@@ -112,7 +129,7 @@ DRIVERS = (
     *_RULES,
 )
 
-# Any of these in a row marks it as the header.
+# The more of these names a row holds, the likelier it is to be the header.
 KNOWN_NAMES = frozenset(
     key(name) for role in (*POLICIES, *DRIVERS) for name in (role.name, *role.aliases)
 )
@@ -121,6 +138,7 @@ KNOWN_NAMES = frozenset(
 RESERVED = frozenset(
     {"period", "reason", "pilot", "holdout", "discount", "reward", *(role.name for role in DRIVERS)}
 )
-# Staged tables keep other columns under these prefixes, clear of the roles' names. A part is one
-# of the columns of an id. A spare column is read only in case it turns out to fill a role.
+# Staged tables keep all other columns under these prefixes, so that none clashes with a role.
+# A feature is an input to the models. An audit column is kept for the report's audit. A part is
+# one column of an id made of several. A spare is read only in case it turns out to have a role.
 FEATURE, AUDIT, PART, SPARE = "feature:", "audit:", "part:", "spare:"

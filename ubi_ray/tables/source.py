@@ -1,4 +1,8 @@
-"""A table as the user gave it: its files, split into pieces that can be read apart."""
+"""List the files of an input table, and read them in batches whatever their format.
+
+A *piece* is the unit of reading that one shard takes on: a whole text file or workbook, one member
+of a zip file, or some consecutive row groups of a Parquet file.
+"""
 
 import zipfile
 import zlib
@@ -22,33 +26,40 @@ from ubi_ray.tables.ranges import BlockCache
 from ubi_ray.tables.storage import Location, translating_storage_errors
 from ubi_ray.tables.text_files import Batch, read_text
 
-_PIECE_BYTES = 1 << 24
+_PIECE_BYTES = 1 << 24  # Parquet row groups are added to a piece until it reaches this size
+# The errors that a damaged file can raise while it is parsed.
 _DAMAGED = (
     *(pa.ArrowInvalid, EOFError, zlib.error, UnicodeError, OSError),
-    *(zipfile.BadZipFile, NotImplementedError),  # the last for a way of packing that Python lacks
+    *(zipfile.BadZipFile, NotImplementedError),  # the last is for an unsupported compression
 )
 _ZIP = b"PK\x03\x04"
 
 
 class File(NamedTuple):
+    """One file of a table, as it was when listed. `size` is in bytes."""
+
     location: Location
     name: str  # for messages
     size: int
     stamp: str  # changes when the file does
     partitions: dict[str, str | None]  # from key=value folders
-    tag: str | None = None  # of its version on S3
+    tag: str | None = None  # its ETag, on S3
 
 
 class Piece(NamedTuple):
-    file: int
+    """A part of a table that can be read independently of the rest."""
+
+    file: int  # an index into `Source.files`
     size: int  # roughly, in bytes once unpacked
     row_groups: tuple[int, ...] | None = None  # of a Parquet file
-    rows_before: int = 0
+    rows_before: int = 0  # its rows are numbered from one more than this
     member: str | None = None  # of a zip file
 
 
 @dataclass(frozen=True)
 class Source:
+    """An input table's files, with the user's --encoding and --sheet for reading them."""
+
     name: str
     files: tuple[File, ...]
     encoding: str | None = None
@@ -63,6 +74,10 @@ class Source:
         name: str = "",
         sheet: str | None = None,
     ) -> "Source":
+        """Return the table in a file or folder, leaving out hidden files.
+
+        `name`, if given, replaces the paths in messages. Raise InputError if nothing is there.
+        """
         with translating_storage_errors(location):
             found = location.files(skip=archives.is_hidden)
             if not found and not location.exists():
@@ -80,6 +95,7 @@ class Source:
         return cls(name or str(location), tuple(files), encoding, sheet)
 
     def name_of(self, piece: Piece) -> str:
+        """Return the name of a piece's file for messages, with its path inside any zip file."""
         name = self.files[piece.file].name
         return f"{name}/{piece.member}" if piece.member else name
 
@@ -87,18 +103,20 @@ class Source:
         return file.location.open_listed(file.size, file.tag, self.cache)
 
     def pieces(self) -> list[Piece]:
+        """Return the table's pieces in order. This reads the start or the footer of every file."""
         if not self.files:
             return []
         by_file = self.files[0].location.each(self._pieces_of, range(len(self.files)))
         return [piece for pieces in by_file for piece in pieces]
 
     def _pieces_of(self, index: int) -> list[Piece]:
+        """Return the pieces of the file at `index`, whose format is told by its first bytes."""
         file = self.files[index]
         with translating_storage_errors(file.location), self._open(file) as stream, _parsing(file):
             start = stream.read(4)
             if start == _ZIP and (inside := archives.members(stream, file.name)) is not None:
                 return [Piece(index, size, member=path) for path, size in inside.items()]
-            if start != b"PAR1":
+            if start != b"PAR1":  # so not Parquet; gzip and xlsx are guessed to unpack fivefold
                 return [Piece(index, file.size * (5 if start[:2] in (b"\x1f\x8b", b"PK") else 1))]
             footer = pq.read_metadata(stream)
         before, groups, rows = int((footer.metadata or {}).get(b"rows_before", 0)), [], 0
@@ -115,10 +133,11 @@ class Source:
     def batches(
         self, piece: Piece, findings: Findings, whole: bool = False, only: Collection[str] = ()
     ) -> Iterator[Batch]:
-        """A piece's rows, without the empty ones or a closing totals row.
+        """Yield a piece's rows in batches, with a column added for each `key=value` folder.
 
-        Unless the `whole` is wanted, little is read beyond the batches that are taken. Given `only`
-        some columns, the others may be left out.
+        In text and workbooks, empty rows, repeated headers and a closing totals row are dropped,
+        and counted in `findings`. Set `whole` if every batch will be taken. Otherwise little is
+        read beyond the batches that are. If `only` names any columns, the others may be left out.
         """
         file = self.files[piece.file]
         with ExitStack() as stack, _parsing(file):
@@ -142,6 +161,7 @@ class Source:
         whole: bool,
         only: Collection[str],
     ) -> Iterator[Batch]:
+        """Return a piece's batches from the reader for its format: xlsx, Parquet or text."""
         name, start = self.name_of(piece), stream.read(4) if piece.row_groups is None else b"PAR1"
         stream.seek(0)
         if start == _ZIP:
@@ -159,6 +179,7 @@ class Source:
 
 @contextmanager
 def _parsing(file: File) -> Iterator[None]:
+    """Turn an error in parsing `file` into an InputError, but let storage failures through."""
     try:
         yield
     except _DAMAGED as error:
@@ -171,7 +192,11 @@ def _parsing(file: File) -> Iterator[None]:
 
 
 def _drop_non_data_rows(batches: Iterator[Batch], findings: Findings) -> Iterator[Batch]:
-    held = None  # back, until we know whether it is the last
+    """Yield the batches without empty rows, repeated headers or a closing totals row.
+
+    Each kind is counted in `findings`. If no row is left, one empty batch still carries the header.
+    """
+    held = None  # each batch waits for the next, since only the last can end in a totals row
     for batch in batches:
         empty = np.ones(len(batch.rows), bool)
         for column in batch.columns:
@@ -197,7 +222,7 @@ def _drop_non_data_rows(batches: Iterator[Batch], findings: Findings) -> Iterato
 
 
 def _repeats_header(batch: Batch) -> Bools:
-    """The rows that spell the header again, as where exports were pasted together."""
+    """Return a mask of the rows that repeat the header, as where exports were pasted together."""
     same = np.full(len(batch.rows), any(name.strip() for name in batch.names))
     # From the last column, since a pasted file's byte-order mark lands in the first.
     for name, column in zip(batch.names[::-1], batch.columns[::-1], strict=True):
@@ -209,5 +234,6 @@ def _repeats_header(batch: Batch) -> Bools:
 
 
 def _filter_rows(batch: Batch, keep: Any) -> Batch:
+    """Return the batch with only the rows where the mask `keep` is true."""
     mask = pa.array(keep)
     return batch._replace(columns=[c.filter(mask) for c in batch.columns], rows=batch.rows[keep])

@@ -1,8 +1,15 @@
-"""Rows on their way to buckets, in few large files that are read by ranges.
+"""The files through which rows are shuffled into buckets: few, large, and read by byte range.
 
-A spill is a file of sections, each the rows of one bucket or of a band of buckets. No spill is
-dealt to more than FAN_OUT bands, so reading them all takes requests in proportion to their size.
-With more buckets than that, the bands are dealt again, a spill's worth at a time.
+- To *deal* rows is to partition them by bucket.
+- A *band* is a run of consecutive buckets. A `range` of bands holds the first bucket of each, so
+  its step is a band's width.
+- A *spill* is one file of dealt rows. It has a *section* for each band.
+- The *bulk* is the columns that few readers want, such as features. It is stored at the end of each
+  section, so that it can be skipped.
+
+Rows are first dealt to at most FAN_OUT bands, so that the number of requests to read them grows
+with the size of the data, and not with spills times buckets. If there are more buckets than that,
+each band is then dealt again to its own buckets, about a spill's worth at a time.
 """
 
 import itertools
@@ -15,19 +22,26 @@ import pyarrow as pa
 from ubi_ray.compute.arrays import Ints
 from ubi_ray.tables.storage import Location
 
-FAN_OUT = 64
-SPILL_BYTES = 1 << 27  # of rows, held in memory until they are written
+FAN_OUT = 64  # the most bands in the first round of dealing
+SPILL_BYTES = 1 << 27  # rows are held in memory until they reach this size, and then written
 
 
 class Spill(NamedTuple):
+    """A spill file, and the index by which its sections are found."""
+
     file: Location
     bands: range  # the first bucket of each section
-    edges: Ints  # where each section starts, where its bulk does, and at last where all end
+    # Byte offsets: section k starts at edges[2k], its bulk at edges[2k + 1], and it ends at
+    # edges[2k + 2].
+    edges: Ints
     sizes: Ints  # of each section, in bytes once unpacked
 
 
 class Section(NamedTuple):
-    """Two Arrow streams: the columns that every reader wants, then the bulk that few do."""
+    """One band's rows in one spill, as two Arrow IPC streams: the main columns, then the bulk.
+
+    `start`, `bulk` and `end` are byte offsets in the file, and `size` is in bytes once unpacked.
+    """
 
     file: Location
     start: int
@@ -36,6 +50,7 @@ class Section(NamedTuple):
     size: int
 
     def read(self, with_bulk: bool) -> pa.Table:
+        """Return the section's rows in one read, with the bulk columns only if `with_bulk`."""
         content = pa.py_buffer(self.file.read(self.start, self.end if with_bulk else self.bulk))
         options = pa.ipc.IpcReadOptions(use_threads=False)
         streams = filter(
@@ -46,13 +61,18 @@ class Section(NamedTuple):
 
 
 def first_bands(buckets: int) -> range:
+    """Return the bands for the first round of dealing: at most FAN_OUT, covering every bucket."""
     return range(0, buckets, -(-buckets // FAN_OUT))
 
 
 def deal(
     rows: Iterable[tuple[pa.Table, Ints]], bands: range, bulk: Sequence[str], stem: Location
 ) -> list[Spill]:
-    """Write tables, given with each row's bucket. A section keeps its rows in their order."""
+    """Partition rows into `bands`, write them as spills, and return those.
+
+    `rows` yields tables, each with the bucket number of every row. `bulk` names the bulk columns.
+    The files are called `stem-0`, `stem-1` and so on. Within a band, rows keep their order.
+    """
     spills: list[Spill] = []
     held: list[list[pa.Table]] = [[] for _ in bands]
     size = 0
@@ -78,7 +98,8 @@ def deal(
 def _write_spill(
     held: list[list[pa.Table]], bands: range, bulk: Sequence[str], file: Location
 ) -> Spill:
-    # The first columns are read again and again, which from a disk is quicker unpacked.
+    """Write one spill and return its index. `held` has a list of tables for each band."""
+    # The main columns are read many times, which from a local disk is quicker uncompressed.
     compressions = None if file.is_local else "lz4", "lz4"
     edges, sizes = np.zeros(2 * len(bands) + 1, np.int64), np.zeros(len(bands), np.int64)
     with file.open("wb") as stream:
@@ -99,7 +120,7 @@ def _write_spill(
 
 
 def sections(spills: Iterable[Spill], bucket: int) -> Iterator[Section]:
-    """Those of a bucket, or of the band that starts with it."""
+    """Yield from each spill the section of the band that starts at `bucket`, unless it is empty."""
     for file, bands, edges, sizes in spills:
         if bucket in bands and sizes[place := bands.index(bucket)]:
             start, bulk, end = edges[2 * place : 2 * place + 3].tolist()
@@ -107,7 +128,10 @@ def sections(spills: Iterable[Spill], bucket: int) -> Iterator[Section]:
 
 
 def loads(spills: Sequence[Spill], bands: range) -> Iterator[tuple[range, list[Section]]]:
-    """Each band's buckets, with its sections in order and about a spill's worth at a time."""
+    """Yield the tasks of the second round of dealing, each about a spill's worth of rows.
+
+    A task is the range of one band's buckets, and some consecutive sections of that band.
+    """
     for first in bands:
         found = list(sections(spills, first))
         turns = np.cumsum([0, *(each.size for each in found)]) // SPILL_BYTES

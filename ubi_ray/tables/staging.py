@@ -1,8 +1,12 @@
-"""Every input is first checked, typed and regrouped by driver into buckets.
+"""Stage a table: check and type its rows, and regroup them by driver into buckets.
 
-Shards each read some pieces and write to all buckets. Afterwards a bucket holds all the rows of
-its drivers, whichever files they came from, so repeats, joins and histories need nothing from any
-other bucket. Drivers are dealt by a hash of their id, which evens out the work as well.
+A *bucket* is a hash partition of the drivers. Each shard reads some of the input's pieces and
+writes rows for all buckets (see `spills`). Afterwards a bucket holds every row of its drivers,
+whichever files they came from, so duplicates, joins and histories need nothing from any other
+bucket. Hashing also spreads the work evenly.
+
+In a *staged* table each column is named after its role, and holds either float64 or text. An
+*excerpt* is a sample of its drivers with all their rows, which is gathered along the way.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -25,21 +29,23 @@ from ubi_ray.tables.spills import Section, Spill
 from ubi_ray.tables.storage import Location
 from ubi_ray.tables.text_files import Batch
 
-# Beside the roles: where each row came from, and its driver's hash.
+# Columns added to every staged row: the index of its piece, its row number as the user sees it,
+# its index among the piece's rows, and the hash of its driver's id.
 PIECE, ROW, ORDINAL, KEY = "_piece", "_row", "_ordinal", "_key"
 _NO_CEILING = np.uint64(2**64 - 1)
-_FEW_RUNS = 64  # of rows from one piece, up to which a bucket is put in order without a copy
+_FEW_RUNS = 64  # up to this many runs of rows are reordered as slices, which copies nothing
+# The roles whose cells must all be in one currency.
 _MONEY = ("premium", "claim_amount", "severity", "baseline_severity")
 
 
 class Excerpt(NamedTuple):
-    """Every row of the drivers whose keys are below a ceiling: a sample of whole histories."""
+    """A sample of whole histories: every row of the drivers whose hash is below `ceiling`."""
 
     tables: tuple[pa.Table, ...] = ()
     ceiling: np.uint64 = _NO_CEILING
 
     def plus(self, other: "Excerpt", size: int) -> "Excerpt":
-        """Both together, with the ceiling lowered until at most `size` rows are left."""
+        """Return both excerpts as one, with the ceiling lowered to leave at most `size` rows."""
         ceiling, tables = min(self.ceiling, other.ceiling), (*self.tables, *other.tables)
         keys = [table[KEY].to_numpy() for table in tables]
         if sum(map(len, keys)) > size:
@@ -50,31 +56,38 @@ class Excerpt(NamedTuple):
 
 @dataclass
 class Receipt:
-    """What one shard found as it staged its pieces."""
+    """What one shard found and wrote while it staged its pieces."""
 
     findings: Findings = field(default_factory=Findings)
-    rows: dict[int, int] = field(default_factory=dict)  # by piece
-    periods: dict[str, tuple[str, int]] = field(default_factory=dict)  # a file and row for each
+    rows: dict[int, int] = field(default_factory=dict)  # the number of rows in each piece
+    # Each period label, with a file and row in which it appears, for error messages.
+    periods: dict[str, tuple[str, int]] = field(default_factory=dict)
     excerpt: Excerpt = field(default_factory=Excerpt)
     spills: list[Spill] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class Staged:
+    """A table that is staged under `folder`, with the methods to write and read its buckets.
+
+    It holds no rows itself. Every shard calls `write`, and then `refine` if `bands` are wider than
+    one bucket. Once the caller has filled in `spills` and `rows_before`, `read` returns any bucket.
+    """
+
     source: Source
     pieces: Sequence[Piece]
     layout: Layout
     folder: Location
     buckets: int
-    decimal: str | None = None
-    excerpt_size: int = 0
-    rows_before: Sequence[int] = field(default=())  # each piece, once all are counted
-    spills: Sequence[Spill] = ()  # once all are written
+    decimal: str | None = None  # the decimal mark, "." or ",", if the user gave one
+    excerpt_size: int = 0  # the most rows in the excerpt
+    rows_before: Sequence[int] = field(default=())  # the rows before each piece, then the total
+    spills: Sequence[Spill] = ()
 
     def write(self, shard: int, shards: int) -> Receipt:
-        """Stage this shard's share of the pieces."""
+        """Check and write the pieces that fall to shard number `shard`, and return its receipt."""
         receipt = Receipt()
-        # Many shards each need only a share of the excerpt, with room to spare.
+        # The shards' excerpts are merged, so each keeps at most four times its even share.
         size = min(
             self.excerpt_size, 4 * self.excerpt_size // max(min(shards, len(self.pieces)), 1)
         )
@@ -94,11 +107,14 @@ class Staged:
 
     @property
     def bands(self) -> range:
-        """To which `write` deals. If they are wider than a bucket, `refine` must follow."""
+        """Return the bands of buckets into which `write` partitions the rows."""
         return spills.first_bands(self.buckets)
 
     def refine(self, shard: int, shards: int) -> dict[int, list[Spill]]:
-        """Deal this shard's share of the bands to their buckets. The keys give the order."""
+        """Partition this shard's share of the bands into single buckets, and return the new spills.
+
+        They are keyed by task number. Sorting all shards' results by it keeps the rows in order.
+        """
         loads = list(enumerate(spills.loads(self.spills, self.bands)))[shard::shards]
         return {
             number: self._deal([pa.concat_tables(self._rows(load))], band, f"refined/{number}")
@@ -106,16 +122,21 @@ class Staged:
         }
 
     def _deal(self, tables: Iterable[pa.Table], bands: range, name: str) -> list[Spill]:
+        """Write typed rows to spills called `name-N`, each in the bucket that its hash gives."""
         count = np.uint64(self.buckets)
         rows = ((table, (table[KEY].to_numpy() % count).view(np.int64)) for table in tables)
         bulk = [role.name for _, role in self.layout.prefixed(FEATURE, SPARE)]
         return spills.deal(rows, bands, bulk, self.folder / name)
 
     def _rows(self, sections: Iterable[Section], features: bool = True) -> list[pa.Table]:
+        """Return a table for each section, with the feature and spare columns if `features`."""
         return self.folder.each(lambda section: section.read(features), sections)
 
     def checked(self, index: int, receipt: Receipt) -> Iterator[pa.Table]:
-        """A piece's rows, typed. What is wrong with them goes on the receipt."""
+        """Yield the rows of the piece at `index` as staged tables.
+
+        Their faults, their number and their period labels are recorded on `receipt`.
+        """
         piece, findings = self.pieces[index], receipt.findings
         file, marks = self.source.name_of(piece), None
         receipt.rows[index] = 0
@@ -146,12 +167,16 @@ class Staged:
             yield pa.table({**columns, **origin, KEY: keys})
 
     def matchable(self, table: Any) -> pa.Array:
-        """Each row's id in the loose form in which two tables' ids are matched."""
+        """Return each row's id in the loose form in which ids are matched between tables.
+
+        `table` is a staged table or a dict of its columns.
+        """
         if parts := self.layout.prefixed(PART):
             return ids.joined([ids.loosely(table[role.name]) for _, role in parts])
         return ids.loosely(table["driver_id"])
 
     def _has_same_columns(self, batch: Batch, file: str, findings: Findings) -> bool:
+        """Return whether a batch has the layout's columns, and record a fault for any mismatch."""
         own, expected = (
             {key(n): n for n in names} for names in (named(batch.names), self.layout.names)
         )
@@ -167,6 +192,7 @@ class Staged:
     def _typed(
         self, batch: Batch, file: str, marks: DecimalMarks, trim_ids: bool, findings: Findings
     ) -> dict[str, pa.Array]:
+        """Return a batch's columns by role, converted to their types, and record their faults."""
         raw = dict(zip(map(key, batch.names), batch.columns, strict=True))
         numeric = [name for name, role in self.layout.columns if role.kind in ("number", "count")]
         text = {
@@ -208,20 +234,25 @@ class Staged:
 
     @property
     def _schema(self) -> pa.Schema:
+        """Return the Arrow schema of the staged rows."""
         roles = (role for _, role in self.layout.columns)
         fields = [(role.name, pa.float64() if role.is_numeric else pa.string()) for role in roles]
         origin = [(PIECE, pa.int32()), (ROW, pa.int64()), (ORDINAL, pa.int64()), (KEY, pa.uint64())]
         return pa.schema(fields + origin)
 
     def read(self, bucket: int, features: bool = True) -> pa.Table:
-        """A bucket's rows, with the features and spare columns if asked."""
+        """Return a bucket's rows in input order, with the feature and spare columns if asked."""
         skipped = () if features else (FEATURE, SPARE)
         wanted = [name for name in self._schema.names if not name.startswith(skipped)]
         tables = self._rows(spills.sections(self.spills, bucket), features)
         return self.in_order([t.select(wanted) for t in tables or [self._schema.empty_table()]])
 
     def in_order(self, tables: Sequence[pa.Table]) -> pa.Table:
-        """Staged rows in the order of the input. Drivers with no id get their row number."""
+        """Return staged rows as one table, in the order of the input.
+
+        If the input has no id, each row's number in the whole table, from 1, becomes its
+        `driver_id`.
+        """
         table = _by_piece(pa.concat_tables(tables or [self._schema.empty_table()]))
         if "driver_id" not in self.layout:
             before = np.array(self.rows_before, np.int64)[table[PIECE].to_numpy()]
@@ -231,7 +262,10 @@ class Staged:
         return table
 
     def fault(self, findings: Findings, table: pa.Table, mask: Bools, role: str, rule: str) -> None:
-        """Record that some staged rows break a rule, under the file and row they came from."""
+        """Record that the rows of `table` under `mask` break a rule in the column for `role`.
+
+        The fault names the file and the rows that they came from.
+        """
         if not mask.any():
             return
         table = table.filter(pa.array(mask))
@@ -244,6 +278,7 @@ class Staged:
 
 
 def _by_piece(table: pa.Table) -> pa.Table:
+    """Return the rows sorted by piece, keeping their order within each piece."""
     pieces = table[PIECE].to_numpy()
     if (pieces[1:] >= pieces[:-1]).all():
         return table
@@ -255,24 +290,24 @@ def _by_piece(table: pa.Table) -> pa.Table:
 
 
 def numbers(table: pa.Table, role: str, otherwise: float | None = None) -> Floats:
-    """A column of numbers, with `otherwise` (or NaN) wherever it is blank or absent."""
+    """Return a staged column as floats, with `otherwise` (or NaN) where it is blank or absent."""
     values = table[role].to_numpy() if role in table.column_names else np.full(len(table), np.nan)
     return values if otherwise is None else np.where(np.isnan(values), otherwise, values)
 
 
 def codes(column: pa.ChunkedArray) -> Ints:
-    """Equal numbers for equal values, counting up in order of first appearance. Null is -1."""
+    """Return a code for each value, from 0 in order of first appearance, or -1 for null."""
     return pc.fill_null(ids.single(column).dictionary_encode().indices, -1).to_numpy()
 
 
 def repeats(keys: Any) -> Bools:
-    """Which entries share their key with another. Negative keys never do."""
+    """Return a mask of the entries whose key occurs more than once. Negative keys never count."""
     ordered = np.sort(keys)
     return np.isin(keys, ordered[1:][ordered[1:] == ordered[:-1]]) & (keys >= 0)
 
 
 def id_columns(table: pa.Table) -> dict[str, pa.ChunkedArray]:
-    """What names a driver in a result: `driver_id`, and each column of which it was made."""
+    """Return the columns that identify a driver in a result: `driver_id`, and any parts of it."""
     columns = {"driver_id": table["driver_id"]}
     for name in table.column_names:
         if (own := name.removeprefix(PART)) != name:
@@ -281,7 +316,10 @@ def id_columns(table: pa.Table) -> dict[str, pa.ChunkedArray]:
 
 
 def as_written(table: pa.Table, roles: Sequence[str]) -> dict[str, Any]:
-    """The columns that a drivers table carries: the id, these roles, then the audit columns."""
+    """Return staged columns under their names in a drivers table.
+
+    They are the id, then those of `roles` that the table has, then the audit columns.
+    """
     columns = id_columns(table) | {
         role: table[role] for role in roles if role in table.column_names
     }
@@ -293,4 +331,5 @@ def as_written(table: pa.Table, roles: Sequence[str]) -> dict[str, Any]:
 
 
 def part_name(name: str) -> str:
+    """Return the name of an id's part in a result, with `_part` added if the name is reserved."""
     return f"{name}_part" if key(name) in RESERVED else name

@@ -1,4 +1,4 @@
-"""A file or folder, on local disk or on S3."""
+"""One interface to files and folders, whether on local disk or on S3."""
 
 import json
 import os
@@ -18,11 +18,14 @@ from ubi_ray.tables.s3 import Answer, Item
 
 @dataclass(frozen=True)
 class Location:
+    """The address of a file or folder, which need not exist. `location / name` gives a child."""
+
     url: str  # absolute, because workers do not share our working folder
     endpoint: str | None = None  # of an S3-compatible store
 
     @classmethod
     def of(cls, path: str | os.PathLike[str], endpoint: str | None = None) -> "Location":
+        """Return the location of a local path or an s3:// address. Other schemes are refused."""
         text = os.fspath(path)
         if text.startswith("s3://"):
             return cls(text.rstrip("/"), endpoint)
@@ -31,6 +34,7 @@ class Location:
         return cls(os.path.abspath(os.path.expanduser(text)))
 
     def __str__(self) -> str:
+        """Return the address for messages, relative to the working folder if it is inside that."""
         inside = os.path.join(os.getcwd(), "")
         return self.url.removeprefix(inside)
 
@@ -43,6 +47,7 @@ class Location:
 
     @property
     def path(self) -> str:
+        """Return the address as filesystems take it: an absolute path, or `bucket/key` on S3."""
         return self.url.removeprefix("s3://")
 
     @property
@@ -55,13 +60,17 @@ class Location:
 
     @property
     def filesystem(self) -> Any:
+        """Return the fsspec filesystem that holds this location."""
         if self.is_local:
             return fsspec.filesystem("file", auto_mkdir=True)
         return self._key.filesystem
 
     @property
     def arrow_filesystem(self) -> Any:
-        """To give Ray outright, since a bare s3:// address makes pyarrow ask AWS for the region."""
+        """Return the pyarrow filesystem that holds this location.
+
+        Ray must be given this, since a bare s3:// address makes pyarrow ask AWS for the region.
+        """
         from pyarrow import fs
 
         if self.is_local:
@@ -70,16 +79,17 @@ class Location:
 
     @property
     def _key(self) -> s3.Key:
+        """Return this location as an S3 bucket and key."""
         bucket, _, key = self.path.partition("/")
         return s3.Key(bucket, key, self.endpoint)
 
     def holds(self, other: "Location") -> bool:
-        """Whether `other` is this location or lies under it."""
+        """Return whether `other` is this location or lies under it, after following symlinks."""
         own, theirs = (os.path.realpath(x.url) if x.is_local else x.url for x in (self, other))
         return f"{theirs}/".startswith(f"{own}/")
 
     def each(self, function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
-        """Map a function that waits on this storage: in turn on a disk, and together on S3."""
+        """Return `function(item)` for each item: one at a time on disk, and concurrently on S3."""
         return list(map(function, items)) if self.is_local else s3.map_concurrently(function, items)
 
     def exists(self) -> bool:
@@ -97,19 +107,20 @@ class Location:
         return False
 
     def names(self) -> list[str]:
-        """What lies directly in this folder, if it is one."""
+        """Return the sorted names directly inside this folder, or none if it is not a folder."""
         with suppress(FileNotFoundError, NotADirectoryError):
             return sorted(os.listdir(self.path)) if self.is_local else self._key.names()
         return []
 
     def present(self, names: Iterable[str]) -> list[str]:
-        """Those of `names` that lie in this folder."""
+        """Return those of `names` that exist directly inside this folder."""
         if self.is_local:  # where a listing would not do, since a disk may ignore case
             return [name for name in names if (self / name).exists()]
         listed = set(self.names())
         return [name for name in names if name in listed]
 
     def open(self, mode: str = "rb") -> IO[bytes]:
+        """Open the file in a binary mode. Writing creates any missing parent folders."""
         if self.is_local:
             if "r" not in mode:
                 os.makedirs(self.parent.path, exist_ok=True)
@@ -119,12 +130,17 @@ class Location:
         return self.filesystem.open(self.path, mode)
 
     def open_listed(self, size: int, tag: str | None, cache: BlockCache) -> IO[bytes]:
-        """Read a file as it was when listed, fetching nothing until it is wanted."""
+        """Open for reading a file whose size and ETag are known from a listing.
+
+        On S3 nothing is fetched until it is read, and a fetch fails if the object has changed
+        since.
+        """
         if self.is_local:
             return self.open()
         return cast(IO[bytes], RangedFile(self._key, size, tag, cache))
 
     def read(self, start: int = 0, end: int | None = None) -> bytes:
+        """Return the bytes from `start` up to `end`, or by default the whole file."""
         if end is not None and not self.is_local:
             return self._key.get(start, end).content
         with self.open() as file:
@@ -135,7 +151,7 @@ class Location:
         return json.loads(self.read())
 
     def write(self, content: bytes) -> None:
-        """Write a whole file, so that a reader never sees half of it."""
+        """Write a whole file atomically, so that a reader never sees half of it."""
         target = replace(self, url=f"{self.url}.{os.getpid()}.tmp") if self.is_local else self
         with self._key.naming_denials(), target.open("wb") as file:
             file.write(content)
@@ -146,9 +162,11 @@ class Location:
         self.write(json.dumps(value, indent=2, allow_nan=False).encode() + b"\n")
 
     def files(self, skip: Callable[[str], bool] = lambda _: False) -> dict[str, dict[str, Any]]:
-        """Details of every file at or under here, by its path from here ("" for a lone file).
+        """Return the details of every file at or under this location, sorted by relative path.
 
-        A folder that cannot be listed is an error, unless it is one to `skip`.
+        If the location is itself a file, its path is "". The details hold "size", and "mtime" on
+        disk or "ETag" on S3. Paths for which `skip` is true are left out. Any other folder that
+        cannot be listed raises an error.
         """
         if self.is_local:
             return dict(sorted(self._walk("", skip)))
@@ -163,7 +181,8 @@ class Location:
         return dict(sorted(found.items()))
 
     def _walk(self, inside: str, skip: Callable[[str], bool]) -> Iterator[tuple[str, Any]]:
-        # Not `find`, which passes in silence over a folder that it may not list.
+        """Yield (relative path, details) for each local file under the subfolder `inside`."""
+        # Not `find`, which silently skips a folder that it is not allowed to list.
         try:
             entries = self.filesystem.ls((self / inside).path, detail=True)
         except (FileNotFoundError, NotADirectoryError):
@@ -176,6 +195,7 @@ class Location:
                 yield from self._walk(path, skip) if is_folder else [(path, details)]
 
     def remove(self) -> None:
+        """Remove this file, or this folder and all that it holds, if it exists."""
         with suppress(FileNotFoundError, NotADirectoryError):
             if self.is_local:
                 is_folder = os.path.isdir(self.path) and not os.path.islink(self.path)
@@ -184,11 +204,14 @@ class Location:
                 self._key.delete([each["Key"] for each in self._key.objects()])
 
     def remove_file(self) -> None:
-        """As `remove`, in one request, for what cannot be a folder."""
+        """Remove what is known to be a file. On S3 this saves the listing that `remove` needs."""
         self.remove() if self.is_local else self._key.delete([self._key.key])
 
     def move(self, target: "Location") -> None:
-        """Move a file or a folder, if it exists, into whatever is at `target`."""
+        """Move this file or folder, if it exists, to `target`, merging it with any folder there.
+
+        On S3 this copies and then deletes, so it is not atomic.
+        """
         if not self.is_local:
             own, theirs, found = self._key, target._key, list(self._key.objects())
 
@@ -210,12 +233,12 @@ class Location:
 
 @contextmanager
 def translating_storage_errors(location: Location) -> Iterator[None]:
-    """Turn a failure to reach storage into an error that says what to check."""
+    """Turn denied access, or S3 being missing or unreachable, into an InputError with advice."""
     try:
         try:
             yield
         except InputError:
-            if not location.is_local:  # a missing bucket has so far looked merely empty
+            if not location.is_local:  # raises if the real cause is a missing S3 bucket
                 any(location._key.objects())
             raise
     except PermissionError as error:

@@ -1,4 +1,7 @@
-"""Delimited text, in whatever encoding and dialect, as batches of text cells."""
+"""Read delimited text as batches of text cells, detecting its encoding, delimiter and header.
+
+Wherever a function takes `name`, it is the file's name in messages.
+"""
 
 import codecs
 import csv
@@ -19,8 +22,8 @@ from ubi_ray.errors import InputError
 from ubi_ray.tables import header, limits
 from ubi_ray.tables.findings import Findings
 
-_BLOCK_BYTES = 1 << 24
-_PEEK_BYTES = 1 << 16  # enough to learn that a batch is not the last
+_BLOCK_BYTES = 1 << 24  # the most text that is read for one batch
+_PEEK_BYTES = 1 << 16  # a read that is just enough to learn that a batch is not the last
 _LINE_END = re.compile(rb"\r\n|\r|\n")
 # From an undecodable byte, as Python escapes it, to its Windows-1252 letter.
 _WESTERN = {0xDC00 + k: bytes([k]).decode("cp1252", "ignore") or chr(k) for k in range(128, 256)}
@@ -34,14 +37,19 @@ _BYTE_ORDER_MARKS = {
 
 
 class Batch(NamedTuple):
+    """Some rows of a table as raw columns, before any role or type is applied."""
+
     names: list[str]
     columns: list[pa.Array]
-    rows: Ints  # numbered as the user would see them
+    rows: Ints  # each row's number in its file, from 1, as the user would see it
     semicolons: bool = False  # a sign that the file may use decimal commas
 
 
 class _LimitedReader:
-    """Unpacked bytes, refused as soon as they pass a limit."""
+    """Reads a file from its start, and unpacks it if it is gzipped.
+
+    It raises InputError as soon as the data unpacks too far, or a line is too long.
+    """
 
     def __init__(self, file: IO[bytes], name: str) -> None:
         file.seek(0)
@@ -65,7 +73,12 @@ class _LimitedReader:
 def read_text(
     file: IO[bytes], name: str, encoding: str | None, findings: Findings, whole: bool = True
 ) -> Iterator[Batch]:
-    """Unless the `whole` is wanted, the batches after the first start small."""
+    """Yield an empty batch that carries the header, then the file's rows in batches of text.
+
+    A file with no header yields nothing. `encoding` is used unless the file's first bytes show
+    another. Set `whole` to False if only the first batches may be taken, so that the reads after
+    the first start small.
+    """
     start = _LimitedReader(file, name).read(2 * limits.LINE_BYTES)
     encoding = _detect_encoding(start) or encoding or "utf-8"
     text = start.decode(encoding, "replace").removeprefix("\ufeff")
@@ -95,6 +108,7 @@ def read_text(
 
 
 def _detect_encoding(start: bytes) -> str | None:
+    """Return the encoding shown by a byte-order mark or by UTF-16's zero bytes, or else None."""
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
@@ -105,6 +119,11 @@ def _detect_encoding(start: bytes) -> str | None:
 
 
 def _decode_with_fallback(content: bytes, name: str, findings: Findings) -> str:
+    """Return the text of bytes that are not valid UTF-8, and record a notice of that.
+
+    If most of the bytes beyond ASCII look like UTF-8, only the invalid ones are read as
+    Windows-1252. Otherwise they all are.
+    """
     findings.notices.add(
         f"{name} is not all UTF-8, so the rest was read as Windows-1252 (Western European). "
         "If its letters come out wrong, name its code page with --encoding."
@@ -118,7 +137,12 @@ def _decode_with_fallback(content: bytes, name: str, findings: Findings) -> str:
 
 
 def _dialect(text: str) -> tuple[str, list[list[str]], list[int]]:
-    """The delimiter that best explains the first rows, those rows, and the line each ends on."""
+    """Return the delimiter that best fits the first rows, those rows, and the line each ends on.
+
+    A first line such as `sep=;` settles the delimiter. Otherwise the best is the one that gives
+    several columns, then the most known names in the header, then the most rows as wide as the
+    header.
+    """
     declared = re.match(r'"?sep=(.)"?[\r\n]', text)
     best: tuple[Any, str, list[list[str]], list[int]] = ((-1,), ",", [], [])
     for delimiter in declared[1] if declared else ",;\t|":
@@ -145,13 +169,16 @@ def _dialect(text: str) -> tuple[str, list[list[str]], list[int]]:
 
 
 def _blocks(stream: _LimitedReader, encoding: str, skip: int, whole: bool) -> Iterator[bytes]:
-    """Whole rows, after the first `skip` lines. UTF-8 passes through unchecked."""
+    """Yield the text after the first `skip` lines as UTF-8, in blocks that end between rows.
+
+    Input that is said to be UTF-8 already is passed on without being validated.
+    """
     decoder = (
         None
         if codecs.lookup(encoding).name == "utf-8"
         else codecs.getincrementaldecoder(encoding)()
     )
-    held, size = b"", 2 * limits.LINE_BYTES  # a small first block, for those who only peek
+    held, size = b"", 2 * limits.LINE_BYTES  # small at first, as many callers want one batch
     later = _BLOCK_BYTES if whole else _PEEK_BYTES
     while data := stream.read(size):
         held += decoder.decode(data).encode() if decoder else data
@@ -167,11 +194,15 @@ def _blocks(stream: _LimitedReader, encoding: str, skip: int, whole: bool) -> It
 
 
 def _count(data: bytes, character: str, end: int = -1) -> int:
-    """Several times quicker than `bytes.count`."""
+    """Return how often a character occurs in the first `end` bytes, or by default in all.
+
+    This is several times quicker than `bytes.count`.
+    """
     return int(np.count_nonzero(np.frombuffer(data, np.uint8, end) == ord(character)))
 
 
 def _last_row_end(data: bytes) -> int:
+    """Return the offset just after the last line ending that is outside quotes, or 0 if none is."""
     newline = b"\n" if b"\n" in data else b"\r"
     cut = last = data.rfind(newline, 0, len(data) - (newline == b"\r")) + 1
     in_quotes = b'"' in data and _count(data, '"', cut) % 2
@@ -186,10 +217,15 @@ def _last_row_end(data: bytes) -> int:
 def _parse(
     block: bytes, first_row: int, delimiter: str, names: list[str], name: str, findings: Findings
 ) -> tuple[Batch, int]:
-    """A block's batch, and how many rows the block held."""
+    """Return a block of text as a batch, and the number of rows in the block, skipped or not.
+
+    `first_row` is the number of the block's first row in the file. A row with the wrong number of
+    cells is skipped, and is a fault unless it is empty or a totals row.
+    """
     ragged: list[int] = []
 
     def on_ragged(row: Any) -> str:
+        """Record a row that has the wrong number of cells, and tell Arrow to skip it."""
         ragged.append(row.number - 1)
         if not row.text.strip(f'{delimiter}" \t\r\n\x1a'):
             findings.counts["empty rows skipped"] += 1
@@ -224,7 +260,7 @@ def _parse(
     count, columns = len(table) + len(ragged), [column.combine_chunks() for column in table.columns]
     rows = first_row + np.delete(np.arange(count), ragged)
     if quoted and max(_count(block, "\n"), _count(block, "\r")) > count:
-        # A quote that is never closed swallows the rows after it without a sound.
+        # An unclosed quote silently swallows later rows, so look for a cell that holds a whole row.
         separator = "\\" + delimiter if delimiter == "|" else delimiter
         whole_row = rf"[\r\n]([^\r\n{separator}]*{separator}){{{min(len(names) - 1, 50)}}}"
         for column, cells in zip(names, columns, strict=True):
@@ -239,6 +275,7 @@ def _parse(
 
 
 def _as_utf8(block: bytes, name: str, findings: Findings) -> bytes:
+    """Return the block as valid UTF-8, reading it as Windows-1252 where it is not."""
     try:
         block.isascii() or block.decode()
     except UnicodeDecodeError:

@@ -1,4 +1,4 @@
-"""An xlsx sheet as a batch of text cells."""
+"""Read one sheet of an xlsx workbook as a batch."""
 
 import zipfile
 from collections.abc import Iterator
@@ -17,7 +17,11 @@ from ubi_ray.tables.text_files import Batch
 def read_workbook(
     file: IO[bytes], name: str, wanted: str | None, findings: Findings
 ) -> Iterator[Batch]:
-    """The `wanted` sheet, or the one that names columns we know, or the first with a table."""
+    """Yield one batch with all the rows of a sheet, or nothing if every sheet is empty.
+
+    The sheet is the one titled `wanted`, or else the first whose header has the most known names.
+    Raise InputError if several sheets each have two or more such names.
+    """
     try:
         if (
             sum(entry.file_size for entry in zipfile.ZipFile(file).infolist())
@@ -57,6 +61,7 @@ def read_workbook(
 
 
 def _titles(titles: list[str], wanted: str | None, name: str) -> list[str]:
+    """Return the titles that match `wanted` in any letter case, or all of them if it is None."""
     if wanted is None:
         return titles
     if found := [title for title in titles if title.strip().lower() == wanted.strip().lower()]:
@@ -65,12 +70,14 @@ def _titles(titles: list[str], wanted: str | None, name: str) -> list[str]:
 
 
 def _column(cells: list[object]) -> pa.Array:
+    """Return a column as float64 if every filled cell is a number, and otherwise as text."""
     if all(type(cell) in (int, float) or cell == "" for cell in cells):
         return pa.array([None if cell == "" else cell for cell in cells], pa.float64())
     return pa.array(map(_text, cells), pa.string())
 
 
 def _text(cell: object) -> str | None:
+    """Return a cell as text, with a whole float written as an integer, or None if it is empty."""
     if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:
         return str(int(cell))
     return str(cell) or None
