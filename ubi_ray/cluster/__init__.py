@@ -1,1 +1,1 @@
-"""Where the shards run: in this process, or as Ray actors."""
+"""Run shards in this process or as Ray actors, and run training and scoring through Ray."""

@@ -1,4 +1,8 @@
-"""The pool as Ray actors. A lost actor is replaced, and rebuilt by repeating its calls."""
+"""A pool whose shards are Ray actors, one for each worker.
+
+Every call that changes the shards is kept in a *journal*. When an actor is lost, a new one takes
+its place and replays the journal.
+"""
 
 import logging
 import time
@@ -15,13 +19,13 @@ from ubi_ray.errors import InputError, RunError
 log = logging.getLogger("ubi_ray")
 
 _MOST_LOSSES = 8  # of one shard during one call, after which the call itself is the likely cause
-_REPLACEMENT_WAIT = 10.0
-_SLOW_START = 60.0
+_REPLACEMENT_WAIT = 10.0  # seconds that a new actor waits for a CPU before it may share one
+_SLOW_START = 60.0  # seconds allowed for an actor that has its CPU to start
 _SAME_LOSS = 1.0  # seconds, within which the actors of one node are all reported dead
 
 
 def await_cpus(wait: float) -> int:
-    """The cluster's CPUs, as soon as it has any."""
+    """Return how many CPUs the cluster has once it has any, waiting up to `wait` seconds."""
     began = time.monotonic()
     while (cpus := int(ray.cluster_resources().get("CPU", 0))) < 1:
         _check_timeout(began, wait)
@@ -30,6 +34,7 @@ def await_cpus(wait: float) -> int:
 
 
 def _check_timeout(began: float, wait: float) -> None:
+    """Raise RunError if over `wait` seconds have passed since `began`, a `time.monotonic` value."""
     if time.monotonic() - began > wait:
         raise RunError(
             f"The cluster lost its workers and got no new ones in {wait:.0f} s. "
@@ -39,14 +44,22 @@ def _check_timeout(began: float, wait: float) -> None:
 
 @ray.remote
 class ShardActor(Shard):
+    """A shard in a Ray worker process of its own."""
+
     def run_packed(self, call: bytes) -> Any:
+        """Run a pickled `Call` and return its result."""
         return self.run(cloudpickle.loads(call))
 
     def ready(self) -> None:
-        pass
+        """Do nothing, so that the caller can wait on this to learn that the actor has started."""
 
 
 class ActorPool(Pool):
+    """A pool of `workers` shards on Ray, which survives the loss of actors.
+
+    The actors start at the first call. `wait` is how many seconds to wait for the cluster's CPUs.
+    """
+
     def __init__(self, workers: int, wait: float) -> None:
         super().__init__(workers)
         self.workers, self.wait = workers, wait
@@ -55,6 +68,7 @@ class ActorPool(Pool):
         self._has_started = False
 
     def run(self, call: Call, changes: bool) -> list[Any]:
+        """Return each shard's result of `call`, and add it to the journal if it `changes` them."""
         if not self._actors:
             self._start()
         packed = cloudpickle.dumps(call)  # once, however many actors there are
@@ -65,18 +79,26 @@ class ActorPool(Pool):
         return answers
 
     def release(self) -> None:
+        """Kill the actors and forget the journal. The next call starts fresh shards."""
         for actor in self._actors:
             ray.kill(actor)
         self._actors, self._journal = [], []
 
     def usable_workers(self) -> int:
+        """Return how many workers the cluster has CPUs for, after waiting for at least one."""
         return min(await_cpus(self.wait), self.workers)
 
     def _actor(self, number: int, **placement: Any) -> Any:
+        """Return a new actor for shard `number`, with one CPU unless `placement` overrides that."""
         placement = {"num_cpus": 1, **placement}
         return ShardActor.options(**placement).remote(ShardId(number, self.workers))  # type: ignore[attr-defined]
 
     def _start(self) -> None:
+        """Start an actor for each shard, and wait for them.
+
+        The first time, raise InputError if they do not all start in time. On a restart after
+        `release`, replace any that are late, so that they can share CPUs.
+        """
         self._actors = [self._actor(number) for number in range(self.workers)]
         pending = [actor.ready.remote() for actor in self._actors]
         if self._has_started:  # so any CPU that is missing now was lost, and we do without
@@ -100,7 +122,11 @@ class ActorPool(Pool):
                 log.info("Waiting for %d workers; the cluster has %.0f CPUs", len(pending), cpus)
 
     def _answer(self, number: int, pending: list[list[Any]], call: bytes) -> Any:
-        """A shard's answer to the last of its pending calls. Any before that one rebuild it."""
+        """Return shard `number`'s result of the pickled `call`, rebuilding the shard if it is lost.
+
+        `pending` holds each shard's outstanding Ray futures. The last is for `call`, and any before
+        it replay the journal.
+        """
         for _ in range(_MOST_LOSSES):
             try:
                 return ray.get(pending[number])[-1]
@@ -120,6 +146,7 @@ class ActorPool(Pool):
         )
 
     def _rebuild(self, lost: list[int], pending: list[list[Any]], call: bytes) -> None:
+        """Replace the `lost` shards' actors, and queue the journal and then `call` on each."""
         for number in lost:
             log.warning("worker %d was lost. Replacing it and reloading its shard.", number)
         self._replace(lost)
@@ -128,11 +155,16 @@ class ActorPool(Pool):
             pending[number] = [run.remote(each) for each in (*self._journal, call)]
 
     def _renew(self, number: int, **placement: Any) -> Any:
+        """Replace one shard's actor with an empty one, and return a future for its being ready."""
         ray.kill(self._actors[number])
         self._actors[number] = self._actor(number, **placement)
         return self._actors[number].ready.remote()
 
     def _replace(self, numbers: list[int]) -> None:
+        """Give these shards new actors and wait for them, or have them share CPUs if none is free.
+
+        Raise RunError if they cannot be started in time.
+        """
         began, ready = time.monotonic(), {self._renew(number): number for number in numbers}
         late = list(ready)
         while late and (
@@ -149,7 +181,7 @@ class ActorPool(Pool):
 
 
 def _lost_after(number: int, pending: list[list[Any]]) -> list[int]:
-    """The later shards that are gone too, as when a whole node is."""
+    """Return the shards after `number` whose actors have died too, as when a whole node is lost."""
     later = {pending[other][-1]: other for other in range(number + 1, len(pending))}
     lost = []
     for answer in later and ray.wait(list(later), num_returns=len(later), timeout=_SAME_LOSS)[0]:

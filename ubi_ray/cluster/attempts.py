@@ -1,4 +1,4 @@
-"""Telling a lost worker from an error, inside Ray Train and Ray Data."""
+"""Retry a Ray Train or Ray Data job that loses a worker, and keep those libraries quiet."""
 
 import itertools
 import logging
@@ -10,11 +10,11 @@ from ubi_ray.errors import InputError, RunError
 
 log = logging.getLogger("ubi_ray")
 
-_ATTEMPTS = 4
+_ATTEMPTS = 4  # at one stage, counting the first
 
 
 def _causes(error: BaseException) -> list[BaseException]:
-    """What went wrong, out of the layers in which Ray wraps it."""
+    """Return the underlying errors, unwrapped from Ray's. Each failed worker may have its own."""
     from ray.exceptions import RayTaskError
     from ray.train import ControllerError, WorkerGroupError
 
@@ -28,7 +28,7 @@ def _causes(error: BaseException) -> list[BaseException]:
 
 
 def _is_loss(cause: BaseException) -> bool:
-    """Whether an error says only that some process has gone."""
+    """Return whether an error says only that a process or node was lost, or could not start."""
     from ray import exceptions as core
     from ray.train.v2._internal import exceptions as training
     from ray.train.v2.api.exceptions import PreemptionError
@@ -53,9 +53,11 @@ def _is_loss(cause: BaseException) -> bool:
 
 
 def retry_on_worker_loss(stage: str, attempt: Callable[[int], object]) -> None:
-    """Start a stage again when it loses a worker. Any other error would only happen again.
+    """Call `attempt(0)`, and then `attempt(1)` and so on for as long as a worker is lost.
 
-    Ray Train's own retries wait for ever for as many workers as there were at first.
+    Any other error would only happen again, so it is raised at once. `stage` names the work in
+    messages. Ray Train's own retries are not used, because they wait for ever for as many workers
+    as there were at first.
     """
     from ray.exceptions import RayError
     from ray.train import TrainingFailedError
@@ -77,7 +79,7 @@ def retry_on_worker_loss(stage: str, attempt: Callable[[int], object]) -> None:
 
 @contextmanager
 def silenced() -> Iterator[None]:
-    """Keep those libraries' logs and warnings from the user."""
+    """Hide the logs and warnings of Ray Train and Ray Data from the user inside the block."""
     import ray.train  # which sets up its loggers, and Ray Data's  # noqa: F401
 
     loggers = [logging.getLogger(name) for name in ("ray.data", "ray.train")]

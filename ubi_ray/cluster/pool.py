@@ -1,4 +1,9 @@
-"""A pool of shards, and the handles through which a coordinator reaches their objects."""
+"""A pool of shards, and the handles through which a coordinator reaches their objects.
+
+A *shard* holds its share of the data as objects, and runs functions on them. The *coordinator* is
+the process that runs the command, and it sends every call to all the shards. `Pool` keeps its
+shards in that same process, and `actors.ActorPool` puts them on Ray.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -22,13 +27,19 @@ class ShardId(NamedTuple):
 
 @dataclass(frozen=True)
 class Name:
-    """Stands for one of a shard's objects."""
+    """The key under which every shard stores one of its objects. `Name(0)` holds its `ShardId`."""
 
     number: int
 
 
 class Call(NamedTuple):
-    function: Callable[..., Any] | None  # none drops the object
+    """A function call for every shard to run.
+
+    Each shard replaces any `Name` in `args` with its own object. Given `keep_as`, it stores the
+    result under that name and returns nothing.
+    """
+
+    function: Callable[..., Any] | None  # None drops the object that `args[0]` names
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     keep_as: Name | None = None
@@ -41,6 +52,7 @@ class Shard:
         self._objects: dict[Name, Any] = {Name(0): shard_id}
 
     def run(self, call: Call) -> Any:
+        """Run a call on this shard's objects, and return its result unless it is to be kept."""
         if call.function is None:
             self._objects.pop(call.args[0], None)
             return None
@@ -53,10 +65,13 @@ class Shard:
 
 
 class Pool:
-    """Shards in this process, which take turns on its cores."""
+    """A set of shards in this process, which run on threads.
 
-    workers = 0
-    wait = 0.0  # seconds, for a cluster to give workers
+    All work starts from `shard_ids`, the handle on each shard's `ShardId`.
+    """
+
+    workers = 0  # the number of Ray workers, so 0 means that Ray is not used
+    wait = 0.0  # seconds to wait for a cluster to provide workers
 
     def __init__(self, shards: int = 1) -> None:
         self.shards, self._names = shards, map(Name, itertools.count(1))
@@ -64,17 +79,26 @@ class Pool:
         self.shard_ids: Sharded[ShardId] = _Handle(self, Name(0))
 
     def usable_workers(self) -> int:
-        """How many of the workers could run now, which is fewer once a node is lost."""
+        """Return how many of the workers could run now, which is fewer once a node is lost."""
         return self.workers
 
     def is_small(self, buckets: int) -> bool:
-        """Whether starting new processes would take longer than the work on so many buckets."""
+        """Return whether there is at most one bucket for each worker.
+
+        Starting new processes would then take longer than the work itself.
+        """
         return buckets <= self.workers
 
     def new_name(self) -> Name:
+        """Return a name that no object in this pool has had."""
         return next(self._names)
 
     def run(self, call: Call, changes: bool) -> list[Any]:
+        """Return each shard's result of `call`, in shard order.
+
+        `changes` says whether the call alters the shards, which matters to a pool that rebuilds
+        them.
+        """
         if not self._shards:
             self._shards = [Shard(ShardId(number, self.shards)) for number in range(self.shards)]
         return in_threads(lambda shard: shard.run(call), self._shards)
@@ -86,6 +110,8 @@ class Pool:
 
 @dataclass(frozen=True)
 class _Handle:
+    """The implementation of `Sharded`: a pool, and the `Name` of one object in each shard."""
+
     pool: Pool
     reference: Any
 

@@ -1,4 +1,4 @@
-"""Mapping buckets' files through Ray Data, or in the pool itself where that is quicker."""
+"""Apply a function to the buckets' files through Ray Data, or in the pool if that is quicker."""
 
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -16,11 +16,12 @@ from ubi_ray.tables.storage import Location
 
 Mapper = Callable[[pa.Table], pa.Table]
 
-_LOOK_EVERY = 1.0  # seconds
+_LOOK_EVERY = 1.0  # seconds between checks that the cluster still has a CPU
 
 
 @contextmanager
 def _on_ray(pool: Pool) -> Iterator[None]:
+    """Make Ray Data quiet inside the block, and make it fail if it has no CPU for too long."""
     import ray.data
 
     context = ray.data.DataContext.get_current().copy()  # the caller's own is left alone
@@ -34,7 +35,7 @@ def _on_ray(pool: Pool) -> Iterator[None]:
 
 
 def _watch_for_cpus(wait: float) -> Any:
-    """A hook that fails a Ray Data job once the cluster has had no CPU for `wait` seconds."""
+    """Return a callback class that fails a Ray Data job after `wait` seconds without any CPU."""
     from ray.data._internal.execution.execution_callback import ExecutionCallback
 
     from ubi_ray.cluster.actors import await_cpus
@@ -51,6 +52,7 @@ def _watch_for_cpus(wait: float) -> Any:
 
 
 def _dataset(pool: Pool, files: Sequence[Location]) -> Any:
+    """Return a Ray dataset of the Parquet files, or raise RunError if no worker is left to read."""
     import ray.data
 
     def opened() -> Any:
@@ -70,6 +72,7 @@ def _dataset(pool: Pool, files: Sequence[Location]) -> Any:
 def _map_share(
     shard_id: ShardId, files: Sequence[Location], function: Mapper, folder: Location
 ) -> None:
+    """Apply `function` to this shard's share of the files, each of which holds one bucket."""
     for number in shard_id.share_of(len(files)):
         table = function(outputs.read_file(files[number]))
         own = folder / f"bucket={table['bucket'][0]}"
@@ -79,7 +82,12 @@ def _map_share(
 def map_by_bucket(
     pool: Pool, files: Sequence[Location], function: Mapper, folder: Location
 ) -> None:
-    """Replace `folder` with a function of all rows, each under `bucket=N` by its column."""
+    """Apply `function` to all rows of the Parquet `files`, and replace `folder` with the results.
+
+    Each file must hold the rows of one bucket. `function` may be given them in any batches, and
+    must return a `bucket` column, by which its rows are written under `folder/bucket=N`. A large
+    job on Ray first releases the pool to free its CPUs, so the shards lose their objects.
+    """
     if not pool.workers or pool.is_small(len(files)):
         folder.remove()
         pool.shard_ids.map(_map_share, files, function, folder)

@@ -1,4 +1,4 @@
-"""Training through Ray Train, or the same function in this process."""
+"""Run a training function through Ray Train, or in this process if the pool does not use Ray."""
 
 import math
 import os
@@ -15,7 +15,7 @@ from ubi_ray.compute.threads import in_threads
 from ubi_ray.tables import outputs
 from ubi_ray.tables.storage import Location
 
-Fit = Callable[[pa.Table, bool], None]
+Fit = Callable[[pa.Table, bool], None]  # given a worker's rows, and whether it is the first worker
 
 _FAST_START = {
     "RAY_TRAIN_HEALTH_CHECK_INTERVAL_S": "0.2",  # each of the controller's steps waits for this
@@ -24,11 +24,17 @@ _FAST_START = {
 
 
 def _read_all(files: Sequence[Location]) -> pa.Table:
+    """Return the rows of the Parquet files as one table, in the order of the files."""
     return pa.concat_tables(in_threads(outputs.read_file, files))
 
 
 def train(pool: Pool, files: Sequence[Location], fit: Fit, scratch: Location) -> None:
-    """Call `fit(rows, is_first_worker)` on each worker, with XGBoost's collective joining them."""
+    """Call `fit(rows, is_first_worker)` on each training worker, with its share of the `files`.
+
+    XGBoost's collective joins the workers, so that they train one model. Ray Train keeps its own
+    files under `scratch`. Unless the job is small and on one node, the pool is released first to
+    free its CPUs, so the shards lose their objects.
+    """
     if not pool.workers:
         fit(_read_all(files), True)
         return
@@ -50,9 +56,11 @@ def train(pool: Pool, files: Sequence[Location], fit: Fit, scratch: Location) ->
 
 
 def spread(nodes: Sequence[int], cpus: int, most: int) -> tuple[int, int]:
-    """How many workers, at one a node, and their threads, given each node's CPUs.
+    """Return the number of training workers, at most one on each node, and the threads for each.
 
-    Workers move in step, so all get the same threads. The fewest that use most of `cpus` win.
+    `nodes` holds each node's CPUs, `cpus` limits the threads in all, and `most` limits the workers.
+    Workers move in step, so all get the same number of threads. The choice that uses the most CPUs
+    wins, and on a tie the one with the fewest workers.
     """
     largest = enumerate(sorted(nodes, reverse=True)[:most], 1)
     choices = [(workers, min(own, cpus // workers)) for workers, own in largest]
@@ -68,12 +76,17 @@ def _trainer(
     borrowed: str | None,
     storage: Location,
 ) -> Any:
+    """Return a Ray trainer that runs `fit` on `workers` workers, and does not retry.
+
+    `borrowed` is the id of a node on which to run without reserving CPUs, because the idle pool
+    holds them, or None to reserve them as usual.
+    """
     import ray.train
     from ray.train.backend import BackendConfig
     from ray.train.v2.api.config import FailureConfig, RunConfig, ScalingConfig
 
     def on_worker() -> None:
-        # Each reads its own files. Ray Data would hold a second copy, and deal it out in any order.
+        # Each reads its own files. Ray Data would hold a second copy, and split it in any order.
         rank = ray.train.get_context().get_world_rank()
         fit(_read_all(files[rank::workers]), rank == 0)
 
@@ -81,7 +94,7 @@ def _trainer(
     openmp = {"OMP_NUM_THREADS": str(threads), "OMP_WAIT_POLICY": "PASSIVE"}
     openmp["OPENBLAS_NUM_THREADS"] = "1"  # whose threads would spin too
     placement: dict[str, Any] = {"resources_per_worker": {"CPU": threads}}
-    if borrowed:  # Ray wants something asked for, so that is a byte
+    if borrowed:  # Ray insists on some resource, so ask for one byte of memory
         placement = {
             "resources_per_worker": {"CPU": 0, "memory": 1},
             "label_selector": {"ray.io/node-id": borrowed},
@@ -105,7 +118,10 @@ def _trainer(
 
 
 def _lean_trainer(scaling: Any, borrowed: bool) -> Any:
-    """XGBoostTrainer, less the helper processes that we have no use for. Each takes seconds."""
+    """Return a subclass of XGBoostTrainer that does not start the helper processes we do not use.
+
+    Each of them takes seconds to start. `borrowed` says that the workers reserve no CPUs.
+    """
     from ray.train.v2._internal.callbacks.datasets import DatasetsCallback
     from ray.train.v2._internal.callbacks.placement_group_callback import (
         PlacementGroupCleanerCallback,
@@ -115,10 +131,14 @@ def _lean_trainer(scaling: Any, borrowed: bool) -> Any:
     from ray.train.v2.xgboost.xgboost_trainer import XGBoostTrainer
 
     class NoDatasets(WorkerGroupCallback):
+        """Tells each worker that it has no dataset, in place of Ray's callback for datasets."""
+
         def before_init_train_context(self, workers: list[Any]) -> dict[str, list[Any]]:
             return {"dataset_shard_provider": [None] * len(workers)}
 
     class NoAutoscaling(FixedScalingPolicy):
+        """A fixed number of workers, for which nothing is requested from the autoscaler."""
+
         def _send_resource_request(self) -> None:
             pass
 

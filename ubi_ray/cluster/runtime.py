@@ -1,4 +1,4 @@
-"""Choosing where a run happens, and starting or joining Ray for it."""
+"""Choose where a run happens: in this process, on a local Ray, or on an existing Ray cluster."""
 
 import logging
 import os
@@ -16,10 +16,12 @@ from ubi_ray.errors import InputError
 
 log = logging.getLogger("ubi_ray")
 
-BUCKET_BYTES = 128e6
-# A process deals a large input to this many shards on any machine, so that all give one plan.
+BUCKET_BYTES = 128e6  # the most unpacked input for one bucket, on average
+# Without Ray, an input of at least BUCKET_BYTES is split among this many shards. The number does
+# not depend on the machine's cores, so that every machine gives the same plan.
 _THREADED_SHARDS = 8
-# Ray pays for its start only with more cores than those shards can use, and from about this size.
+# Ray is worth its start-up time only with more cores than those shards can use, and an input of
+# about this size or more.
 _RAY_PAYS_FROM_BYTES = 400e6
 
 _QUIET = {
@@ -38,17 +40,27 @@ _USUAL_PRIORITY = {"RAY_worker_niceness": "0"}
 
 
 def _is_running() -> bool:
+    """Return whether Ray is already initialised in this process, without importing it."""
     return "ray" in sys.modules and bool(sys.modules["ray"].is_initialized())
 
 
 def is_attached(address: str | None) -> bool:
-    """Whether there is a cluster to use. Inside a job, Ray sets RAY_ADDRESS."""
+    """Return whether there is an existing Ray to use.
+
+    There is if Ray is already running here, or if `address` or RAY_ADDRESS names a cluster. Ray
+    sets that variable inside a job.
+    """
     return _is_running() or (address or os.environ.get("RAY_ADDRESS")) not in (None, "", "local")
 
 
 @contextmanager
 def open_pool(workers: int | None, address: str | None, wait: float, size: float) -> Iterator[Pool]:
-    """The pool that the options ask for. `size` is the input's, in bytes."""
+    """Yield the pool that the options ask for, starting or joining Ray if that is needed.
+
+    `workers` is 0 to run in this process. If it is None, an existing cluster gives a worker for
+    each CPU, and otherwise a local Ray starts only for a large input on a large machine. `wait` is
+    the seconds to wait for workers, and `size` is the input's size in bytes.
+    """
     running, attached = _is_running(), is_attached(address)
     address = address or os.environ.get("RAY_ADDRESS")
     if workers is None and not attached:
@@ -75,6 +87,7 @@ def open_pool(workers: int | None, address: str | None, wait: float, size: float
 
 @contextmanager
 def _joined(address: str) -> Iterator[None]:
+    """Connect to the Ray cluster at `address` for the block, or raise InputError saying why not."""
     if address != "auto":
         try:
             parts = urlsplit(address if "://" in address else f"//{address}")
@@ -109,7 +122,7 @@ def _joined(address: str) -> Iterator[None]:
 
 @contextmanager
 def local_ray(cpus: int) -> Iterator[None]:
-    """A Ray of our own that contacts nothing beyond loopback."""
+    """Run a private Ray with `cpus` CPUs for the block. It contacts nothing beyond loopback."""
     with environment(_USUAL_PRIORITY | dict(os.environ) | _QUIET | _LOOPBACK):
         import ray
         from ray._private import ray_constants, worker
@@ -145,7 +158,7 @@ def local_ray(cpus: int) -> Iterator[None]:
 
 @contextmanager
 def environment(values: dict[str, str]) -> Iterator[None]:
-    """Set these variables. Afterwards, undo that and whatever else was set meanwhile."""
+    """Set these environment variables for the block, and then restore the whole environment."""
     before = dict(os.environ)
     os.environ.update(values)
     try:
@@ -158,7 +171,7 @@ def environment(values: dict[str, str]) -> Iterator[None]:
 
 @contextmanager
 def _muted() -> Iterator[None]:
-    """Ray's C++ code logs straight to standard error, past Python's logging."""
+    """Discard standard error for the block, since Ray's C++ code bypasses Python's logging."""
     saved = os.dup(2)
     with open(os.devnull, "w") as nowhere:
         os.dup2(nowhere.fileno(), 2)
@@ -171,7 +184,7 @@ def _muted() -> Iterator[None]:
 
 @contextmanager
 def _home_without_probes() -> Iterator[str]:
-    """A stand-in home folder for Ray's processes.
+    """Yield the path of a temporary home folder for Ray's processes.
 
     Ray asks cloud metadata servers where it is, even with usage statistics off, unless the home
     folder holds a launcher file. Everything else is linked from the real home, so the user's AWS

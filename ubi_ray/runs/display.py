@@ -1,4 +1,8 @@
-"""Showing which stage is running, how far it is and the time left."""
+"""Show which step is running, how far it has got and how long is left.
+
+Progress is a *share* of the step, from 0 to 1. A worker in another process reports its share
+through a *note*, a small JSON file that the coordinator polls.
+"""
 
 import logging
 import threading
@@ -11,12 +15,13 @@ from dataclasses import dataclass, field
 from ubi_ray.tables.storage import Location
 
 log = logging.getLogger("ubi_ray")
-_LINE_EVERY, _BAR_EVERY, _NOTE_EVERY = 10.0, 0.25, 2.0  # seconds
+# Seconds between log lines, between redraws of the bar, and between reads or writes of a note.
+_LINE_EVERY, _BAR_EVERY, _NOTE_EVERY = 10.0, 0.25, 2.0
 
 
 @dataclass
 class Meter:
-    """One stage's progress. Work in another process reports through a small file."""
+    """One step's progress. Call it with the share done, which is never allowed to fall."""
 
     title: str
     note: Location
@@ -28,7 +33,10 @@ class Meter:
         self.share = max(self.share, share)
 
     def look(self) -> str:
-        """The time so far, and what is left at this pace."""
+        """Read the note if it is due, and return text that gives the share done and time left.
+
+        Until enough is done to estimate from, the text gives only the time so far.
+        """
         if time.monotonic() - self._read_at > _NOTE_EVERY:
             self._read_at = time.monotonic()
             with suppress(Exception):  # there may be no note, and progress is never worth failing
@@ -41,7 +49,10 @@ class Meter:
 
 @dataclass
 class Note:
-    """A listener that can be sent to a worker."""
+    """A progress listener for a worker, which now and then writes the share done to `file`.
+
+    The first call only starts the clock, so a short step writes nothing.
+    """
 
     file: Location
     _written_at: float = 0.0
@@ -55,6 +66,7 @@ class Note:
 
 @contextmanager
 def _every(seconds: float, action: Callable[[], object]) -> Iterator[None]:
+    """Call `action` on a background thread at this interval, for as long as the block runs."""
     over = threading.Event()
 
     def repeat() -> None:
@@ -69,13 +81,13 @@ def _every(seconds: float, action: Callable[[], object]) -> Iterator[None]:
 
 
 def as_lines(meter: Meter) -> AbstractContextManager[None]:
-    """Plain lines on the logger, for logs, Ray jobs and Python."""
+    """Return a context that logs progress as plain lines, for log files, Ray jobs and Python."""
     return _every(_LINE_EVERY, lambda: log.info("  %s: %s", meter.title, meter.look()))
 
 
 @contextmanager
 def as_bar(meter: Meter) -> Iterator[None]:
-    """A bar on the terminal, which goes when the stage ends."""
+    """Show a progress bar on standard error while the block runs, and remove it afterwards."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn
 
@@ -93,6 +105,7 @@ def as_bar(meter: Meter) -> Iterator[None]:
 
 
 _BAR_TEXTS = ("description", "fields[left]")
+# How progress is shown. The command line sets it to `as_bar` on a terminal.
 shown: ContextVar[Callable[[Meter], AbstractContextManager[None]]] = ContextVar(
     "shown", default=as_lines
 )

@@ -1,10 +1,13 @@
-"""A risk model on disk, and its use on a table's columns.
+"""Write and load a risk model's folder, and encode a table's features for the model.
 
-model.json      the format version, the features and the calibration
-boosters/       XGBoost's own format, a file for each target and fold. From format 2, the linear
-                models that they start from are in a JSON file for each target.
-trained_on/     sorted hashes of the drivers who trained it, so they can be scored out of fold
-metrics.json    held-out metrics
+    model.json      the format version, the features and the calibration
+    boosters/       XGBoost's own format, a file for each target and fold. From format 2, the
+                    linear models that they start from are in a JSON file for each target.
+    trained_on/     sorted keys of the drivers who trained it, so they can be scored out of fold
+    metrics.json    held-out metrics
+
+The *targets* are the claim rate and the severity. A row's *key* is a 64-bit hash of its driver's id
+or, in a table without ids, of its features.
 """
 
 from collections import Counter
@@ -43,7 +46,11 @@ _TARGETS = ("rate", "severity")
 def encode(
     table: pa.Table, features: Sequence[Feature], counts: Counter[str] | None = None
 ) -> Floats:
-    """A matrix of features. Blanks, and labels that the model does not know, are missing values."""
+    """Return a staged table's features as a float32 matrix of shape (rows, features).
+
+    A label becomes its index among the feature's labels. Blanks, and labels that the model does not
+    know, become NaN, and the number of each is added to `counts`.
+    """
     matrix = np.empty((len(table), len(features)), np.float32, order="F")
     counts = Counter() if counts is None else counts
     for k, feature in enumerate(features):
@@ -65,24 +72,34 @@ def encode(
 
 
 def fingerprints(matrix: Floats) -> Keys:
-    """A key for each row of a table without ids, whose row numbers identify nobody."""
+    """Return a key for each row of a feature matrix, by hashing its values.
+
+    This is for a table without ids, whose row numbers would not identify a driver in another table.
+    """
     keys = np.zeros(len(matrix), np.uint64)
-    for column in matrix.T:
+    for column in matrix.T:  # adding 0 turns -0.0 into 0.0, so that they hash alike
         keys = ids.scramble(keys ^ np.nan_to_num(column + 0, nan=-1e30).view(np.uint32), 0)
     return keys
 
 
 def folds_of(keys: Keys, seed: int) -> Ints:
+    """Return each key's cross-validation fold, from 0 to FOLDS - 1."""
     return (FOLDS * ids.draws(keys, seed, "fold")).astype(np.int8)
 
 
 def write_keys(folder: Location, bucket: int, keys: Keys) -> None:
+    """Record the keys of one bucket's training rows, as sorted, distinct, little-endian uint64."""
     keys = np.sort(keys)  # many times quicker than np.unique, which hashes
     distinct = np.append(keys[:1], keys[1:][keys[1:] != keys[:-1]])
     (folder / f"trained_on/{bucket}.u64").write(distinct.astype("<u8").tobytes())
 
 
 def write(folder: Location, trained: Trained, periods: list[str], seed: int, by_id: bool) -> None:
+    """Write all of a model's folder but `trained_on/`, which `write_keys` fills.
+
+    `periods` labels the entries of `trained.levels`, and `seed` is the one that chose the folds.
+    `by_id` says whether rows were keyed by driver id, and not by their features.
+    """
     model, levels, metrics = trained
     calibration, boosters = {}, {}
     for name, target in zip(_TARGETS, (model.rate, model.severity), strict=True):
@@ -112,18 +129,22 @@ def write(folder: Location, trained: Trained, periods: list[str], seed: int, by_
 
 @dataclass(frozen=True)
 class StoredModel:
-    """A model folder, light enough to send to workers, who load the rest."""
+    """A stored model's description, light enough to send to workers, who load the boosters."""
 
     folder: Location
     design: Design
     seed: int
-    by_id: bool
-    calibration: tuple[tuple[str, float, float], ...]
-    period_levels: tuple[tuple[str, float], ...]  # of the log claim rate, the latest last
-    has_starts: bool
+    by_id: bool  # whether keys are hashes of driver ids, and not of features
+    calibration: tuple[tuple[str, float, float], ...]  # (target, intercept, slope)
+    period_levels: tuple[tuple[str, float], ...]  # (label, shift in log claim rate), latest last
+    has_starts: bool  # whether the boosters start from linear models
 
     @classmethod
     def at(cls, folder: Location) -> "StoredModel":
+        """Return the model in `folder`, or in its `model/` subfolder if it is a run.
+
+        Raise InputError if there is none, or if a booster's file is missing.
+        """
         if not (folder / "model.json").exists() and (folder / "model/model.json").exists():
             folder = folder / "model"  # a run of reprice holds its model there
         stored = read_versioned(folder / "model.json", "a model folder", MODEL_VERSION)
@@ -145,7 +166,10 @@ class StoredModel:
         return cls(folder, design, stored["seed"], by_id, lines, tuple(levels), has_starts)
 
     def levels(self, periods: Sequence[str]) -> Floats:
-        """Each period's level over the latest's, which any period that we do not know takes."""
+        """Return each labelled period's log claim rate less that of the latest training period.
+
+        A period that the model was not trained on gets 0.
+        """
         known, latest = dict(self.period_levels), self.period_levels[-1][1]
         return np.array([known.get(period, latest) - latest for period in periods])
 
@@ -154,13 +178,15 @@ class StoredModel:
         return len(self.calibration) > 1
 
     def as_input(self) -> Input:
+        """Return the record of this model among the inputs in a run's summary."""
         return Input(table="model", name=self.folder.url, stamp=repr(self.calibration))
 
     def load(self) -> RiskModel:
+        """Return the model with its boosters. Each process caches the last one that it loaded."""
         return _load(self)[0]
 
     def folds(self, keys: Keys) -> Ints:
-        """The fold that held each row out of training, or UNSEEN."""
+        """Return the fold that held each key out of training, or UNSEEN if it did not train it."""
         trained = _load(self)[1]
         if not len(trained):
             return np.full(len(keys), UNSEEN)
@@ -170,7 +196,7 @@ class StoredModel:
         return np.where(seen, folds_of(keys, self.seed), UNSEEN)
 
     def copy_to(self, folder: Location) -> "StoredModel":
-        """A copy in the run's own folder, which every worker can read."""
+        """Copy the model's files to a `folder` that every worker can read, and return the copy."""
         names = [name for name in self.folder.files() if name.split("/")[0] in ENTRIES]
         folder.each(lambda name: (folder / name).write(_content(self.folder / name)), names)
         return replace(self, folder=folder)
@@ -182,6 +208,7 @@ def _content(file: Location) -> bytes:
 
 
 def _starts(stored: StoredModel, target: str) -> list[Linear]:
+    """Return the linear model from which each fold's booster for `target` starts."""
     starts = [
         Linear(each["intercept"], [Profile(**curve) for curve in each["curves"]])
         for each in (stored.folder / f"boosters/{target}-linear.json").read_json()
@@ -193,6 +220,7 @@ def _starts(stored: StoredModel, target: str) -> list[Linear]:
 
 @lru_cache(maxsize=1)  # the calibration is part of the key, so a retrained folder is read again
 def _load(stored: StoredModel) -> tuple[RiskModel, Keys]:
+    """Return the model, and the sorted keys of the rows that trained it."""
     targets = {}
     for name, intercept, slope in stored.calibration:
         files = (stored.folder / f"boosters/{name}-{fold}.ubj" for fold in range(FOLDS))
