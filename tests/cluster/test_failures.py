@@ -68,7 +68,7 @@ def strike(monkeypatch, function, kill):
     monkeypatch.setattr(ActorPool, "_answer", watched)
 
 
-@pytest.mark.parametrize("function", ["slopes", "respond"], ids=["estimation", "solve"])
+@pytest.mark.parametrize("function", ["gradient", "respond"], ids=["estimation", "solve"])
 def test_a_killed_actor_is_replaced(run, undisturbed, monkeypatch, caplog, function):
     strike(monkeypatch, function, lambda pid, _: os.kill(pid, signal.SIGKILL))
     assert_as_good(run("reprice", HISTORY, budget=BUDGET, workers=None), undisturbed)

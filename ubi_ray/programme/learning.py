@@ -242,12 +242,12 @@ def _uncertainty(findings: LikeWithLike, fitter: Pooled) -> Uncertainty:
     if not findings.real_share:
         return Uncertainty([1.0], 0.0, 0.0, *findings.claim_level)
     fit, shape = fitter.fit, findings.shape
-    mean_error = max(findings.movement.relative_error, fit.error)
+    mean_error = max(findings.movement.relative_error, fit.relative_std_error)
     curves = zip(SATURATIONS, shape.responses, shape.chances, strict=True)
     return Uncertainty(
         (pass_through.quantiles(findings.pass_through) / findings.real_share).round(4).tolist(),
         float(np.hypot(mean_error, findings.strata.error if findings.strata else 0.0)),
-        float(fit.persistence_errors @ fit.mean / max(fit.mean.sum(), 1e-9)),
+        float(fit.persistence_std_errors @ fit.mean / max(fit.mean.sum(), 1e-9)),
         *findings.claim_level,
         [list(curve) for curve in curves if curve[2] > 0.002],
         keenest=(findings.real_share * fitter.keenest).tolist(),

@@ -1,4 +1,8 @@
-"""One shard's drivers, and what the coordinator may ask about them."""
+"""One shard's drivers and their plan, with the screening that fixes most at their floors.
+
+A driver's *efficiency* is, as in a knapsack, their saving for each unit of reward: that of the
+first step above their floor, in the period where it is highest. Above 1, a discount pays.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -24,26 +28,31 @@ from ubi_ray.pricing.problem import (
 
 CHUNK = 1024 * WIDTH  # drivers handled at once, where a step visits all of them
 
-# A driver's appeal is the most that one unit of reward saves in claims. These bin its logarithm.
+# The number and width of the bins in a histogram of log efficiency, which starts at 0.
 EFFICIENCY_BINS, EFFICIENCY_STEP = 400, 0.05
 
 
 class Aggregates(NamedTuple):
-    """Sums that hold at any prices."""
+    """Sums over drivers that do not depend on the shadow prices.
 
-    floor_cost: float
-    floor_spend: Floats
-    demand: Floats  # what full discounts would add to a period's spend, by segment and appeal
-    demand_by_period: Floats  # the sum of that demand in each period, as lapses wear it down
+    *Demand* is the money that it takes, in one period, to raise open drivers from floor to cap.
+    """
+
+    floor_cost: float  # the cost with every driver at their floor
+    floor_spend: Floats  # the spend of that plan, with shape (limits, periods)
+    demand: Floats  # with shape (segments, EFFICIENCY_BINS), before any lapses
+    demand_by_period: Floats  # the total demand of the drivers still in force in each period
 
 
 class Totals(NamedTuple):
+    """A plan's cost at present value, and its expected spend with shape (limits, periods)."""
+
     cost: float
     spend: Floats
 
 
 def padded(drivers: Floats, columns: Ints | slice = slice(None)) -> Floats:
-    """A copy of some drivers, filled up to whole blocks with drivers who cost nothing."""
+    """Return a copy of some columns, padded to whole blocks with drivers who cost nothing."""
     count = drivers[:, columns].shape[1] if isinstance(columns, slice) else len(columns)
     block = np.empty((problem.ROWS, count + -count % WIDTH))
     for row, values in zip(block, drivers, strict=True):  # `take` would first copy a whole view
@@ -53,12 +62,12 @@ def padded(drivers: Floats, columns: Ints | slice = slice(None)) -> Floats:
 
 
 def padded_plan(plan: Floats) -> Floats:
-    """A copy of a plan, filled up to whole blocks as `padded` fills its drivers."""
+    """Return a copy of a plan, padded with zeros to the width that `padded` gives its drivers."""
     return np.ascontiguousarray(np.pad(plan, ((0, 0), (0, -plan.shape[1] % WIDTH))))
 
 
 def paid_only(drivers: Floats, plan: Floats) -> tuple[Ints, Floats, Floats]:
-    """The drivers who ever get a discount: their places, then their values and plans, padded."""
+    """Return the columns of the drivers who get any discount, and their padded matrix and plan."""
     paid = np.flatnonzero(plan.any(axis=0))
     if len(paid) == plan.shape[1]:
         return paid, padded(drivers), padded_plan(plan)
@@ -66,50 +75,71 @@ def paid_only(drivers: Floats, plan: Floats) -> tuple[Ints, Floats, Floats]:
 
 
 def savings(drivers: Floats, plan: Floats, terms: Terms) -> Floats:
-    """By how much each driver costs less than with no discounts."""
+    """Return each driver's cost with no discounts, less their cost under `plan`."""
     (paid, block, plans), saved = paid_only(drivers, plan), np.zeros(plan.shape[1])
     saved[paid] = kernels.savings(block, plans, terms)[: len(paid)]
     return saved
 
 
 def best_at(drivers: Floats, terms: Terms, shadow_prices: Floats, anchors: int) -> Floats:
-    """The best plans of any number of drivers, outside a book."""
+    """Return the best plan found at these shadow prices, for an unpadded drivers matrix.
+
+    The plan has shape (periods, drivers). `anchors` sets the planner's effort.
+    """
     block, prices = padded(drivers), problem.segment_prices(shadow_prices)
     plans, _ = kernels.best(block, np.arange(block.shape[1] // WIDTH), terms, prices, anchors)
     return plans[:, : drivers.shape[1]]
 
 
 def rounding_error(drivers: Floats, costs: Floats, terms: Terms) -> Floats:
-    """How far rounding alone may part two workings of each driver's cost."""
+    """Return, for each driver, the difference in cost that is put down to floating-point error."""
     if not terms.curved:
         return 1e-12 * costs
+    # Premium kept can cancel the other terms, so the cost alone understates their size.
     return 1e-12 * (np.abs(costs) + terms.weights.sum() * drivers[PREMIUM])
 
 
 def members(blocks: Ints) -> Ints:
-    """The drivers in some blocks."""
+    """Return the column numbers of the drivers in `blocks`."""
     return (blocks[:, None] * WIDTH + np.arange(WIDTH)).ravel()
 
 
 class Book:
-    """A shard's drivers and their current plan.
+    """One shard's drivers and their current plan.
 
     Most drivers are provably best left at their floor at any shadow prices. `screen` sets them
-    aside, and the solver then works on the rest: the open drivers, most appealing first. That
+    aside, and the solver then works on the rest: the *open* drivers, most efficient first. That
     order puts drivers who act alike in the same block, so whole blocks can be skipped.
+
+    `screen` creates these attributes, whose last axis is over the open drivers, with padding:
+
+        open            their drivers matrix
+        places          their columns in `drivers` (not padded)
+        efficiency      their efficiencies, raised to 1 if below it
+        plan, costs     their current plan, and its costs without shadow prices
+        floors          the plan at their floors, which has `floor_costs` and `floor_shares`
+        groups          their groups in the master problem (see `rounds.assign_groups`)
+        break_even      by period and block, the highest price at which a driver leaves their floor
     """
 
     def __init__(
         self, drivers: Floats, terms: Terms, limits: int = 1, shard: int = 0, all_open: bool = False
     ) -> None:
-        """`all_open` is for methods whose plans may lift any driver off their floor."""
+        """Hold the drivers of shard number `shard`, under `limits` budgets in each period.
+
+        `all_open` keeps every driver open, for methods that may lift any of them off their floor.
+        """
         problem.check_terms(drivers, terms)
         self._all_open = all_open
         self.drivers, self.terms, self.limits, self.shard = drivers, terms, limits, shard
         self.aggregates: Aggregates | None = None
 
     def screen(self) -> Aggregates:
-        """Find the open drivers. The result does not depend on the budget, so it is kept."""
+        """Find the open drivers, and return the shard's aggregates.
+
+        A driver is set aside if their lower bound at zero shadow prices equals their cost at the
+        floor. That does not depend on the budget, so later calls return the same result.
+        """
         if self.aggregates is not None:
             return self.aggregates
         terms, weights = self.terms, self.terms.weights
@@ -124,7 +154,8 @@ class Book:
             prices, costs = kernels.step_prices(chunk, floors, terms)
             short = (costs - kernels.bounds(chunk, terms, free, 1, quick=True))[:size]
             is_open[rows] = (short > rounding_error(chunk, costs, terms)[:size]) | self._all_open
-            # Where discounts drive people away, one can lower what later floors take of the budget.
+            # With a negative lapse response, a larger discount can free budget: a driver who leaves
+            # is not paid their later floors.
             is_open[rows] |= ((chunk[LAPSE_RESPONSE] < 0) & (chunk[FLOOR] > 0))[:size]
             efficiency[rows] = 1 + (prices / weights[:, None]).max(axis=0)[:size]
             self.proof_slack += np.maximum(short, 0) @ ~is_open[rows]
@@ -136,6 +167,7 @@ class Book:
         return self.aggregates
 
     def _open_up(self, places: Ints, efficiency: Floats) -> None:
+        """Create the open drivers' arrays, most efficient first, with all at their floor."""
         # Sorting 16-bit keys is a radix sort, and steps of 0.1% are fine enough.
         keys = (np.log(np.maximum(efficiency, 1.0)) * 1000).clip(max=2**15 - 1).astype(np.int16)
         order = np.argsort(-keys, kind="stable")
@@ -154,10 +186,11 @@ class Book:
         self.groups = np.zeros(len(self.efficiency), np.intp)
 
     def _demand(self) -> tuple[Floats, Floats]:
+        """Return the `demand` and `demand_by_period` of `Aggregates`."""
         room, logs = self.open[CAP] - self.open[FLOOR], np.log(self.efficiency)
         extra, sums = self.open[PREMIUM] * room, np.zeros(self.limits * EFFICIENCY_BINS)
         first_bins = EFFICIENCY_BINS * self.open[SEGMENT].astype(np.intp)
-        # Saturation makes each further slice of a discount less appealing than the last.
+        # Saturation makes each further slice of a discount less efficient than the last.
         slices = 8 if self.terms.curved else 1
         for k in range(slices):
             faded = logs - self.open[SATURATION] * room * (k / slices) if k else logs
@@ -169,23 +202,29 @@ class Book:
         return sums.reshape(self.limits, -1), demand_by_period
 
     def live_blocks(self, shadow_prices: Floats) -> Ints:
-        """The blocks in which someone gains from leaving their floor."""
+        """Return the *live* blocks, in which some driver gains by rising above their floor.
+
+        Only the total budget's prices are compared, since a segment's can only add to them.
+        """
         return np.flatnonzero((self.break_even > shadow_prices[0][:, None]).any(axis=0))
 
     def best(self, shadow_prices: Floats, anchors: int, blocks: Ints) -> tuple[Floats, Floats]:
-        """The best plans in some blocks, and their costs."""
+        """Return the best plans found in `blocks`, and their costs without shadow prices."""
         prices = problem.segment_prices(shadow_prices)
         return kernels.best(self.open, blocks, self.terms, prices, anchors)
 
     def shares(self, columns: Ints | slice, plans: Floats) -> Floats:
-        """The shares of their premiums that some open drivers' plans are expected to pay."""
+        """Return the plans of the open drivers in `columns`, times their chance of being in force.
+
+        These are the expected rewards as shares of premium, with shape (periods, drivers).
+        """
         if not self.lapses:
             return plans
         leaving = Retention(self.open[LAPSE, columns], self.open[LAPSE_RESPONSE, columns])
         return problem.expected_discounts(leaving, plans)
 
     def charges(self, shadow_prices: Floats, columns: Ints | slice, plans: Floats) -> Floats:
-        """What the shadow prices add to the cost of some open drivers' plans."""
+        """Return what shadow prices add to the cost of each plan, for open drivers in `columns`."""
         prices, shares = problem.segment_prices(shadow_prices), self.shares(columns, plans)
         if self.limits == 1:
             return (prices[0] @ shares) * self.open[PREMIUM, columns]
@@ -193,7 +232,7 @@ class Book:
         return (faced * shares).sum(axis=0) * self.open[PREMIUM, columns]
 
     def totals(self) -> Totals:
-        """The cost and spend of the current plan."""
+        """Return the cost and spend of the current plan, over all the shard's drivers."""
         aggregates = self.screen()
         moved = np.flatnonzero((self.plan != self.floors).any(axis=0))
         extra = self.shares(moved, self.plan[:, moved]) - self.floor_shares[:, moved]
@@ -204,12 +243,15 @@ class Book:
         )
 
     def adopt(self, columns: Ints | slice, plans: Floats) -> None:
-        """Give some open drivers new plans."""
+        """Give the open drivers in `columns` new plans, and update their costs."""
         self.plan[:, columns] = plans
         self.costs[columns] = problem.costs(self.open[:, columns], plans, self.terms)
 
     def cut_back(self, keep: Floats) -> Totals:
-        """Keep a share of the spend above the floors, by limit and period, least appealing out."""
+        """Cut discounts, from the least efficient driver up, and return the new totals.
+
+        `keep` has shape (limits, periods), and is the share of the spend above the floors to keep.
+        """
         before = self.plan.copy()
         for limit, period in zip(*np.nonzero(keep < 1), strict=True):
             covered = np.flatnonzero((self.open[SEGMENT] == limit) | (limit == 0))
@@ -222,7 +264,8 @@ class Book:
             share = least + np.maximum(left, 0) / premium
             wanted = np.divide(share, present, out=now.copy(), where=present > 0)
             self.plan[period, covered] = problem.menu_below(wanted, floor, now, self.terms)
-            # A driver whom earlier discounts kept can cost too much even at their floor.
+            # Earlier discounts make a driver likelier to be in force, so even their floor can cost
+            # too much. Those earlier discounts then go too.
             too_costly = covered[wanted < floor - TOLERANCE]
             self.plan[:period, too_costly] = self.floors[:period, too_costly]
         if self.terms.standing:  # a cut in one period is a cut in all
@@ -233,11 +276,14 @@ class Book:
         return self.totals()
 
     def first_discounts(self) -> Floats:
-        """Of all drivers, in their first order."""
+        """Return every driver's discount in the first period, in the order of `drivers`."""
         return np.concatenate([np.zeros(0), *(plan[0] for _, _, plan in self.chunks())])
 
     def chunks(self, size: int = 8 * CHUNK) -> Iterator[tuple[slice, Floats, Floats]]:
-        """All drivers in their first order, some at a time: their rows, values and plans."""
+        """Yield all drivers in their original order, `size` at a time, screened ones included.
+
+        Each item is a slice of the columns of `drivers`, those columns, and their plan.
+        """
         self.screen()
         order = np.argsort(self.places)
         places = self.places[order]

@@ -1,8 +1,15 @@
-"""The coordinator of the default method. It sees the portfolio only as sums.
+"""The default solver: Lagrangian relaxation of the budgets, by a trust-region bundle method.
 
-1. Search for shadow prices: broadcast them, gather sums by group, ask the master for the next.
-2. Mix the rounds' plans as the master says, and fit the result to the budget (see `finish`).
-3. Refine the proof until the gap is met or stops shrinking.
+This is the coordinator, which sees the portfolio only as sums and a small core of drivers.
+
+1. Maximise the dual. Each round broadcasts shadow prices, gathers sums by group (`rounds`), and
+   asks the cutting-plane master problem (`master`) for the next prices within a box.
+2. Recover a primal plan. Round the master's mix of plans to one for each driver, and fit the
+   result to the budget (`primal_recovery`, `menu_recovery`).
+3. Refine the dual bound until the gap is met or stops shrinking (`proof`).
+
+Throughout, `room` is the budget less the floors' spend, with shape (limits, periods). The
+*effective price* of a unit of reward is its present value weight plus its shadow price.
 """
 
 from collections.abc import Callable
@@ -27,17 +34,20 @@ from ubi_ray.pricing.portfolio.primal_recovery import Core
 from ubi_ray.pricing.portfolio.solution import Round, Solution, Task, keep_within, prove
 from ubi_ray.pricing.problem import Terms
 
-_GROUPS = 32
-_SAMPLE = 5000  # drivers on whom a large portfolio's prices are found first
-_MOST_ROUNDS = 500
-_RECOVERABLE = 32  # drivers' worth of misplaced budget, which the final fit can move
-# How far a price may move in the first round, as a share of what a discount costs at that price.
+_GROUPS = 32  # groups in the master problem, shared among the segments, which get at least 8 each
+_SAMPLE = 5000  # sets the size of the samples on which a large portfolio's prices are found first
+_MOST_ROUNDS = 500  # the most rounds in one search for prices
+_RECOVERABLE = 32  # how many drivers' worth of misallocated budget primal recovery is left to move
+# The first radius of the trust region, as a share of the effective price, when the search starts
+# from the first guess, from given prices, or from those of a sample.
 _COLD_RADIUS, _WARM_RADIUS, _SAMPLED_RADIUS = 0.12, 0.04, 0.005
-# The core's size and the passes over it, at each attempt to fit the budget.
+# For each attempt at primal recovery: the core's drivers for each limit, and the passes over them.
 _ATTEMPTS = ((48, 40), *[(128, 60)] * 8)
 
 
 class _DualSolution(NamedTuple):
+    """The best shadow prices found, their estimated dual value, and the master's mix of plans."""
+
     shadow_prices: Floats
     dual_value: float
     shares: list[rounds.Share]
@@ -45,7 +55,10 @@ class _DualSolution(NamedTuple):
 
 
 def solve(books: Sharded[Book], task: Task, on_round: Callable[[Round], None]) -> Solution:
-    """Leave a plan within budget in the books, and prove how near optimal it is."""
+    """Leave a plan within budget in the books, and return its cost, spend and dual bound.
+
+    `on_round` is called after each round of the search for shadow prices.
+    """
     by_shard = books.update(Book.screen)
     aggregates = add_up(by_shard)
     room = np.maximum(task.budgets - aggregates.floor_spend, 0.0)
@@ -53,6 +66,7 @@ def solve(books: Sharded[Book], task: Task, on_round: Callable[[Round], None]) -
     radius = _COLD_RADIUS if task.start is None else _WARM_RADIUS
     groups = max(8, _GROUPS // len(room))
     live_drivers, losses = add_up(books.update(rounds.assign_groups, start, groups))
+    # Take the least effort at which the planner's estimated loss is a small part of the gap.
     effort = int(np.argmax(losses <= 0.05 * task.gap * abs(aggregates.floor_cost)))
     # Among few drivers one missed plan matters, and a high effort costs next to nothing.
     anchors = max(rounds.efforts(task.terms)[effort], 16 if live_drivers < 300 else 0)
@@ -77,7 +91,11 @@ def solve(books: Sharded[Book], task: Task, on_round: Callable[[Round], None]) -
 def carried_over(
     books: Sharded[Book], solved: Task, shadow_prices: Floats, budgets: Floats
 ) -> Floats:
-    """A start for other budgets: the solved prices, moved as far as the first guess moves."""
+    """Return shadow prices from which to start a solve with other `budgets`.
+
+    `shadow_prices` are those found for the task `solved`. Their effective prices are scaled by the
+    ratio between the first guesses for the new budgets and the old.
+    """
     aggregates, weights = add_up(books.map(Book.screen)), solved.terms.weights
     rooms = (np.maximum(each - aggregates.floor_spend, 0.0) for each in (solved.budgets, budgets))
     before, after = (_first_guess(aggregates, room, solved.terms) + weights for room in rooms)
@@ -85,14 +103,18 @@ def carried_over(
 
 
 def _first_guess(aggregates: Aggregates, room: Floats, terms: Terms) -> Floats:
-    """Prices from the appeal at which full discounts would use up each budget."""
+    """Return starting shadow prices from a greedy knapsack, with shape (limits, periods).
+
+    Drivers get their caps in order of efficiency, and the efficiency at which a budget runs out
+    sets its price.
+    """
     demand = np.vstack([aggregates.demand.sum(axis=0), aggregates.demand[1:]])
     returns = np.empty_like(room)
     if aggregates.demand_by_period.all():  # the same money goes further among fewer drivers
         room = room * (aggregates.demand_by_period[0] / aggregates.demand_by_period)
     for limit, by_efficiency in enumerate(demand):
         funded = np.searchsorted(np.cumsum(by_efficiency[::-1]), room[limit], side="right")
-        # Appeal is the return on a first small discount. A full plan returns about 60% of that.
+        # Efficiency is the return on a first small discount. A full plan returns about 60% of it.
         returns[limit] = 0.62 * np.exp((EFFICIENCY_BINS - funded) * EFFICIENCY_STEP)
     prices = np.maximum(returns - 1, 0.0) * terms.weights
     prices[1:] = np.maximum(prices[1:] - prices[0], 0.0)
@@ -101,12 +123,14 @@ def _first_guess(aggregates: Aggregates, room: Floats, terms: Terms) -> Floats:
 
 @dataclass(frozen=True)
 class _DualSearch:
+    """The fixed inputs of a search for the shadow prices that maximise the Lagrangian dual."""
+
     task: Task
     aggregates: Aggregates
     room: Floats
     groups: int
     anchors: int
-    recoverable: float  # the share of the budget that the final fit can still put to good use
+    recoverable: float  # the share of the budget that primal recovery is left to reallocate
 
     def run(
         self,
@@ -115,14 +139,20 @@ class _DualSearch:
         radius: float,
         on_round: Callable[[Round], None],
     ) -> _DualSolution:
-        """Maximise the dual, in a box that follows the best prices so far."""
+        """Maximise the dual from `prices`, in a box-shaped trust region around the best so far.
+
+        `respond` is the oracle: it maps shadow prices to the sums of `rounds.respond`. The search
+        stops when the master predicts almost no gain, the box hardly binds, and the best mix within
+        budget costs little more than the dual value.
+        """
         floor_cost, demand = self.aggregates.floor_cost, self.aggregates.demand.sum()
         unit = max(min(self.room[0].max(), demand), 1e-6 * abs(floor_cost)) or 1.0
         master = Master(self.room, self.groups, unit / self.groups)
         centre, box_binds, history = prices, False, []
         for _ in range(_MOST_ROUNDS):
             master.record(prices, respond(prices))
-            # A later answer can beat an earlier round's plans, so the centre is valued afresh.
+            # The planner is not exact, so a later round's plans can beat an earlier round's at its
+            # own prices. The centre is therefore valued again.
             best, value = master.value_at(centre), master.value_at(prices)
             if value >= best:
                 centre, best, radius = prices, value, min(radius * (1.3 if box_binds else 1.0), 2.0)
@@ -150,9 +180,11 @@ class _DualSearch:
 def _sampled_prices(
     book: Book, search: _DualSearch, start: Floats, radius: float, stride: int
 ) -> Floats:
-    """The prices if the portfolio were like this shard's sample, times the shard's share of it.
+    """Return the shadow prices found on a sample of this shard, times its share of the demand.
 
-    Drivers are dealt to shards at random, so each can search alone, with no broadcasts.
+    The sample is every `stride`-th block, scaled up to stand for the portfolio. The sum over shards
+    is a weighted mean of their prices. Drivers are dealt to shards at random, so each can search
+    alone, with no broadcasts.
     """
     if not (share := book.screen().demand.sum() / (search.aggregates.demand.sum() or 1.0)):
         return np.zeros_like(start)
@@ -172,7 +204,12 @@ def _recover_primal(
     totals: Totals,
     found: _DualSolution,
 ) -> Totals:
-    """Fit the mixed plan to the budget, trying harder while that loses much of the allowed gap."""
+    """Fit the books' plan to the budget, and return its totals.
+
+    In each attempt, every shard searches the same core of drivers with its own random numbers, and
+    the cheapest result is taken. Attempts go on while the plan's distance from the dual value takes
+    up much of the allowed gap.
+    """
     prices = found.shadow_prices
     search = (
         menu_recovery.search if task.terms.curved or task.terms.standing else primal_recovery.search

@@ -1,9 +1,10 @@
-"""The coordinator's model of the portfolio: a linear program over the rounds' answers.
+"""The master problem of the cutting-plane method: a linear program over the rounds' plans.
 
-Each round gives, for each group of drivers, one way to spend and what it saves. The program mixes
-those to save the most within the budget, and its duals are the next shadow prices to try. That is
-a cutting-plane method on the Lagrangian dual. To keep the prices inside a box, the program may
-buy budget at the box's upper prices and sell it at the lower ones.
+It is in Dantzig-Wolfe form. Each round gives, for each group of drivers, a column: what their plans
+add to the floors' spend and cost. The program takes the cheapest convex combination for each group
+within the budgets, and the budget rows' duals are the next shadow prices to try. To keep the prices
+inside a box (the trust region), the program may buy budget at the box's upper prices and sell it at
+the lower ones.
 """
 
 from typing import NamedTuple
@@ -18,14 +19,26 @@ from ubi_ray.pricing.problem import segment_prices
 
 
 class Proposal(NamedTuple):
+    """The shadow prices that maximise the cutting-plane model within a box."""
+
     shadow_prices: Floats
-    value: float  # the model's dual value there, as an addition to the floors' cost
+    value: float  # the model's dual value at those prices, less the floors' cost
     traded: float  # the worth of the budget bought or sold: zero if the box did not bind
 
 
 class Master:
+    """The restricted master problem, kept in HiGHS so that each solve starts from the last basis.
+
+    It has a row for each budget, then a convexity row for each group, whose slack is the weight
+    left at the floors. The first columns buy and sell budget, and the rest are the groups' plans.
+    """
+
     def __init__(self, room: Floats, groups: int, unit: float) -> None:
-        """`room` is the budget above the floors. Money is counted in `unit`s, for the LP's sake."""
+        """Start with no plans, and with `groups` groups in each segment.
+
+        `room` is the budget less the floors' spend, with shape (limits, periods). Inside the
+        program, money is divided by `unit`, to keep it well scaled.
+        """
         self._shape, self._groups, self._unit = room.shape, groups, unit
         self._columns: list[tuple[int, Floats]] = []
         self._room = room
@@ -42,6 +55,7 @@ class Master:
         self._add(np.zeros(len(signs)), (self._trades % room.size)[:, None], signs[:, None])
 
     def _add(self, costs: Floats, rows: Ints, values: Floats) -> None:
+        """Add a non-negative column for each cost, with its entries `values[k]` in `rows[k]`."""
         used = np.abs(values) > 1e-9
         starts = np.cumsum(used.sum(axis=1)) - used.sum(axis=1)
         count, zeros = len(costs), np.zeros(len(costs))
@@ -49,7 +63,7 @@ class Master:
         self._lp.addCols(count, costs.astype(float), zeros, zeros + np.inf, used.sum(), *entries)
 
     def record(self, shadow_prices: Floats, sums: Floats) -> None:
-        """Add a round's answer: for each group, extra spend by period and then extra cost."""
+        """Add a column for each group that saves, from the `sums` of `rounds.respond`."""
         limits, horizon = self._shape
         self._sums.append(sums)
         groups = np.flatnonzero(sums[:, -1] < 0)
@@ -61,14 +75,17 @@ class Master:
         self._columns += [(int(group), shadow_prices) for group in groups]
 
     def value_at(self, shadow_prices: Floats) -> float:
-        """The dual value if each group takes the best of its answers so far, or its floor."""
+        """Return the model's dual value at these prices, less the floors' cost.
+
+        Each group takes its floors or its best plans from any round so far.
+        """
         faced = np.repeat(segment_prices(shadow_prices), self._groups, axis=0)
         sums = np.array(self._sums)
         charged = sums[:, :, -1] + (sums[:, :, :-1] * faced).sum(axis=2)
         return float(charged.min(axis=0, initial=0.0).sum() - (shadow_prices * self._room).sum())
 
     def propose(self, lower: Floats, upper: Floats) -> Proposal:
-        """The shadow prices between `lower` and `upper` that the model likes best."""
+        """Return the shadow prices between `lower` and `upper` that maximise the model."""
         terms = np.concatenate([upper.ravel(), -lower.ravel()], dtype=float)
         self._lp.changeColsCost(len(terms), self._trades, terms)
         solution = self._solve()
@@ -78,7 +95,10 @@ class Master:
         return Proposal(prices.clip(lower, upper), value * self._unit, traded * self._unit)
 
     def mix(self) -> tuple[list[Share], float]:
-        """The best mix that is within budget, with no trading, and what it adds to the cost."""
+        """Return the cheapest mix of plans within budget, and what it adds to the floors' cost.
+
+        Buying and selling budget is switched off for this solve.
+        """
         count, nothing = len(self._trades), np.zeros(len(self._trades))
         self._lp.changeColsBounds(count, self._trades, nothing, nothing)
         weights = np.array(self._solve().col_value[count:])
@@ -88,6 +108,7 @@ class Master:
         return [Share(group, weight, prices) for (group, prices), weight in used], cost
 
     def _solve(self) -> highspy.HighsSolution:
+        """Return the optimal solution, or raise RunError if a retry from scratch fails too."""
         for _ in range(2):
             self._lp.run()
             if self._lp.getModelStatus() == highspy.HighsModelStatus.kOptimal:

@@ -1,10 +1,11 @@
-"""The joint search of `finish`, for a curved problem or standing discounts.
+"""Primal recovery for a curved problem or standing discounts, by local search over whole plans.
 
-There one period's discount bears on what later periods spend, so each of the core's drivers
-chooses among whole plans, whose cost and spend are known exactly: their best at shaken prices, and
-those one step from the plan that they hold. They take turns against an augmented Lagrangian whose
-penalty stiffens, and then against the hard limit. Last come kicks: one driver is made to change,
-the others make room, and the result stays if it is cheaper.
+This takes the place of `primal_recovery.search`. Here one period's discount affects what later
+periods spend, so each driver of the core chooses among whole plans, whose cost and spend are known
+exactly: their best at perturbed prices, and the neighbours of their current plan. The drivers take
+turns to minimise an augmented Lagrangian with a growing penalty, and then do so under the hard
+budget. Last comes iterated local search: a *kick* forces one driver to change, the others adjust,
+and the result stays if it is cheaper.
 """
 
 from typing import NamedTuple
@@ -18,25 +19,33 @@ from ubi_ray.pricing.portfolio.book import Book, best_at
 from ubi_ray.pricing.portfolio.primal_recovery import Core
 from ubi_ray.pricing.problem import PREMIUM, SEGMENT, TOLERANCE, Terms
 
-_PERTURBATIONS = np.geomspace(0.01, 0.5, 12)  # of the prices, as a share of what a discount costs
-_FIRST_STRENGTHS = (0.01, 0.0, 0.1, 0.0)  # one search from each; at 0 it starts at the hard limit
+# The standard deviations of the noise in shadow prices, as shares of the effective price (weight
+# plus shadow price). Each gives every driver one candidate plan.
+_PERTURBATIONS = np.geomspace(0.01, 0.5, 12)
+# The initial penalty strength of each search in turn. At 0 it skips the augmented Lagrangian.
+_FIRST_STRENGTHS = (0.01, 0.0, 0.1, 0.0)
 _KICK_WORK = 500  # kicks times drivers, so that the smallest cores have every option tried
-_RATE_STEPS = (-16, -8, -4, -3, -2, -1, 0, 1, 2, 3, 4, 8, 16)  # along the menu, for a standing rate
-_BIG_M = 1e6  # for each unit of overspend, against the hard limit
+# The neighbours of a standing rate, in steps along the menu.
+_RATE_STEPS = (-16, -8, -4, -3, -2, -1, 0, 1, 2, 3, 4, 8, 16)
+_BIG_M = 1e6  # the penalty on each unit of overspend, which makes the budget a hard limit
 
 
 class _Options(NamedTuple):
-    """The plans that each driver may take. The first is the one that they hold."""
+    """Each driver's candidate plans, of which the first is their current one."""
 
-    costs: Floats  # drivers by options
-    paid: Floats  # drivers by options by periods
+    costs: Floats  # at present value, with shape (drivers, options)
+    paid: Floats  # expected rewards, with shape (drivers, options, periods)
     segments: Ints
 
 
 def search(
     book: Book, core: Core, room: Floats, shadow_prices: Floats, passes: int, seed: tuple[int, ...]
 ) -> tuple[float, Floats]:
-    """The cheapest plan found for the core within `room`, with its cost."""
+    """Return the cost of the best plan found for the core, and that plan.
+
+    The arguments are those of `primal_recovery.search`. The cost is infinite if the plan overspends
+    `room`.
+    """
     terms, drivers, plan = book.terms, core.drivers, core.plan
     rng, count = np.random.default_rng([*seed, book.shard]), drivers.shape[1]
     standby, everyone = _perturbed_plans(drivers, terms, shadow_prices, rng), np.arange(count)
@@ -49,7 +58,7 @@ def search(
     for strength in _FIRST_STRENGTHS:
         plans = np.stack([plan, *standby, *_neighbours(drivers, plan, terms, rng)], axis=2)
         options = _priced(drivers, plans, terms)
-        # At a stiffness of 1, overspending by one typical move doubles what a discount costs.
+        # At a strength of 1, overspending by one typical move doubles the effective price.
         moves = np.abs(options.paid - options.paid[:, :1])
         typical = moves.sum(axis=(0, 1)) / np.maximum((moves > 0).sum(axis=(0, 1)), 1)
         unit = (terms.weights + shadow_prices[0]) / typical.clip(1e-9 * drivers[PREMIUM].mean())
@@ -65,7 +74,7 @@ def search(
 def _perturbed_plans(
     drivers: Floats, terms: Terms, shadow_prices: Floats, rng: np.random.Generator
 ) -> list[Floats]:
-    """The floors, and the best plans at prices near these."""
+    """Return the plan at the floors, and the best plans at randomly perturbed shadow prices."""
     plans, worth = [problem.floors(drivers, terms.horizon)], terms.weights + shadow_prices[0]
     for size in _PERTURBATIONS:
         perturbed = shadow_prices + size * worth * rng.standard_normal(shadow_prices.shape)
@@ -74,6 +83,7 @@ def _perturbed_plans(
 
 
 def _priced(drivers: Floats, plans: Floats, terms: Terms) -> _Options:
+    """Return the cost and spend of candidate `plans`, of shape (periods, drivers, options)."""
     horizon, count, options = plans.shape
     ledger = problem.ledger(drivers.repeat(options, axis=1), plans.reshape(horizon, -1), terms)
     return _Options(
@@ -86,7 +96,10 @@ def _priced(drivers: Floats, plans: Floats, terms: Terms) -> _Options:
 def _neighbours(
     drivers: Floats, plan: Floats, terms: Terms, rng: np.random.Generator
 ) -> list[Floats]:
-    """Plans a step down or up the menu: in each period alone, and in several at random."""
+    """Return plans a step down or up the menu: in each period alone, and in several at random.
+
+    For standing discounts, the rate moves by each of _RATE_STEPS instead.
+    """
     floors, caps = problem.floors(drivers, terms.horizon), problem.caps(drivers, terms.horizon)
     menu, nearby = terms.menu, []
     if terms.standing:
@@ -104,7 +117,7 @@ def _neighbours(
 
 @inlined
 def _pay(options: _Options, i: int, k: int, sign: float, over: Buffer) -> None:
-    """Add the spend of driver i's option k to the overspend, or take it off."""
+    """Add `sign` times the spend of driver i's option k to `over`, the spend less the budgets."""
     for limit in range(0, options.segments[i] + 1, max(options.segments[i], 1)):
         for t in range(over.shape[1]):
             over[limit, t] += sign * options.paid[i, k, t]
@@ -112,6 +125,7 @@ def _pay(options: _Options, i: int, k: int, sign: float, over: Buffer) -> None:
 
 @inlined
 def _switch(options: _Options, i: int, k: int, chosen: Buffer, over: Buffer) -> None:
+    """Give driver i option k, updating `chosen` and `over`."""
     _pay(options, i, chosen[i], -1.0, over)
     _pay(options, i, k, 1.0, over)
     chosen[i] = k
@@ -121,7 +135,10 @@ def _switch(options: _Options, i: int, k: int, chosen: Buffer, over: Buffer) -> 
 def _choose_option(
     options: _Options, i: int, prices: Buffer, penalty: Buffer | None, chosen: Buffer, over: Buffer
 ) -> None:
-    """Give driver i their best option. With no penalty, the limit is hard."""
+    """Give driver i the option that minimises the augmented Lagrangian, with the others fixed.
+
+    `penalty` is each period's penalty parameter. If it is None, overspend costs _BIG_M instead.
+    """
     held, best, least = chosen[i], 0, np.inf
     for k in range(options.costs.shape[1]):
         value = options.costs[i, k]
@@ -147,7 +164,11 @@ def _local_search(
     orders: Buffer,
     kicks: Buffer,
 ) -> Ints:
-    """An option for each driver. `penalties` are by pass and period, and `kicks` number options."""
+    """Return the index of the option chosen for each driver.
+
+    Each pass takes a row of `penalties`, by period, and a row of `orders`, a permutation of the
+    drivers, and then updates `prices` in place. Each kick is a flat index into (drivers, options).
+    """
     count, choices = options.costs.shape
     chosen, best, over = np.zeros(count, np.intp), np.zeros(count, np.intp), np.empty_like(room)
     for limit in range(len(room)):
@@ -164,6 +185,7 @@ def _local_search(
                 prices[limit, t] = max(prices[limit, t] + rise, 0.0)
 
     least = np.inf
+    # The first iteration has no kick, and only enforces the hard budget.
     for kick in range(-1, len(kicks)):
         kicked = -1 if kick < 0 else kicks[kick] // choices
         if kick >= 0:

@@ -1,10 +1,11 @@
-"""Fit the plan to the budget exactly, by a joint search over a few undecided drivers.
+"""Primal recovery: fit the plan to the budget by solving a small core problem again.
 
-At the best shadow prices almost every driver's plan is settled (Shapley and Folkman), but whole
-plans do not add up to the budget. So a core of drivers near the margin, whose size does not grow
-with the portfolio, is solved again for the budget that the others leave. They take turns to plan
-against an augmented Lagrangian whose penalty stiffens, and then against the hard limit. Each lane
-runs its own search from differently shaken prices, and the best one wins.
+At the best shadow prices almost every driver's plan is settled (the Shapley-Folkman lemma), but
+whole plans do not add up to the budget. So a *core* of drivers near the margin, whose size does not
+grow with the portfolio, is solved again for the budget that the others leave. The method is block
+coordinate descent, one driver at a time: first on an augmented Lagrangian with a growing penalty,
+then under the hard budget. Each SIMD lane runs its own search from differently perturbed prices,
+and the cheapest wins.
 """
 
 from typing import NamedTuple
@@ -31,11 +32,11 @@ from ubi_ray.pricing.driver.planner import improve
 from ubi_ray.pricing.portfolio.book import Book, Totals, members
 from ubi_ray.pricing.problem import CAP, FIRST_CAP, FIRST_FLOOR, FLOOR, PREMIUM, SEGMENT, TOLERANCE
 
-_CANDIDATE_BLOCKS = 256
+_CANDIDATE_BLOCKS = 256  # the most blocks in a shard from which the core is selected
 
 
 class Core(NamedTuple):
-    """Undecided drivers, with the shard and column that each came from."""
+    """The drivers near the margin, with each one's shard and column among its open drivers."""
 
     shards: Ints
     columns: Ints
@@ -44,8 +45,14 @@ class Core(NamedTuple):
 
 
 def select_core(book: Book, shadow_prices: Floats, size: int) -> Core:
-    """The drivers whose discounts can move most cheaply, up and down, in every period."""
+    """Return up to `size` of this shard's drivers, whose discounts are cheapest to move.
+
+    Drivers are ranked by how near their break-even prices are to the shadow prices. There is a
+    ranking for each segment, period and direction, and each driver takes their best rank, so that
+    the core can move every budget both up and down.
+    """
     weights = book.terms.weights
+    # Effective prices (weight plus shadow price) 30% lower take in drivers who just miss out.
     blocks = book.live_blocks(0.7 * shadow_prices - 0.3 * weights)
     columns = members(blocks[:: 1 + len(blocks) // _CANDIDATE_BLOCKS])
     drivers, plan = book.open.take(columns, axis=1), book.plan.take(columns, axis=1)
@@ -69,7 +76,12 @@ def select_core(book: Book, shadow_prices: Floats, size: int) -> Core:
 def search(
     book: Book, core: Core, room: Floats, shadow_prices: Floats, passes: int, seed: tuple[int, ...]
 ) -> tuple[float, Floats]:
-    """The cheapest plan found for the core within `room`, with its cost."""
+    """Return the cost of the cheapest plan found for the core, and that plan.
+
+    `room` is the budget that the other drivers leave, with shape (limits, periods), and `passes` is
+    the number of augmented Lagrangian sweeps. The book supplies only the terms and its shard
+    number, which joins `seed` so that each shard searches differently.
+    """
     weights, tiers = book.terms.weights, book.terms.tiers
     rng = np.random.default_rng([*seed, book.shard])
     drivers = core.drivers
@@ -78,7 +90,7 @@ def search(
     present = np.maximum(problem.retention(drivers).presence(core.plan[:-1]), 1e-30)
     premiums = present * drivers[PREMIUM]
     unit = worth / np.mean(premiums * np.maximum(drivers[CAP], drivers[FIRST_CAP]), axis=1)
-    # At a stiffness of 1, overspending by one full discount doubles what a discount costs.
+    # At a strength of 1, overspending by one full discount doubles the effective price.
     penalty_schedule = np.geomspace(np.geomspace(0.02, 0.3, WIDTH), 1.0, passes)
     perturbation = (
         0.05 * rng.standard_normal((*room.shape, WIDTH)) * rng.random(WIDTH) * worth[:, None]
@@ -96,7 +108,7 @@ def search(
 
 
 def accept(book: Book, core: Core) -> Totals:
-    """Take this shard's drivers back from the core, with their new plans."""
+    """Give this shard's drivers in the core their new plans, and return the book's totals."""
     own = core.shards == book.shard
     book.adopt(core.columns[own], core.plan[:, own])
     return book.totals()
@@ -106,9 +118,9 @@ def accept(book: Book, core: Core) -> Totals:
 def _pay(
     copies: Buffer, premiums: Buffer, i: int, plans: Buffer, sign: float, over: Buffer
 ) -> None:
-    """Add driver i's spend to the overspend, or take it off."""
+    """Add `sign` times driver i's spend to `over`, which is the spend less the budgets."""
     segment = int(copies[SEGMENT, i * WIDTH])
-    for limit in range(0, segment + 1, max(segment, 1)):
+    for limit in range(0, segment + 1, max(segment, 1)):  # the total, then any segment's own
         for t in range(over.shape[1]):
             paid = sign * premiums[t, i] * load(plans, (i, t, 0))
             store(over, (limit, t, 0), load(over, (limit, t, 0)) + paid)
@@ -125,7 +137,10 @@ def _replan(
     plan: Buffer,
     trial: Buffer,
 ) -> None:
-    """Improve `plan`, and if asked replace it with a fresh one where that is better."""
+    """Improve `plan` in place by one sweep of coordinate descent.
+
+    If `afresh`, also plan from scratch in `trial`, and take that in the lanes where it is cheaper.
+    """
     best = splat(np.inf)
     for attempt in range(2 if afresh else 1):
         found = trial if attempt else plan
@@ -137,7 +152,7 @@ def _replan(
 
 @inlined
 def _affordable(most: Lanes, floor: float, cap: float, tiers: Buffer) -> Lanes:
-    """The largest allowed discount up to `most`, or else the floor."""
+    """Return the largest allowed discount up to `most`, or the floor if there is none."""
     if len(tiers):
         below = splat(floor)
         for tier in tiers:
@@ -159,7 +174,18 @@ def _search(
     penalty_schedule: Buffer,
     orders: Buffer,
 ) -> Floats:
-    """Improve `plans` (drivers by periods by lanes) in place, and give each lane's cost."""
+    """Improve `plans` in place, with one search in each lane, and return each lane's total cost.
+
+    The arguments that differ from those of `search` are:
+
+        copies              the drivers matrix, with each column repeated WIDTH times
+        premiums            (periods, drivers), times the probability of being in force
+        plans               (drivers, periods, WIDTH)
+        prices              (limits, periods, WIDTH), the multipliers, which are updated in place
+        unit                (periods,), the penalty parameter at a strength of 1
+        penalty_schedule    (passes, WIDTH), the penalty's strength in each pass
+        orders              (passes, drivers), the order in which each pass takes the drivers
+    """
     count, horizon, _ = plans.shape
     stages, hinges = np.empty((horizon, STAGE_ROWS, WIDTH)), np.empty((horizon, 1, 4, WIDTH))
     scratch = np.empty((horizon, 4, 4, WIDTH)), np.empty((horizon, 1, 4, WIDTH))
@@ -170,6 +196,7 @@ def _search(
     for i in range(count):
         _pay(copies, premiums, i, plans, 1.0, over)
 
+    # The last three sweeps drop the penalty, and cap each discount at the budget that is left.
     for sweep in range(len(orders) + 3):
         hard = sweep >= len(orders)
         strength = splat(1.0) if hard else load(penalty_schedule, (sweep, 0))

@@ -1,8 +1,9 @@
-"""A shard's part of the proof: a lower bound on its drivers' costs at given shadow prices.
+"""One shard's part of the Lagrangian dual bound, with adaptive grid refinement.
 
-For any shadow prices that are not negative, the sum of all drivers' bounds, less the prices times
-the budgets, is below the cost of every plan that keeps the budgets. Each driver starts on a grid
-of one cell, and only those whose bound is furthest from their own best plan get a finer one.
+By weak duality, for any shadow prices that are not negative, the sum of all drivers' lower bounds,
+less the prices times the budgets, is at most the cost of any plan within budget. Each driver starts
+on a grid of one cell, and only those whose bound is furthest from their own best plan get a finer
+one.
 """
 
 from typing import NamedTuple
@@ -16,18 +17,21 @@ from ubi_ray.pricing.driver import kernels
 from ubi_ray.pricing.portfolio.book import CHUNK, Book, members, padded, rounding_error
 from ubi_ray.pricing.problem import Terms
 
-MOST_CELLS = 64
+MOST_CELLS = 64  # cells a side in the finest grid
 
 
 class Bracket(NamedTuple):
-    """Around the sum of the drivers' least charged costs."""
+    """Lower and upper bounds on the sum of the drivers' least Lagrangian costs."""
 
     lower: float
     upper: float
 
 
 def driver_bounds(drivers: Floats, terms: Terms, shadow_prices: Floats, cells: Ints) -> Floats:
-    """Each driver's bound, on a grid with the given number of cells a side."""
+    """Return a lower bound on each driver's least Lagrangian cost.
+
+    `cells` gives the number of cells a side in each driver's grid. `drivers` needs no padding.
+    """
     problem.check_terms(drivers, terms)
     prices, bounds = problem.segment_prices(shadow_prices), np.empty(len(cells))
     for size in np.flatnonzero(np.bincount(cells)):
@@ -40,12 +44,18 @@ def driver_bounds(drivers: Floats, terms: Terms, shadow_prices: Floats, cells: I
 
 
 class Proof:
+    """Bounds on each open driver's least Lagrangian cost, at fixed shadow prices.
+
+    The upper bound is the cost of the planner's plan, and the lower comes from a grid.
+    """
+
     def __init__(self, book: Book, shadow_prices: Floats, anchors: int) -> None:
         self._book, self._shadow_prices = book, shadow_prices
         everyone, live = slice(None), book.live_blocks(shadow_prices)
         self._upper = book.floor_costs + book.charges(shadow_prices, everyone, book.floors)
         aggregates = book.screen()
         at_floors = aggregates.floor_cost + (shadow_prices * aggregates.floor_spend).sum()
+        # The screened drivers stay at their floors, so their part of both bounds is one constant.
         self._screened = at_floors - self._upper.sum() - book.proof_slack
         plans, costs = book.best(shadow_prices, anchors, live)
         self._upper[members(live)] = costs + book.charges(shadow_prices, members(live), plans)
@@ -58,10 +68,11 @@ class Proof:
         self._worth_refining = np.flatnonzero(self._upper - self._lower > self._rounding)
 
     def bracket(self) -> Bracket:
+        """Return the current bounds, summed over all the shard's drivers."""
         return Bracket(self._screened + self._lower.sum(), self._screened + self._upper.sum())
 
     def tighten(self, share: float) -> Bracket:
-        """Refine until the bracket is `share` of its width, or will not narrow any more."""
+        """Return the bracket, refined until it is `share` of its width or stops narrowing."""
         upper, lower, cells = self._upper, self._lower, self._tried
         excess = (1 - share) * (upper - lower).sum()
         while excess > 0 and len(candidates := self._worth_refining):
@@ -79,7 +90,7 @@ class Proof:
             better = columns[gained > 0]
             lower[better], self._cells[better] = finer[gained > 0], cells[better]
             excess -= gained.sum()
-            # Where a fine grid gains little, the width is the plan's fault and not the bound's.
+            # Where a fine grid gains little, the width is put down to the plan, not the bound.
             stalled = (cells[columns] >= 16) & (gained < 0.2 * width[batch])
             closed = width[batch] - gained <= self._rounding[columns]
             done = stalled | closed | (cells[columns] >= MOST_CELLS)
@@ -87,7 +98,7 @@ class Proof:
         return self.bracket()
 
     def cells(self) -> Ints:
-        """The grid behind each driver's bound, in the drivers' first order."""
+        """Return the cells a side of the grid behind each bound, in the order of `Book.drivers`."""
         cells = np.ones(self._book.drivers.shape[1], np.uint8)
         cells[self._book.places] = self._cells[: len(self._book.places)]
         return cells

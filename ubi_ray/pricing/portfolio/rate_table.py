@@ -1,9 +1,9 @@
-"""One discount for each segment and period, optimised from the shards' sums.
+"""A rate table, with one discount for each segment and period, by block coordinate descent.
 
-A period's discounts touch only that period's budgets, and later ones through who stays. So we take
-the periods in turn: shards price a menu of rates for every segment, and the coordinator picks one
-for each, as a knapsack. Every step stays within budget and none raises the cost. The search is
-local, so it starts from several orders of the periods.
+A period's discounts affect only that period's budgets, and later ones through who renews. So we
+take the periods in turn: shards price a menu of rates for every segment, and the coordinator picks
+one for each, as a multiple-choice knapsack. Every step stays within budget and none raises the
+cost. The search is local, so it starts from several orders of the periods.
 """
 
 from typing import NamedTuple
@@ -22,22 +22,30 @@ from ubi_ray.pricing.portfolio.solution import Task
 from ubi_ray.pricing.problem import PREMIUM, Terms
 
 _DECIMALS = 4  # filed rates are whole hundredths of a percent
-_RATE_OFFSETS = np.linspace(-1, 1, 21)
+_RATE_OFFSETS = np.linspace(-1, 1, 21)  # candidates around a rate, as shares of the search radius
 
 
 class Rated(NamedTuple):
+    """One shard's book, with its drivers' places in the rate table.
+
+    Throughout, `rates` has shape (segments, periods).
+    """
+
     book: Book
     classes: Ints  # each driver's row in the rate table
 
     def plan(self, rates: Floats, rows: slice) -> Floats:
+        """Return the plan that gives the drivers in `rows` their rates, clipped to their limits."""
         drivers, horizon = self.book.drivers[:, rows], self.book.terms.horizon
         limits = problem.floors(drivers, horizon), problem.caps(drivers, horizon)
         return rates[self.classes[rows]].T.clip(*limits)
 
     def price_menu(self, rates: Floats, period: int, menu: Floats) -> Floats:
-        """For each segment and rate on its menu: the change in cost, then the period's spend.
+        """Return the effect of giving each segment each rate on its menu, in one period.
 
-        In a curved problem, the later periods' spends follow.
+        `menu` has shape (segments, entries), and so has each row of the result. Row 0 is the change
+        in cost, and row 1 is the period's whole spend. In a curved problem, a row for each later
+        period's spend follows.
         """
         terms = self.book.terms
         sums = np.zeros((1 + (terms.horizon - period if terms.curved else 1), *menu.shape))
@@ -49,7 +57,7 @@ class Rated(NamedTuple):
         return sums
 
     def adopt(self, rates: Floats) -> Book:
-        """A book that holds the rate table as its plan."""
+        """Return a new book that holds the rate table as its plan."""
         book = Book(self.book.drivers, self.book.terms, self.book.limits, all_open=True)
         book.screen()
         book.adopt(slice(len(book.places)), self.plan(rates, slice(None))[:, book.places])
@@ -57,6 +65,7 @@ class Rated(NamedTuple):
 
 
 def _limits(drivers: Floats, period: int) -> tuple[Floats, Floats]:
+    """Return each driver's floor and cap in one period."""
     return problem.floors(drivers, 2)[min(period, 1)], problem.caps(drivers, 2)[min(period, 1)]
 
 
@@ -69,6 +78,10 @@ def _price_linear(
     menu: Floats,
     sums: Floats,
 ) -> None:
+    """Add these drivers to the `sums` of `Rated.price_menu`, for a linear response.
+
+    `plan` is overwritten.
+    """
     # The cost is a quadratic in one period's discount, so two slopes give all of it.
     now, here = plan[period].copy(), kernels.break_even(drivers, plan, terms)[period]
     plan[period] += 1.0
@@ -86,6 +99,7 @@ def _price_curved(
     menu: Floats,
     sums: Floats,
 ) -> None:
+    """Add these drivers to the `sums` of `Rated.price_menu`, for a curved problem."""
     leaving, real = problem.retention(drivers), np.arange(len(classes))
     offers = np.tile(plan[period], (1 + menu.shape[1], 1))  # the present discount comes first
     offers[1:, real] = menu[classes].T
@@ -112,6 +126,11 @@ def _add_up(
     curvature: Buffer,
     sums: Buffer,
 ) -> None:
+    """Add each driver's change in cost to `sums[0]` and their spend to `sums[1]`, for each rate.
+
+    Moving a discount by x from `now` changes the cost by `premium * x * (curvature * x - gain)`.
+    `low` and `high` are the floors and caps.
+    """
     for i, segment in enumerate(classes):
         for k in range(menu.shape[1]):
             c = min(max(menu[segment, k], low[i]), high[i])
@@ -122,7 +141,11 @@ def _add_up(
 
 
 def optimise(shards: Sharded[Rated], task: Task, limit_of: Ints, top: float) -> Floats:
-    """Rates by segment and period. `limit_of` gives each segment's own budget, or 0."""
+    """Return the best rates found, with shape (segments, periods).
+
+    `limit_of` gives the limit of each segment's own budget, or 0 if it has none. `top` is the
+    highest rate allowed.
+    """
     if task.terms.standing:
         raise ValueError("Only the default method plans standing discounts.")
     periods, tiers = np.arange(task.terms.horizon), task.terms.menu
@@ -130,6 +153,10 @@ def optimise(shards: Sharded[Rated], task: Task, limit_of: Ints, top: float) -> 
     tiers = tiers[tiers <= top] if len(task.terms.tiers) else np.unique(tiers.clip(max=top))
 
     def sweep(rates: Floats, order: Ints, reach: float) -> float:
+        """Optimise each period of `rates` in place, in `order`, and return the cost saved.
+
+        Without a menu, the candidates lie within `reach` of the current rates.
+        """
         saved = 0.0
         for period in order:
             now = rates[:, [period]]
@@ -156,9 +183,11 @@ def optimise(shards: Sharded[Rated], task: Task, limit_of: Ints, top: float) -> 
 
 
 def _knapsack(change: Floats, spend: Floats, budgets: Floats, limit_of: Ints) -> Ints:
-    """The best entry of each segment's menu. Entry 0, the present rate, is within budget.
+    """Return the index of each segment's chosen menu entry, by solving a multiple-choice knapsack.
 
-    `spend` is by period, segment and entry, and `budgets` by limit and period.
+    `change` is the change in cost, with shape (segments, entries). `spend` has shape
+    (periods, segments, entries), and `budgets` (limits, periods). Entry 0 is the current rate,
+    which is within budget, and every segment keeps it if nothing cheaper is found.
     """
     segments, entries = change.shape
     stay, unit = np.zeros(segments, np.intp), np.abs(change).max()

@@ -1,7 +1,8 @@
-"""Spending a budget by a rule of thumb: evenly, or on drivers in some order until it runs out.
+"""Baseline heuristics that spend a budget: one discount for all, or greedily in order of risk.
 
-Each rule works in two halves, so that the coordinator sees only sums. Shards report their demand
-by bin, and the coordinator answers with a level or with the share of each bin that it can fund.
+The greedy rules raise drivers from floor to cap, safest or riskiest first, until the budget runs
+out. Each rule has two steps, so that the coordinator sees only sums. Shards report histograms of
+their demand, and the coordinator answers with a level or with the share of each bin that it funds.
 """
 
 from collections.abc import Sequence
@@ -15,35 +16,38 @@ from ubi_ray.pricing import problem
 from ubi_ray.pricing.portfolio.book import Book
 from ubi_ray.pricing.problem import LAPSE, LAPSE_RESPONSE, PREMIUM, PROBABILITY, SEVERITY, Terms
 
-RISK_BINS, _CHUNK = 8192, 1 << 16
-_LEVELS = np.linspace(0, 1, 2001)
+RISK_BINS, _CHUNK = 8192, 1 << 16  # bins of expected claims, and drivers handled at once
+_LEVELS = np.linspace(0, 1, 2001)  # the uniform discounts between which spend is interpolated
 RULES = ("uniform", "safest", "riskiest")
 
 
 class Demand(NamedTuple):
-    """By period. The last row stands for any later period too."""
+    """What the rules could spend, in money, with a row for each period.
 
-    at_floors: Floats
-    by_risk: Floats  # what raising each bin from floor to cap would cost
-    by_level: Floats  # what one discount for all would cost, within each driver's limits
+    The last row also stands for any later period.
+    """
+
+    at_floors: Floats  # the spend with everyone at their floor
+    by_risk: Floats  # what raising each risk bin from floor to cap would add
+    by_level: Floats  # what each of _LEVELS would add, clipped to each driver's limits
 
 
 class Rations(NamedTuple):
-    """By period, in the order of RULES."""
+    """What each rule gives, with a row for each period. The fields are in the order of RULES."""
 
-    levels: Floats
-    safest: Floats  # the funded share of each bin
-    riskiest: Floats
+    levels: Floats  # the uniform discount
+    safest: Floats  # for each risk bin, the funded share of the way from floor to cap
+    riskiest: Floats  # likewise
 
 
 def risk_bins(drivers: Floats) -> Ints:
-    """Bins of expected claims, each 0.5% wide."""
+    """Return each driver's bin of current expected claims, on a log scale in steps of 0.5%."""
     logs = np.log((drivers[PROBABILITY] * drivers[SEVERITY]).clip(1e-30))
     return ((logs + 20) / 0.005).clip(0, RISK_BINS - 1).astype(np.intp)
 
 
 def demand(drivers: Floats, horizon: int = 2) -> Demand:
-    """In each period, of the drivers who would be in force with no discounts."""
+    """Return the demand in each period, of the drivers who would be in force with no discounts."""
     if not drivers[LAPSE].any():
         both = _demand(drivers, [0, 1], np.broadcast_to(1.0, (2, drivers.shape[1])))
         return Demand(*(field[np.arange(horizon).clip(max=1)] for field in both))
@@ -52,6 +56,7 @@ def demand(drivers: Floats, horizon: int = 2) -> Demand:
 
 
 def _demand(drivers: Floats, periods: Sequence[int], present: Floats) -> Demand:
+    """Return the demand in `periods`. `present` has a row of chances of being in force for each."""
     bins, rows = risk_bins(drivers), []
     floors, caps = problem.floors(drivers, 2), problem.caps(drivers, 2)
     for period, chance in zip(periods, present, strict=True):
@@ -62,7 +67,7 @@ def _demand(drivers: Floats, periods: Sequence[int], present: Floats) -> Demand:
 
 
 def _ramp(starts: Floats, premium: Floats) -> Floats:
-    """The sum of premium * max(0, level - start), at each level."""
+    """Return the sum over drivers of `premium * max(0, level - start)`, at each of _LEVELS."""
     bins = np.ceil(starts * (len(_LEVELS) - 1)).astype(np.intp)
     paying, owed = (
         np.bincount(bins, each, len(_LEVELS)).cumsum() for each in (premium, premium * starts)
@@ -71,12 +76,13 @@ def _ramp(starts: Floats, premium: Floats) -> Floats:
 
 
 def funded(by_bin: Floats, amount: float) -> Floats:
-    """The share of each bin that an amount pays for, taking the bins in order."""
+    """Return the share of each bin's demand that `amount` pays for, taking the bins in order."""
     left = max(amount, 0.0) - (np.cumsum(by_bin) - by_bin)
     return np.divide(left, by_bin, out=np.ones_like(by_bin), where=by_bin > 0).clip(0, 1)
 
 
 def ration(total: Demand, budgets: Floats) -> Rations:
+    """Return the rations at which each rule meets each period's total budget, given the demand."""
     levels, safest, riskiest = [], [], []
     for period, budget in enumerate(budgets):
         at_floors, by_risk, by_level = (field[min(period, len(field) - 1)] for field in total)
@@ -88,7 +94,10 @@ def ration(total: Demand, budgets: Floats) -> Rations:
 
 
 def settle(books: Sharded[Book], budgets: Floats) -> Rations:
-    """The rations under which each rule is expected to spend each period's budget."""
+    """Return the rations at which each rule is expected to spend each period's total budget.
+
+    Unlike `ration`, this allows for the effect of the rule's own discounts on who renews.
+    """
     rations = ration(add_up(books.map(_fixed_demand)), budgets)
     if not any(books.map(_keeps_drivers)):
         return rations
@@ -101,20 +110,24 @@ def settle(books: Sharded[Book], budgets: Floats) -> Rations:
 
 
 def _keeps_drivers(book: Book) -> bool:
+    """Return whether discounts affect any driver's renewal."""
     return bool(book.drivers[LAPSE_RESPONSE].any())
 
 
 def _fixed_demand(book: Book) -> Demand:
+    """Return the book's `demand`, computed in chunks to limit memory."""
     starts = range(0, max(book.drivers.shape[1], 1), _CHUNK)
     return add_up([demand(book.drivers[:, k : k + _CHUNK], book.terms.horizon) for k in starts])
 
 
 def _demand_under(book: Book, rations: Rations, rule: str, period: int) -> Demand:
+    """Return the demand in one period, if the earlier periods follow `rule`."""
     earlier = plan(book.drivers, book.terms, rations, rule)[:period]
     return _demand(book.drivers, [period], problem.retention(book.drivers).presence(earlier)[-1:])
 
 
 def plan(drivers: Floats, terms: Terms, rations: Rations, rule: str) -> Floats:
+    """Return the plan that one of RULES gives under these rations, rounded down to any tiers."""
     floors, caps = problem.floors(drivers, 2), problem.caps(drivers, 2)
     if rule == "uniform":
         wanted = np.repeat(rations.levels[:, None], drivers.shape[1], axis=1)

@@ -1,4 +1,4 @@
-"""Why each driver's first discount is what it is."""
+"""Reason codes for each driver's first discount, from binding limits and marginal returns."""
 
 import numpy as np
 
@@ -35,9 +35,10 @@ REASONS = {
 
 
 def returns(drivers: Floats, plan: Floats, terms: Terms) -> Floats:
-    """What one more unit of expected reward saves, at present value: periods by drivers.
+    """Return the saving from one more unit of expected reward, with shape (periods, drivers).
 
-    That is in claims and, where discounts keep drivers, in their premium less their later rewards.
+    The saving is at present value, and before the cost of that unit. It comes from claims and,
+    where discounts keep drivers, from their premium less their later rewards.
     """
     problem.check_terms(drivers, terms)
     prices = kernels.break_even(padded(drivers), padded_plan(plan), terms)
@@ -47,7 +48,10 @@ def returns(drivers: Floats, plan: Floats, terms: Terms) -> Floats:
 def reasons(
     drivers: Floats, plan: Floats, terms: Terms, held: Bools, drawn: Bools, by_segment: bool
 ) -> Ints:
-    """Each driver's place in REASONS."""
+    """Return the index in REASONS of the reason for each driver's first discount.
+
+    `held` marks the holdout and `drawn` the pilot. `by_segment` says that the plan is a rate table.
+    """
     first, (probability, severity) = plan[0], problem.channels(drivers)
     at_floor = first <= drivers[FIRST_FLOOR] + TOLERANCE
     at_cap = first >= drivers[FIRST_CAP] - TOLERANCE

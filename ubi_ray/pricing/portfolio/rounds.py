@@ -1,4 +1,8 @@
-"""A shard's side of the search for shadow prices: sums by group, then the mix of plans."""
+"""One shard's side of the cutting-plane method: the dual oracle, and rounding the master's mix.
+
+Drivers are put in groups, and each round returns sums by group, so that the size of the master
+problem does not grow with the portfolio.
+"""
 
 from typing import NamedTuple
 
@@ -11,13 +15,14 @@ from ubi_ray.pricing.driver.cost_to_go import chance_of_renewal
 from ubi_ray.pricing.portfolio.book import Book, Totals, members
 from ubi_ray.pricing.problem import LAPSE, LAPSE_RESPONSE, PREMIUM, SEGMENT, Terms
 
-ANCHORS = (4, 6, 10, 16, 28)  # the planner's efforts to choose from
+# The planner's levels of effort, as numbers of anchor states: for a linear response, and on a menu.
+ANCHORS = (4, 6, 10, 16, 28)
 _MENU_ANCHORS = (1, 2, 4, 8, 16)
-_SAMPLE_BLOCKS = 48
+_SAMPLE_BLOCKS = 48  # the most blocks on which the levels of effort are compared
 
 
 class Share(NamedTuple):
-    """A share of one group that takes its best plans at some shadow prices."""
+    """One term of the master's mix: a group's plans at some shadow prices, and their weight."""
 
     group: int
     weight: float
@@ -25,21 +30,25 @@ class Share(NamedTuple):
 
 
 class Workload(NamedTuple):
-    live_drivers: int
-    losses: Floats  # by how much the planner would miss the best plans, at each of its efforts
+    """How many drivers need planning at some shadow prices, and how much effort they need."""
+
+    live_drivers: int  # the drivers in `Book.live_blocks`
+    losses: Floats  # for each of `efforts`, the estimated Lagrangian cost above the best plans
 
 
 def efforts(terms: Terms) -> tuple[int, ...]:
+    """Return the numbers of anchors that the planner may use under these terms, in rising order."""
     if terms.standing:
         return (1,)
     return _MENU_ANCHORS if terms.curved else ANCHORS
 
 
 def assign_groups(book: Book, shadow_prices: Floats, groups: int) -> Workload:
-    """Cut each segment into groups by appeal, and size up the work at these prices.
+    """Divide each segment into `groups` groups by efficiency, and return the workload.
 
-    Groups of unlike drivers tell the coordinator more than random groups, which all answer alike.
-    Group g of segment s is numbered s * groups + g.
+    The drivers who are likely to get a discount at these prices are divided evenly, and the rest
+    join the last group. Groups that differ tell the master more than random groups, which would all
+    answer alike. Group g of segment s is numbered s * groups + g.
     """
     weights = book.terms.weights
     for segment in range(book.limits):
@@ -61,9 +70,11 @@ def assign_groups(book: Book, shadow_prices: Floats, groups: int) -> Workload:
 
 
 def respond(book: Book, shadow_prices: Floats, anchors: int, groups: int, stride: int) -> Floats:
-    """By group, what the best plans add to the floors' spend in each period, then to their cost.
+    """Return what each group's best plans at these prices add to the floors' spend and cost.
 
-    A stride above 1 estimates the sums from every so-manyth block: a sample stratified by appeal.
+    The result has shape (limits * groups, periods + 1): the extra spend in each period, then the
+    extra cost. A `stride` above 1 estimates it from one block in every `stride`, which is a sample
+    stratified by efficiency.
     """
     sums = np.zeros((book.limits * groups, book.terms.horizon + 1))
     live = book.live_blocks(shadow_prices)
@@ -80,7 +91,10 @@ def respond(book: Book, shadow_prices: Floats, anchors: int, groups: int, stride
 
 @kernel
 def _weigh_by_presence(drivers: Buffer, blocks: Buffer, plans: Buffer) -> None:
-    """`Book.shares`, in place and without copying the drivers."""
+    """Multiply `plans` in place by the probability of being in force.
+
+    This is `Book.shares` for the drivers in `blocks`, without copying them.
+    """
     for place, block in enumerate(blocks):
         lapse = load(drivers, (LAPSE, block * WIDTH))
         response, present = load(drivers, (LAPSE_RESPONSE, block * WIDTH)), splat(1.0)
@@ -101,6 +115,11 @@ def _add_up(
     groups: Buffer,
     sums: Buffer,
 ) -> None:
+    """Add each driver's spend and cost above their floor to their group's row of `sums`.
+
+    `plans` and `costs` cover only `blocks`, and the other inputs cover all open drivers. `plans`
+    and `floors` are already weighted by the probability of being in force.
+    """
     for place in range(len(costs)):
         i = blocks[place // WIDTH] * WIDTH + place % WIDTH
         for t in range(len(plans)):
@@ -109,7 +128,12 @@ def _add_up(
 
 
 def mix(book: Book, shares: list[Share], anchors: int) -> Totals:
-    """Give each driver one of their group's plans, so that the group spends what the mix does."""
+    """Round the master's mix to one plan for each driver, and return the book's totals.
+
+    Each driver gets their floor or their best plan at the prices of one of their group's shares,
+    chosen so that the group spends about what the mix does. Plans are not stored between rounds, so
+    they are computed again.
+    """
     book.plan[:], book.costs[:] = book.floors, book.floor_costs
     order = np.argsort(book.groups.astype(np.int16), kind="stable")
     last_group = max((share.group for share in shares), default=0)
@@ -149,7 +173,12 @@ def mix(book: Book, shares: list[Share], anchors: int) -> Totals:
 
 @kernel
 def _round_mix(paid: Buffer, weights: Buffer, surplus: Buffer) -> Ints:
-    """For each driver in turn, the option that keeps the running spend nearest to the mix's."""
+    """Return an option for each driver, by sum-up rounding of the mix's `weights`.
+
+    `paid` has shape (options, periods, drivers). Each driver in turn takes the option that keeps
+    the running spend nearest to the mix's. `surplus` is that difference in each period, and is
+    updated in place so that it carries over to the next group.
+    """
     options, horizon, count = paid.shape
     chosen = np.zeros(count, np.intp)
     for i in range(count):

@@ -1,1 +1,1 @@
-"""Slower methods to compare with: the paper's Algorithm 1, and SCIP."""
+"""Slower methods to compare with: the paper's subgradient method, and global solution by SCIP."""

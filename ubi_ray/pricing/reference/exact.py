@@ -1,4 +1,7 @@
-"""The whole problem as one Pyomo model, solved globally by SCIP. For a handful of drivers only."""
+"""The whole problem as one nonconvex program, solved globally by SCIP's branch and bound.
+
+A menu adds binary variables. This is practical only for a handful of drivers.
+"""
 
 from operator import mul
 from typing import Any, NamedTuple
@@ -15,6 +18,8 @@ from ubi_ray.pricing.problem import LAPSE, LAPSE_RESPONSE, PREMIUM, SATURATION, 
 
 
 class Exact(NamedTuple):
+    """SCIP's best plan, with shape (periods, drivers), and its lower bound on the optimal cost."""
+
     plan: Floats | None  # none if SCIP ran out of time before it found any
     lower_bound: float
 
@@ -27,7 +32,10 @@ class _Choice(NamedTuple):
 
 
 def solve(drivers: Floats, terms: Terms, budgets: Floats, gap: float, seconds: float) -> Exact:
-    """SCIP's plan, within its own tolerances of the rules, and its bound on the optimum."""
+    """Return SCIP's plan and bound, once it reaches the relative `gap` or runs out of `seconds`.
+
+    The plan keeps the budgets only to within SCIP's tolerances.
+    """
     problem.check_terms(drivers, terms)
     if terms.standing:
         raise ValueError("Only the default method plans standing discounts.")
@@ -64,11 +72,16 @@ def solve(drivers: Floats, terms: Terms, budgets: Floats, gap: float, seconds: f
         return Exact(None, bound)
     # A discount that nothing depends on is left without a value.
     plan = np.reshape([model.discount[cell].value or 0.0 for cell in cells], floors.shape)
+    # SCIP may leave a discount just under its menu entry, which must not round down a whole step.
     slack = 1e-6 if len(terms.menu) else 0.0
     return Exact(problem.menu_below(plan + slack, floors, caps, terms), bound)
 
 
 def _restrict_to_menus(model: Any, drivers: Floats, menus: dict[Any, Floats]) -> dict[Any, _Choice]:
+    """Add binary variables that pick each discount from its menu, and return their effects.
+
+    `menus` and the result are keyed by (period, driver).
+    """
     offers = [(*cell, k) for cell, menu in menus.items() for k in range(len(menu))]
     model.takes, choices = pyo.Var(offers, domain=pyo.Binary), {}
     for (t, i), menu in menus.items():
@@ -83,7 +96,11 @@ def _restrict_to_menus(model: Any, drivers: Floats, menus: dict[Any, Floats]) ->
 
 
 def _presence(model: Any, drivers: Floats, choices: dict[Any, _Choice], anyway: Floats) -> Any:
-    """Each driver's chance of being in force in each period: a number, if discounts leave it."""
+    """Return the probabilities of being in force, with shape (periods + 1, drivers).
+
+    Each is a new variable of the model where discounts affect renewal. Elsewhere it is the number
+    in `anyway`, which holds the probabilities under no discounts.
+    """
     present = anyway.astype(object)
     model.present = pyo.Var(list(choices), bounds=(0, 1))
     for (t, i), choice in choices.items():
@@ -94,7 +111,10 @@ def _presence(model: Any, drivers: Floats, choices: dict[Any, _Choice], anyway: 
 
 
 def _states(model: Any, drivers: Floats, choices: dict[Any, _Choice]) -> dict[Any, Any]:
-    """Add the dynamics, with each state as a share of its peak, and give the next states."""
+    """Add the state equations, and return the [p, y] that follows each (period, driver).
+
+    The variables are shares of each state's peak, so that they all lie from 0 to 1.
+    """
     cells = list(choices)
     model.state = pyo.Var(range(2), cells, bounds=(0, 1))
     states: dict[Any, Any] = {cell: [] for cell in cells}

@@ -1,8 +1,8 @@
-"""The paper's Algorithm 1: a grid DP for every driver, and projected subgradient steps.
+"""The paper's Algorithm 1: projected subgradient ascent on the dual, with grid dynamic programming.
 
 It departs from the paper in three ways. It stops on feasibility and complementary slackness, since
 a slack budget is never spent exactly. Its last plan is cut back to the budget. And that plan gets
-the same proof as any other.
+the same dual bound as any other.
 """
 
 from collections.abc import Callable
@@ -40,29 +40,35 @@ _premium_kept = inlined(objective.premium_kept)
 
 @dataclass(frozen=True)
 class Schedule:
+    """The grid size, step sizes and stopping rule of the subgradient method."""
+
     grid_points: int = 21  # on each axis, and for the discount
-    step_size: float = 0.5  # the first step, for spend of twice the budget
+    step_size: float = 0.5  # the first rise in a price, if spend is twice the budget
     step_decay: float = 0.5  # step k is step_size / k^step_decay
     max_rounds: int = 100
     spend_tolerance: float = 1e-3  # as a share of the budget
-    price_tolerance: float = 1e-3
+    price_tolerance: float = 1e-3  # on the Euclidean norm of a step in the prices
 
 
 class Grid(NamedTuple):
-    """One grid for everyone: probability in [0, 1] and severity in [0, top_severity]."""
+    """The state grid of all drivers: probability in [0, 1] and severity in [0, top_severity]."""
 
     points: int
     top_severity: float
 
 
 def top_severity(book: Book) -> float:
+    """Return the largest current or baseline severity in the book, which no plan can exceed."""
     return float(book.drivers[SEVERITY : SEVERITY + 2].max(initial=1e-9))
 
 
 def solve(
     books: Sharded[Book], task: Task, schedule: Schedule, on_round: Callable[[Round], None]
 ) -> tuple[Solution, Grid]:
-    """Run Algorithm 1 on the books' open drivers. As printed, it has them all open."""
+    """Leave Algorithm 1's plan in the books, and return the solution and the grid that it used.
+
+    Only open drivers are planned. The paper does not screen, so its method needs `all_open` books.
+    """
     if task.terms.standing:
         raise ValueError("Only the default method plans standing discounts.")
     aggregates = add_up(books.update(Book.screen))
@@ -88,6 +94,7 @@ def solve(
 
 
 def _plans(book: Book, shadow_prices: Floats, grid: Grid) -> Floats:
+    """Return the open drivers' plans under their grid policies at these shadow prices."""
     prices, terms = problem.segment_prices(shadow_prices), book.terms
     return _follow_policies(
         book.open, terms.weights, terms.menu, terms.expense_ratio, prices, *grid
@@ -95,7 +102,7 @@ def _plans(book: Book, shadow_prices: Floats, grid: Grid) -> Floats:
 
 
 def respond(book: Book, shadow_prices: Floats, grid: Grid) -> Totals:
-    """The cost and spend if every driver follows their policy."""
+    """Return the book's cost and spend if each open driver follows their grid policy."""
     plans = _plans(book, shadow_prices, grid)
     aggregates = book.screen()
     extra = (problem.costs(book.open, plans, book.terms) - book.floor_costs).sum()
@@ -106,6 +113,7 @@ def respond(book: Book, shadow_prices: Floats, grid: Grid) -> Totals:
 
 
 def _adopt(book: Book, shadow_prices: Floats, grid: Grid) -> Totals:
+    """Make the grid policies' plans the book's own, and return its totals."""
     book.adopt(slice(None), _plans(book, shadow_prices, grid))
     return book.totals()
 
@@ -113,7 +121,10 @@ def _adopt(book: Book, shadow_prices: Floats, grid: Grid) -> Totals:
 def grid_rule(
     driver: Floats, terms: Terms, shadow_prices: Floats, grid: Grid
 ) -> Callable[[int, float, float], float]:
-    """One driver's stored policy, as a function of period (from 0), probability and severity."""
+    """Return one driver's grid policy, from (period, probability, severity) to a discount.
+
+    Periods count from 0, and `driver` is one column of the drivers matrix, as a vector.
+    """
     faced = problem.segment_prices(shadow_prices)[int(driver[SEGMENT])]
     driver = np.ascontiguousarray(driver)
     table = _policy(driver, terms.weights, terms.menu, terms.expense_ratio, faced, *grid)
@@ -122,16 +133,19 @@ def grid_rule(
 
 @inlined
 def _limits(driver: Buffer, t: int) -> tuple[float, float]:
+    """Return the driver's floor and cap in period t."""
     return driver[FLOOR if t else FIRST_FLOOR], driver[CAP if t else FIRST_CAP]
 
 
 @inlined
 def _dose(driver: Buffer, c: float) -> float:
+    """Return the dose of a discount c, under the driver's saturation."""
     return _saturated(c, driver[SATURATION]) if driver[SATURATION] > 0 else c
 
 
 @inlined
 def _locate(share: float, points: int) -> tuple[int, float]:
+    """Return the cell of an even grid on [0, 1] that holds `share`, and how far across it is."""
     position = min(max(share, 0.0), 1.0) * (points - 1)
     cell = min(int(position), points - 2)
     return cell, position - cell
@@ -141,6 +155,10 @@ def _locate(share: float, points: int) -> tuple[int, float]:
 def _look_up(
     policy: Buffer, driver: Buffer, t: int, p: float, share_of_top: float, menu: Buffer
 ) -> float:
+    """Return the allowed discount nearest to the bilinear interpolation of period t's policy.
+
+    `share_of_top` is the severity over the grid's `top_severity`.
+    """
     table, (floor, cap) = policy[t], _limits(driver, t)
     i, along_i = _locate(p, len(table))
     j, along_j = _locate(share_of_top, len(table))
@@ -160,7 +178,11 @@ def _policy(
     points: int,
     top: float,
 ) -> Floats:
-    """Backward induction: the best discount in each period at each node."""
+    """Return the best discount at each node, by backward induction: (periods, points, points).
+
+    The node axes are probability, then severity up to `top`. `prices` are those that this driver
+    faces in each period.
+    """
     _, base_p, beta_p, theta_p = driver[PROBABILITY:SEVERITY]
     _, base_y, beta_y, theta_y = driver[SEVERITY:FLOOR]
     policy, later = np.empty((len(weights), points, points)), np.zeros((points, points))
@@ -206,7 +228,7 @@ def _follow_policies(
     points: int,
     top: float,
 ) -> Floats:
-    """The forward pass: each driver's discounts along their own path."""
+    """Return the plans, with shape (periods, drivers), from simulating each driver's policy."""
     plans = np.empty((len(weights), drivers.shape[1]))
     for i in range(drivers.shape[1]):
         driver = drivers[:, i].copy()
