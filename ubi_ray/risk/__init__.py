@@ -1,4 +1,11 @@
-"""From features to calibrated claim probability and severity."""
+"""The risk models, which turn features into calibrated claim probability and severity.
+
+Start at `fit`, which runs the training. `terms`, `losses` and `linear` make a penalised GLM,
+`boosting` continues from it with trees, and `trained` holds the result and scores rows.
+
+Throughout, a *target* is the claim rate or the severity, and a *margin* is XGBoost's word for a
+linear predictor: what the features add to a target's log mean, before calibration.
+"""
 
 import os
 

@@ -1,4 +1,16 @@
-"""Boosting several folds in step, on one matrix, on one worker or on many."""
+"""Cross-fitted gradient boosting with early stopping, and the calibration of its margins.
+
+Estimand: what a target's log mean has beyond the linear model, such as interactions.
+
+Method: XGBoost grows Newton-boosted trees from each fold's starting margins, with monotone
+constraints on harsh features. The folds are boosted in step, on one worker or on many, and all stop
+at the round with the least out-of-fold loss. Calibration then fits the two-parameter GLM
+
+    log mean = intercept + slope * out-of-fold margin
+
+Assumptions: held-out rows are independent of the rows that trained their model. They choose the
+round and fit the calibration too, so their loss is slightly optimistic.
+"""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -13,22 +25,28 @@ from ubi_ray.risk.losses import Loss
 from ubi_ray.risk.trained import Design
 from ubi_ray.risk.workers import total
 
+# Early stopping decides how many trees a model has. Its values are judgements that trade the last
+# small gains for time. The held-out loss is checked every few rounds. Boosting stops once it has
+# not fallen by the share `_LEAST_GAIN` for `_PATIENCE` rounds, or for a quarter of the rounds up to
+# its last such fall if that is longer.
 _CHECK_EVERY, _PATIENCE, _MOST_ROUNDS = 4, 12, 1000
-_LEAST_GAIN = 1e-4  # of the held-out loss, within the patience
-# Still gaining after this many rounds means much to learn, so the steps are then doubled.
+_LEAST_GAIN = 1e-4
+# A run that is still gaining after these rounds has much to learn, so its learning rate is doubled,
+# up to 0.5. The rounds are a judgement too.
 _DOUBLE_ETA_AFTER = (100, 200)
 
 
 class Problem(NamedTuple):
-    """One target on this worker's rows. Its log mean is `base` plus a margin."""
+    """One target on this worker's rows, ready for XGBoost."""
 
-    data: xgb.DMatrix
-    constraints: tuple[int, ...]
-    loss: Loss
-    base: float
+    data: xgb.DMatrix  # the rows' inputs, and then one row of missing values that never counts
+    constraints: tuple[int, ...]  # for each column, 1 if margins may not fall with it, or else 0
+    loss: Loss  # which holds the rows' outcomes
+    base: float  # a row's log mean is this plus its margin
 
     @classmethod
     def of(cls, design: Design, inputs: Floats, loss: Loss, base: float) -> "Problem":
+        """Return the problem for `inputs`, of shape (rows, columns), binned as XGBoost needs."""
         # XGBoost needs a row on every worker, so each gets a blank one that never counts.
         width = inputs.shape[1]
         inputs = np.vstack([inputs, np.full((1, width), np.nan, np.float32)])
@@ -37,13 +55,19 @@ class Problem(NamedTuple):
 
 
 class Boosted(NamedTuple):
-    boosters: list[xgb.Booster]
-    margins: list[Floats]  # of each booster with its start, on all rows
-    loss: float  # mean, on the rows held out
+    """The boosters of one run, cut back to their best common round."""
+
+    boosters: list[xgb.Booster]  # one for each training mask
+    # Of each booster, with its starting margins, on all of this worker's rows.
+    margins: list[Floats]
+    loss: float  # the mean over all workers' held-out rows
 
 
 def held_out_loss(problem: Problem, margins: Iterable[Floats], held_out: Bools) -> float:
-    """The mean loss of each model on its own mask of rows, where no two masks overlap."""
+    """Return the mean loss of all workers' held-out rows, each under the model that held it out.
+
+    `margins` and the masks `held_out` both have shape (models, rows). No two masks may overlap.
+    """
     log_means = problem.base + np.select(list(held_out), list(margins)).astype(float)
     loss, count = total([problem.loss.values(log_means) @ held_out.any(axis=0), held_out.sum()])
     return loss / max(count, 1)
@@ -52,9 +76,11 @@ def held_out_loss(problem: Problem, margins: Iterable[Floats], held_out: Bools) 
 def boost(
     problem: Problem, starts: Floats, training: Bools, held_out: Bools, settings: dict[str, Any]
 ) -> Boosted:
-    """A booster for each row of margins and of masks, all stopped at the best common round.
+    """Return a booster for each model, all stopped at the round with the least held-out loss.
 
-    A row that a booster may not see has no gradient, so the folds share one matrix.
+    `starts` holds the margins to boost from, `training` the rows to learn from, and `held_out` the
+    rows that decide when to stop. Each has shape (models, rows). `settings` are XGBoost's. A row
+    outside a model's training mask gets no gradient, so all the models share one matrix.
     """
     data, constraints, loss, base = problem
     settings = {**settings, "base_score": 0.0, "monotone_constraints": constraints, "verbosity": 0}
@@ -87,15 +113,18 @@ def boost(
 
 
 def calibrate(loss: Loss, margins: Floats, base: float) -> tuple[float, float]:
-    """The intercept and slope that fit out-of-fold margins best.
+    """Return the intercept and slope that minimise the loss at `intercept + slope * margins`.
 
-    The slope is kept from going negative, which would turn the monotone constraints around.
+    `margins` are out of fold, one for each row, and Newton's method starts from an intercept of
+    `base`. The slope is shrunk towards 1, and held within 0 and 1.5. A negative one would turn the
+    monotone constraints around.
     """
     coefficients, terms = np.array([base, 1.0]), np.array([np.ones_like(margins), margins])
     for _ in range(40):
         gradient, hessian = loss.derivatives(coefficients @ terms)
         sums = total(np.column_stack([terms @ gradient, (terms * hessian) @ terms.T]))
-        # A mild pull toward a slope of 1 settles it when the margins hardly vary.
+        # A normal prior on the slope, with mean 1 and precision 4, settles it when the margins
+        # hardly vary. That and the cap of 1.5 are judgements: a fitted model's slope is near 1.
         sums[1] += [4 * (coefficients[1] - 1), 0, 4]
         slope = np.clip(
             coefficients[1] - np.linalg.solve(sums[:, 1:] + 1e-9 * np.eye(2), sums[:, 0])[1], 0, 1.5

@@ -1,4 +1,23 @@
-"""Training, as one function that each worker runs on its own rows, with or without Ray."""
+"""Training of the frequency-severity model, by cross-fitted boosting from a penalised GLM.
+
+Estimand: given a row's features x, its claim rate for a full period, and its severity, which is the
+mean amount claimed if it has a claim.
+
+    P(at least one claim) = 1 - exp(-rate(x) * exp(period's level) * exposure)
+    expected amount       = P(at least one claim) * severity(x)
+
+Method: for each target and each fold of drivers, `linear` fits a GLM to the other folds and
+`boosting` adds trees. The out-of-fold margins are then calibrated. The rate has a binomial loss
+with a complementary log-log link, on a case-control sample. Severity has a gamma loss with a log
+link, on capped amounts, and is rescaled so that expected amounts add up to the actual total. The
+paper's recipe has trees alone, and an oversampled logistic loss for the rate.
+
+Assumptions: the claim rate is steady within a period, and a period's level moves every driver's
+rate by one factor. Severity does not depend on exposure or period. Amounts above the cap, and
+claims that paid nothing, change every driver's severity by the same factor.
+
+Every worker runs `fit` on its own rows, with or without Ray, and all end with the same model.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -15,6 +34,8 @@ from ubi_ray.risk.workers import own_generator, shared_sample, total
 
 # The linear start has the smooth effects, so the trees are there for interactions. They may be
 # deep, but claims are mostly chance, so their leaves are shrunk hard and labels split one by one.
+# The defaults were chosen with the real portfolios of docs/benchmarks.md in view, so the losses
+# there are no independent test of them. `--tune` searches for others.
 RATE = {
     "max_depth": 6,
     "eta": 0.2,
@@ -24,7 +45,10 @@ RATE = {
     "colsample_bynode": 0.5,
     "max_cat_to_onehot": 256,
 }
+# Amounts are few and noisy, so their trees are shallower, learn more slowly and have larger leaves.
 SEVERITY = RATE | {"max_depth": 2, "eta": 0.1, "min_child_weight": 20}
+# The paper tunes its settings. These are XGBoost's defaults, but for a learning rate of 0.1 in
+# place of 0.3, which is a judgement.
 PAPER = {
     "max_depth": 6,
     "eta": 0.1,
@@ -34,50 +58,62 @@ PAPER = {
     "colsample_bynode": 1,
 }
 
-CAP_QUANTILE = (
-    0.995  # amounts above this quantile are capped for the fit, and their excess shared by all
-)
+# Amounts above this quantile are capped for the fit, and their excess is shared by all. It is a
+# judgement: one huge claim then cannot set its segment's severity, and 199 in 200 are left alone.
+CAP_QUANTILE = 0.995
+# The rows from which knots and common labels are chosen. It is a judgement: about 14 of them lie
+# beyond each outer knot, which is enough to place it.
 _KNOT_ROWS = 20_000
 
 
 class TrainingRows(NamedTuple):
-    matrix: Floats
-    claimed: Bools
-    amounts: Floats  # never negative
-    exposure: Floats
-    places: Ints  # each row's period, from 0
+    """One worker's rows. Every field but `matrix` has shape (rows,)."""
+
+    matrix: Floats  # (rows, features), with labels as codes and NaN for missing values
+    claimed: Bools  # whether the row has at least one claim
+    amounts: Floats  # the row's total claim amount, which is never negative
+    exposure: Floats  # time on cover, in periods
+    places: Ints  # the index of the row's period, from 0
     drivers: Keys  # a key that is the same on all of a driver's rows
-    folds: Ints
-    draws: Floats  # uniform, and the same on all of a driver's rows
+    folds: Ints  # the fold that holds the row out, the same on all of a driver's rows
+    draws: Floats  # uniform, and the same on all of a driver's rows; they split rows for tuning
 
 
 @dataclass(frozen=True)
 class Recipe:
-    design: Design
-    with_severity: bool
-    periods: int = 1
-    trials: int = 0
-    seed: int = 0
+    """The choices that say what to train, which are the same on every worker."""
+
+    design: Design  # the features, and whether to follow the paper's recipe
+    with_severity: bool  # whether to model severity as well as the claim rate
+    periods: int = 1  # how many the table has
+    trials: int = 0  # of Optuna's search for each target; 0 keeps the default settings
+    seed: int = 0  # of the samples, the trees and the search
 
 
 class Trained(NamedTuple):
+    """The result of training: the model, the periods' levels and the metrics."""
+
     model: RiskModel  # at the latest period's level
-    levels: Floats  # by period
-    metrics: dict[str, Any]  # out of fold
+    levels: Floats  # (periods,): the log of each period's claim rate over what the features explain
+    metrics: dict[str, Any]  # out of fold, by target, as `metrics.json` holds them
 
 
 class _Task(NamedTuple):
-    """One target, on the rows that it is learnt from."""
+    """One target's learning problem, on the rows that it is learnt from."""
 
-    used: Ints
-    inputs: Floats
+    used: Ints  # the indices of those rows among this worker's
+    inputs: Floats  # (used rows, columns)
     terms: list[terms.FeatureTerms]  # none in the paper's recipe, which has trees alone
-    loss: Loss
-    base: float
-    settings: dict[str, Any]
+    loss: Loss  # which holds the used rows' outcomes
+    base: float  # a row's log mean is this plus its margin
+    settings: dict[str, Any]  # XGBoost's, before any tuning
 
 
 def fit(rows: TrainingRows, recipe: Recipe) -> Trained:
+    """Return the calibrated risk model of all workers' rows, with its levels and metrics.
+
+    `rows` are this worker's own. Every worker must call this at once, with the same recipe.
+    """
     design, paper, claimed = recipe.design, recipe.design.paper_recipe, rows.claimed
     count, claimants, exposure = total([len(claimed), claimed.sum(), rows.exposure.sum()])
     base = float(np.log(-np.log1p(-claimants / count) * count / exposure))
@@ -92,6 +128,7 @@ def fit(rows: TrainingRows, recipe: Recipe) -> Trained:
     margins = rate.margins(design, inputs, rows.folds)
     intercept, slope = calibrate(cloglog, margins, base)
     levels = _period_levels(cloglog, intercept + slope * margins, rows.places, recipe.periods)
+    # With the levels folded into the exposure, calibrating again puts the model at the latest one.
     exposure = rows.exposure * np.exp(levels[rows.places] - levels[-1])
     intercept, slope = calibrate(cloglog._replace(exposure=exposure), margins, base)
     rate = replace(rate, intercept=intercept, slope=slope)
@@ -107,6 +144,10 @@ def fit(rows: TrainingRows, recipe: Recipe) -> Trained:
 
 
 def _sampled_rate(rows: TrainingRows, recipe: Recipe, base: float) -> _Task:
+    """Return the task of learning the claim rate from a case-control sample of the rows.
+
+    It also chooses the linear model's terms. `base` is the log of the overall claim rate.
+    """
     rng = own_generator(recipe.seed)
     chosen = terms.choose(recipe.design.features, shared_sample(rows.matrix, _KNOT_ROWS, rng))
     used, thinning = sampling.sample(rows.claimed, sum(len(each.kinds) for each in chosen), rng)
@@ -115,15 +156,19 @@ def _sampled_rate(rows: TrainingRows, recipe: Recipe, base: float) -> _Task:
 
 
 def _period_levels(loss: Cloglog, log_means: Floats, places: Ints, periods: int) -> Floats:
-    """How far each period's claim rate is from what the features explain, on a log scale.
+    """Return each period's credibility-weighted log claim level, with shape (periods,).
 
-    Each is weighted by its credibility, so differences that chance could explain come to nothing.
-    A period with no claims on record takes the level of the one before.
+    `log_means` are the rows' log claim rates from their features alone, and `places` their periods'
+    indices. A raw level is about the log of actual over expected claimants. It is shrunk towards 0
+    by the Bühlmann credibility factor v / (v + 1 / information), where v is a moment estimate of
+    the variance between periods. A period with no training rows takes the level of the last one
+    before it that has some, or else of the first that has.
     """
     gradient, information = total(
         [np.bincount(places, each, periods) for each in loss.derivatives(log_means)]
     )
     known = np.flatnonzero(information > 0)
+    # The floor keeps the level finite in a period where nobody claimed.
     raw = np.log((1 - gradient[known] / information[known]).clip(0.05))
     between_variance = max((information[known] @ raw**2 - len(known)) / information.sum(), 0.0)
     levels = raw * between_variance / (between_variance + 1 / information[known])
@@ -131,13 +176,21 @@ def _period_levels(loss: Cloglog, log_means: Floats, places: Ints, periods: int)
 
 
 def _start(task: _Task, training: Bools) -> linear.Fitted:
+    """Return the linear models from which the trees start, one for each training mask.
+
+    `training` has shape (models, used rows). A task with no terms gets no models and margins of 0.
+    """
     if not task.terms:
         return linear.Fitted([], np.zeros(training.shape, np.float32), np.zeros(1))
     return linear.fit(task.terms, task.inputs, task.loss, task.base, training)
 
 
 def _learn(task: _Task, rows: TrainingRows, recipe: Recipe) -> tuple[Target, dict[str, Any]]:
-    """The folds' models, not yet calibrated, and a record of the fit."""
+    """Return one target's cross-fitted model, not yet calibrated, and a record of the fit.
+
+    The record has the settings, the numbers of trees and rows, the features' importance, and the
+    result of tuning if the recipe asks for that.
+    """
     settings, record = task.settings | {"seed": recipe.seed}, {}
     problem = Problem.of(recipe.design, task.inputs, task.loss, task.base)
     if recipe.trials:
@@ -168,6 +221,14 @@ def _fit_severity(
     chance: Floats,
     recipe: Recipe,
 ) -> tuple[Target, dict[str, Any]]:
+    """Return the calibrated severity model, and its metrics with a record of the fit.
+
+    The model learns from rows with an amount above 0, capped at `CAP_QUANTILE`. `inputs` covers all
+    of this worker's rows, and `chosen` holds the linear model's terms. `chance` is each row's
+    probability of a claim within its exposure: severity is rescaled so that the sum of `chance`
+    times severity equals the total amount claimed.
+    """
+    # No worker has all the amounts, so the quantile comes from a histogram with bins 0.5% wide.
     paid, edges = np.flatnonzero(rows.amounts > 0), np.geomspace(1e-9, 1e15, 12_000)
     below = np.cumsum(
         total(np.bincount(np.searchsorted(edges, rows.amounts[paid]), minlength=len(edges) + 1))

@@ -1,7 +1,19 @@
-"""Fitting the linear models from which the trees start, by Newton's method.
+"""A ridge-penalised spline GLM, shrunk by empirical Bayes, from which the trees start.
 
-Each feature's slope, bends and labels are shrunk by as much as the training rows suggest
-(empirical Bayes), so a feature that says nothing costs next to nothing.
+Estimand: a target's log mean, as an additive function of the features,
+
+    log mean = base + intercept + sum over features k of f_k(x_k)
+
+where f_k is a linear spline or an effect for each label (see `terms`).
+
+Method: Fisher scoring with step halving finds the posterior mode, under independent normal priors
+on the effects. The effects of one feature and one kind share a prior variance, which is estimated
+along the way by MacKay's update for the marginal likelihood. So a feature that says nothing is
+shrunk to nearly nothing. Each step is projected so that no harsh feature's curve falls.
+
+Assumptions: rows are independent, and their variance is the loss's own times one dispersion, which
+is estimated. The posterior is near enough to normal for a Laplace approximation. Interactions are
+left to the trees.
 """
 
 from collections.abc import Sequence
@@ -18,25 +30,52 @@ from ubi_ray.risk.terms import FeatureTerms
 from ubi_ray.risk.trained import Linear, Profile
 from ubi_ray.risk.workers import total
 
+# The values below are judgements.
+
+# The most scoring steps, halvings of a step, and updates of the variances within a step.
 _MOST_STEPS, _MOST_HALVINGS, _VARIANCE_UPDATES = 12, 12, 3
-_TOLERANCE = 0.5  # a change in log likelihood
-_HESSIAN_REFRESH = 0.005  # the curvature is worked out again once the loss has moved by this share
-_LONGEST_MOVE = 3.0  # of a margin. Where a claim is certain, no slope would lead back.
+# A change in log likelihood that counts as none. An estimate that is one standard error from the
+# best loses this much.
+_TOLERANCE = 0.5
+# The Hessian is the dearest part, so it is reused until the loss has moved by this share.
+_HESSIAN_REFRESH = 0.005
+# The most that one step may raise a margin, which is a 20-fold rise in the mean. A longer one could
+# make a claim all but certain, and there the loss is too flat to lead back.
+_LONGEST_MOVE = 3.0
+# A prior variance starts at effects of about 10%. Its bounds are standard deviations of 0.0003,
+# which is no effect, and 2, which is a sevenfold one.
 _FIRST_VARIANCE, _VARIANCE_BOUNDS = 0.01, (1e-7, 4.0)
+# The degrees of freedom with which a kind's variance counts in each of its groups'. It steadies a
+# group that the data say little about, and one well-measured effect outweighs it.
 _HYPERPRIOR_WEIGHT = 0.5
-_BLOCK = 2048  # rows
+_BLOCK = 2048  # rows added to a Hessian at a time
 
 
 class Fitted(NamedTuple):
-    models: list[Linear]
-    margins: Floats  # models by rows
-    sums_of_squares: Floats  # how much each feature moves the margins, as a sum of squares
+    """Linear models that were fitted to the same rows under different training masks."""
+
+    models: list[Linear]  # one for each mask
+    margins: Floats  # (models, rows): each model's prediction for every row, less the base
+    # (features,): of each feature's part of the margins, weighted by the Hessian and summed over
+    # the models.
+    sums_of_squares: Floats
 
 
 class _Prior:
-    """Independent normal effects, after a free intercept. A group of them shares a variance."""
+    """Independent normal priors with mean 0 on the effects, after a nearly flat intercept.
+
+    A *group* is the effects of one feature and one kind, and they share a variance.
+
+    Attributes:
+        mixing: The matrix that turns all effects into coefficients, with the intercept first.
+        starts: The index of each feature's first effect, and lastly the number of effects.
+        non_negative: The indices of the coefficients that may not be negative.
+        groups: The group of each effect after the intercept.
+        kinds: The kind of each group.
+    """
 
     def __init__(self, terms: Sequence[FeatureTerms]) -> None:
+        """Lay out the intercept and every feature's effects in one vector, and group them."""
         self.mixing = block_diag(1.0, *(each.mixing for each in terms))
         self.starts = np.cumsum([1, *(len(each.kinds) for each in terms)])
         self.non_negative = np.concatenate(
@@ -48,12 +87,18 @@ class _Prior:
         self.kinds = groups[:, 1]
 
     def precisions(self, variances: Floats) -> Floats:
+        """Return each effect's prior precision, intercept first, given each group's variance."""
         return np.append(1e-6, 1 / variances[self.groups])
 
     def solve(
         self, hessian: Floats, linear_term: Floats, variances: Floats
     ) -> tuple[Floats, Floats]:
-        """The likeliest effects under a quadratic loss, and better variances (MacKay's update)."""
+        """Return the effects' posterior mode under a quadratic loss, and new group variances.
+
+        The loss of effects e is `e @ hessian @ e / 2 - linear_term @ e`. The `variances` first take
+        a few of MacKay's updates. The mode is then projected, in the metric of the posterior
+        precision, onto the effects that leave no constrained coefficient negative.
+        """
         for update in range(_VARIANCE_UPDATES + 1):
             precisions = self.precisions(variances)
             cholesky = np.linalg.cholesky(hessian + np.diag(precisions))
@@ -62,9 +107,9 @@ class _Prior:
             if update < _VARIANCE_UPDATES:
                 effective_dof = 1 - precisions * np.einsum("ij,ij->j", inverse_root, inverse_root)
                 wanted = self._variances(effects[1:] ** 2, effective_dof[1:].clip(1e-12))
-                variances = wanted.clip(variances / 3)  # early curvatures can mislead
+                variances = wanted.clip(variances / 3)  # early Hessians can mislead
         if len(self.non_negative):
-            # The least push, in the posterior's own measure, that leaves no coefficient negative.
+            # The projection is a quadratic program, whose dual is non-negative least squares.
             constraints = self.mixing[self.non_negative]
             whitened = inverse_root @ constraints.T
             covariance = whitened.T @ whitened
@@ -75,6 +120,11 @@ class _Prior:
         return effects, variances
 
     def _variances(self, squares: Floats, effective_dof: Floats) -> Floats:
+        """Return each group's prior variance by MacKay's update, shrunk towards its kind's.
+
+        The update is the group's sum of squared effects over its effective degrees of freedom. Both
+        arguments have a value for each effect after the intercept.
+        """
         squares, dof = (np.bincount(self.groups, x).astype(float) for x in (squares, effective_dof))
         of_kind = (np.bincount(self.kinds, x)[self.kinds] for x in (squares, dof))
         kind_variance = np.divide(*of_kind)
@@ -85,7 +135,12 @@ class _Prior:
 def fit(
     terms: Sequence[FeatureTerms], matrix: Floats, loss: Loss, base: float, training: Bools
 ) -> Fitted:
-    """A model for each row of `seen`, which is a mask of the rows that it may learn from."""
+    """Return a penalised GLM for each training mask, fitted over all workers' rows.
+
+    `matrix` holds this worker's features, with shape (rows, features), and `loss` their outcomes.
+    `base` is a constant in every log mean, which the margins leave out. `training` has shape
+    (models, rows), and marks the rows that each model may learn from.
+    """
     prior = _Prior(terms)
     basis = np.ones((prior.starts[-1], len(matrix)), np.float32)
     for k, each in enumerate(terms):
@@ -94,6 +149,7 @@ def fit(
     variances = np.full((len(training), len(prior.kinds)), _FIRST_VARIANCE)
 
     def losses(margins: Floats) -> Floats:
+        """Return each model's unpenalised loss, summed over its training rows on all workers."""
         values = in_threads(loss.values, np.float32(base) + margins)
         return total([v.sum(where=s, dtype=float) for v, s in zip(values, training, strict=True)])
 
@@ -106,7 +162,8 @@ def fit(
         if total([(np.abs(now - loss_at_hessian) > _HESSIAN_REFRESH * now).any()])[0]:
             hessians = _hessians(basis, weights * training)
             hessians, loss_at_hessian = prior.mixing.T @ hessians @ prior.mixing, now
-        # Amounts scatter by more or less than their loss supposes.
+        # Amounts vary by more or less than their loss supposes, and the shrinkage must follow. For
+        # the gamma loss this is Pearson's estimate, with one pseudo-row at a dispersion of 1.
         dispersion = total(np.einsum("ij,ij->i", gradients, gradients)) + 1
         dispersion /= hessians[:, 0, 0] + 1
         descents = -total(gradients @ basis.T) @ prior.mixing
@@ -143,9 +200,14 @@ def fit(
 
 
 def _hessians(basis: Floats, weights: Floats) -> Floats:
-    """One for each row of `weights`."""
+    """Return each model's Hessian in the coefficients, X'WX, summed over all workers.
+
+    `basis` is X', with shape (terms, rows). `weights` has shape (models, rows), and holds each
+    row's own Hessian, or 0 to leave it out. The result has shape (models, terms, terms).
+    """
 
     def summed(own: Floats) -> Floats:
+        """Return X'WX on this worker, with shape (terms, terms), for one model's row weights."""
         sums, rows = np.zeros((len(basis), len(basis))), np.flatnonzero(own)
         for some in np.split(rows, range(_BLOCK, len(rows), _BLOCK)):
             block = basis.take(some, axis=1)
@@ -153,11 +215,12 @@ def _hessians(basis: Floats, weights: Floats) -> Floats:
             sums += block @ block.T
         return sums
 
-    # Terms can repeat each other, and rounding must not then make the curvature negative.
+    # Terms can repeat each other, and rounding must not then make the Hessian indefinite.
     return total(in_threads(summed, weights)) * (1 + 1e-5 * np.eye(len(basis)))
 
 
 def _curve(terms: FeatureTerms, coefficients: Floats) -> Profile:
+    """Return one feature's fitted curve as a table of values, given its terms' coefficients."""
     values = coefficients @ terms.basis(np.append(terms.points, np.float32(np.nan)))
     if terms.feature.harsh:  # exactly, whatever the rounding
         values[:-1] = np.maximum.accumulate(values[:-1])

@@ -1,4 +1,8 @@
-"""Held-out metrics, built from sums so that no worker needs another's rows."""
+"""Out-of-fold metrics, built from sums so that no worker needs another's rows.
+
+Metrics that need a ranking, which are the Gini coefficients and the deciles, come from a fine
+histogram of the predictions. Rows in one bin count as tied.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,21 +15,32 @@ from ubi_ray.risk.losses import Gamma
 from ubi_ray.risk.trained import Design
 from ubi_ray.risk.workers import total
 
-_LEAST, _BINS, _WIDTH = 1e-8, 46_000, 1e-3  # bins up to 1e12, and fine enough to rank by
+# The histogram's bins are each 0.1% wide, and run from 1e-8 to about 1e12, so that they serve for
+# probabilities and for amounts.
+_LEAST, _BINS, _WIDTH = 1e-8, 46_000, 1e-3
 
 
 def _ratio(numerator: float, denominator: float) -> float | None:
+    """Return the quotient, or None where the denominator is 0."""
     return float(numerator / denominator) if denominator else None
 
 
 def _ranked(predicted: Floats, actual: Floats | Bools) -> Floats:
-    """Rows, predicted and actual, summed in rising order of the prediction."""
+    """Return a histogram of all workers' rows by prediction, with shape (3, occupied bins).
+
+    Its rows are each bin's count, sum of `predicted` and sum of `actual`, lowest prediction first.
+    """
     bins = (np.log(predicted.clip(_LEAST) / _LEAST) / _WIDTH).clip(max=_BINS).astype(np.intp)
     sums = total([np.bincount(bins, each, _BINS + 1) for each in (None, predicted, actual)])
     return sums[:, sums[0] > 0]
 
 
 def _deciles(ranked: Floats) -> list[dict[str, Any]]:
+    """Return a lift table from the histogram of `_ranked`, with an entry for each decile.
+
+    An entry has the decile's rows, its mean predicted and actual values, and its lift, which is its
+    actual mean over the overall one. Ties can leave a decile empty, and it is then left out.
+    """
     rows = ranked[0]
     decile = (10 * (np.cumsum(rows) - rows / 2) / rows.sum()).astype(np.intp)
     sums = np.array([np.bincount(decile, each, 10) for each in ranked]).T
@@ -44,7 +59,12 @@ def _deciles(ranked: Floats) -> list[dict[str, Any]]:
 
 
 def of_probability(chance: Floats, claimed: Bools, flagged: Bools) -> dict[str, Any]:
-    """`chance` allows for exposure, and `flagged` is the classifier's verdict."""
+    """Return the claim probabilities' log loss, calibration, Gini and classification metrics.
+
+    Each argument has a value for each of this worker's rows, and the metrics cover all workers'.
+    `chance` is the probability of a claim within the row's own exposure. `flagged` marks the rows
+    that are classified as claimants. The Gini coefficient is 2 * AUC - 1.
+    """
     chance = chance.clip(1e-15, 1 - 1e-15)
     tn, fp, fn, tp = total(np.bincount(2 * claimed + flagged, minlength=4))
     count, rate = tn + fp + fn + tp, (fn + tp) / (tn + fp + fn + tp)
@@ -71,7 +91,12 @@ def of_probability(chance: Floats, claimed: Bools, flagged: Bools) -> dict[str, 
 
 
 def of_severity(predicted: Floats, amounts: Floats) -> dict[str, Any]:
-    """On claimants. The deviance leaves out those who were paid nothing."""
+    """Return the severities' errors, gamma deviance, calibration and Gini, over all workers.
+
+    Both arguments are in money, with a value for each claimant. The deviance leaves out those who
+    were paid nothing. The Gini coefficient is that of the concentration curve of the amounts,
+    ordered by prediction, and is not normalised.
+    """
     error, paid = predicted - amounts, amounts > 0
     deviance = 2 * Gamma(amounts[paid]).values(np.log(predicted[paid])).sum()
     count, amount, squares = total([len(amounts), amounts.sum(), amounts @ amounts])
@@ -97,10 +122,11 @@ def importance(
     boosters: Sequence[xgb.Booster],
     losses: Sequence[float],
 ) -> list[dict[str, Any]]:
-    """Each feature's share of the loss that was removed, largest first.
+    """Return each feature's name, share of the fall in loss and telematics flag, largest first.
 
-    `losses` are held out: of a constant, the linear start and the whole. What the start removed
-    is shared by its `spreads`, and the rest by the trees' gains.
+    `losses` are the held-out losses of a constant, the linear model and the whole model. The first
+    fall is shared out by the features' `sums_of_squares` in the linear model, and the second by
+    their total gain in the trees.
     """
     gains, sources = np.zeros(len(design.features)), design.sources
     for booster in boosters:

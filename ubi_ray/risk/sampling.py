@@ -1,19 +1,32 @@
-"""Which rows to learn the claim rate from. Claims are rare, so most of the others add little."""
+"""Case-control sampling of the rows from which the claim rate is learnt.
+
+Claims are rare, so most rows without one add little information. Whether a row is kept depends only
+on whether it has a claim, which lets `losses.Cloglog` correct for the sampling exactly.
+"""
 
 import numpy as np
 
 from ubi_ray.compute.arrays import Bools, Ints
 from ubi_ray.risk.workers import total
 
-_OTHERS_PER_CLAIMANT = (
-    4  # for each claimant, which keeps at least four fifths of what the rows can tell
-)
+# Rows without a claim to keep for each claimant. Where effects are weak, k controls for each case
+# hold k / (k + 1) of the information in unlimited controls, so 4 keep four fifths.
+_OTHERS_PER_CLAIMANT = 4
+# Rows without a claim are not thinned below this many, memory allowing. It is a judgement: so few
+# are quick to fit, and thinning them would lose information for little gain.
 _LEAST_OTHERS = 50_000
-_MOST_CELLS = 1e8  # rows times terms, for each worker
+# The most rows times terms for each worker. It is a judgement, which holds the linear model's
+# float32 design matrix to about 400 MB.
+_MOST_CELLS = 1e8
 
 
 def sample(claimed: Bools, terms: int, rng: np.random.Generator) -> tuple[Ints, float]:
-    """The rows, and the chance that one without a claim was kept over that of one with."""
+    """Return the indices of this worker's sampled rows, and the thinning for `losses.Cloglog`.
+
+    The thinning is the probability of keeping a row without a claim, over that of keeping one with
+    a claim. `terms` is the number of the linear model's terms: the more there are, the fewer rows
+    fit in memory.
+    """
     claimants, others, cells = total([claimed.sum(), (~claimed).sum(), _MOST_CELLS])
     room, wanted = cells / max(terms, 100), max(_OTHERS_PER_CLAIMANT * claimants, _LEAST_OTHERS)
     # Claimants are left out only once they would fill more than half of the room.

@@ -17,49 +17,68 @@ import xgboost as xgb
 from ubi_ray.compute.arrays import Bools, Floats, Ints
 from ubi_ray.compute.threads import in_threads
 
+# Each model learns from four fifths of the drivers. Five is the customary trade of data against
+# time, and is part of the stored format.
 FOLDS = 5
 UNSEEN = -1  # the fold of a driver who did not train the model
 _BLOCK = 1 << 17  # rows scored at a time
 
+# A feature whose whole name matches is constrained never to lower a score.
 _HARSH = re.compile(r"(accel|brake)[._ ]\d+miles|(left|right)[._ ]turn[._ ]intensity\d+", re.I)
+# A feature whose name holds a match is taken for driving data. That puts no constraint on it.
 _TELEMATICS = re.compile(
     r"accel|brak|corner|turn|speed|pct.?driv|driven|avgdays|night|distance", re.I
 )
 
 
 class Feature(NamedTuple):
-    name: str
-    labels: tuple[str, ...] | None = None  # of a category, in the order of their codes
-    harsh: bool = False  # more of it never lowers a score
+    """A column that the models learn from. The field names are keys of `model.json`."""
+
+    name: str  # as in the user's table
+    labels: tuple[str, ...] | None = None  # in the order of their codes; None for a number
+    harsh: bool = False  # whether it counts harsh events, so that more never lowers a score
 
     @property
     def is_telematics(self) -> bool:
+        """Return whether the feature counts harsh events, or its name suggests driving data."""
         return self.harsh or bool(_TELEMATICS.search(self.name))
 
     def scaled(self, values: Floats) -> Floats:
-        """The scale on which a curve is straight between knots. Discounts cut events by a share."""
+        """Return values on the scale where this feature's spline is straight between knots.
+
+        That is their own scale, or arcsinh for harsh events. Discounts cut those by a share, and
+        arcsinh is like a logarithm that allows 0.
+        """
         return np.arcsinh(values) if self.harsh else values
 
 
 def names_harsh_events(name: str) -> bool:
-    """Whether this is one of the paper's counts. Guessing at others could get the sign wrong."""
+    """Return whether `name` is one of the paper's counts of harsh events, like Brake.06miles.
+
+    No other name is guessed at, since a wrong guess would constrain an effect to the wrong sign.
+    """
     return bool(_HARSH.fullmatch(name))
 
 
 @dataclass(frozen=True)
 class Design:
-    """How a matrix of features, with categories as codes, becomes XGBoost's input."""
+    """The rule that turns a matrix of features, with labels as codes, into XGBoost's input."""
 
-    features: tuple[Feature, ...]
+    features: tuple[Feature, ...]  # in the order of the matrix's columns
     paper_recipe: bool  # one-hot categories, oversampled claimants and the claim indicator
 
     @property
     def sources(self) -> list[int]:
-        """The feature behind each input column."""
+        """Return the index of the feature behind each input column, the claim indicator aside."""
         widths = (len(f.labels) if self.paper_recipe and f.labels else 1 for f in self.features)
         return [k for k, width in enumerate(widths) for _ in range(width)]
 
     def inputs(self, matrix: Floats, indicator: Bools | None = None) -> Floats:
+        """Return XGBoost's input, (rows, columns), for a `matrix` of shape (rows, features).
+
+        The paper's recipe makes categories one-hot. `indicator` marks the rows that are predicted
+        to claim, and becomes a last column if it is given.
+        """
         if self.paper_recipe:
             matrix = np.hstack(
                 [
@@ -73,26 +92,34 @@ class Design:
         return np.column_stack([matrix, indicator]).astype(np.float32)
 
     def arguments(self, width: int) -> dict[str, Any]:
-        """For a DMatrix of `width` columns."""
+        """Return the keywords that tell a DMatrix which of its `width` columns are categorical."""
         kinds = [
             "c" if self.features[k].labels and not self.paper_recipe else "q" for k in self.sources
         ]
         return {"feature_types": kinds + ["q"] * (width - len(kinds)), "enable_categorical": True}
 
     def constraints(self, width: int) -> tuple[int, ...]:
-        """A column past the features is the claim indicator, which rises with harsh events."""
+        """Return XGBoost's monotone constraints for `width` columns: 1 for rising, 0 for free.
+
+        Harsh features are rising. So is a column past the features, which is the claim indicator,
+        since it rises with harsh events.
+        """
         signs = [int(self.features[k].harsh) for k in self.sources]
         return (*signs, *[1] * (width - len(signs)))
 
 
 class Profile(NamedTuple):
-    """What one feature adds to a margin."""
+    """One feature's additive part of a margin, as a table. The field names are stored keys."""
 
-    knots: list[float]  # or every label's code
-    values: list[float]
-    blank: float
+    knots: list[float]  # in the feature's own units; or every label's code
+    values: list[float]  # what is added to the margin at each knot
+    blank: float  # what is added where the feature is missing
 
     def at(self, feature: Feature, column: Floats) -> Floats:
+        """Return what each value in `column` adds to the margin, interpolated between knots.
+
+        The curve is flat beyond the outer knots.
+        """
         knots = feature.scaled(np.array(self.knots))
         values = np.interp(feature.scaled(column.astype(float)), knots, self.values)
         values[np.isnan(column)] = self.blank
@@ -100,38 +127,49 @@ class Profile(NamedTuple):
 
 
 class Linear(NamedTuple):
-    """The model from which a fold's trees start."""
+    """A fitted additive model of the margin, from which one fold's trees start."""
 
-    intercept: float
-    curves: list[Profile]  # for each feature
+    intercept: float  # the margin when every curve is 0
+    curves: list[Profile]  # one for each feature, in the design's order
 
     def contributions(self, design: Design, matrix: Floats) -> Iterator[Floats]:
+        """Return, feature by feature, an array of what it adds to each row's margin."""
         return map(Profile.at, self.curves, design.features, matrix.T)
 
 
 def rows_of(matrix: Floats, rows: Ints) -> Floats:
-    """Keeps each column in one piece, as `matrix[rows]` would not."""
+    """Return `matrix[rows]`, but keep a column-major matrix's columns contiguous."""
     return matrix.T.take(rows, axis=1).T if matrix.flags.f_contiguous else matrix[rows]
 
 
 def booster_from(content: bytes) -> xgb.Booster:
-    """Raises ValueError if it is damaged."""
+    """Return the XGBoost booster stored in `content`. Raise ValueError if it is damaged."""
     return xgb.Booster(model_file=bytearray(content))
 
 
 @dataclass(frozen=True)
 class Target:
-    """Its logarithm is `intercept + slope * margin`."""
+    """The cross-fitted model of the claim rate, or of the severity, with its calibration.
 
-    boosters: Sequence[xgb.Booster]
-    starts: Sequence[Linear]  # none in the paper's recipe, or in a model of format 1
-    intercept: float
-    slope: float
+    The log mean is `intercept + slope * margin`, where a fold's margin is the sum of its linear
+    model's and its trees'.
+    """
+
+    boosters: Sequence[xgb.Booster]  # one for each fold
+    starts: Sequence[Linear]  # one for each fold; none in the paper's recipe, or in format 1
+    intercept: float  # of the calibration
+    slope: float  # of the calibration
 
     def margins(self, design: Design, inputs: Floats, folds: Ints) -> Floats:
+        """Return each row's uncalibrated margin, from the fold that held it out of training.
+
+        `inputs` is from `Design.inputs`. `folds` has each row's fold, or UNSEEN for a row that
+        takes the mean margin of all the folds.
+        """
         margins = np.zeros(len(folds))
 
         def fill(first: int) -> None:
+            """Add the folds' margins into the result, for the block of rows from index `first`."""
             block = folds[first : first + _BLOCK]
             for fold, booster in enumerate(self.boosters):
                 if len(rows := first + np.flatnonzero((block == fold) | (block == UNSEEN))):
@@ -145,7 +183,11 @@ class Target:
         return np.where(folds == UNSEEN, margins / len(self.boosters), margins)
 
     def contributions(self, design: Design, inputs: Floats, fold: int) -> Floats:
-        """What each feature adds to one row's margin in one fold."""
+        """Return what each feature adds to one row's margin in one fold, with shape (features,).
+
+        `inputs` has shape (1, columns). A contribution is the feature's SHAP value in the trees,
+        plus its curve in the linear model. The claim indicator's is left out.
+        """
         data, sources = xgb.DMatrix(inputs, **design.arguments(inputs.shape[1])), design.sources
         columns = self.boosters[fold].predict(data, pred_contribs=True)[0, : len(sources)]
         contributions = np.bincount(sources, columns, len(design.features)).astype(float)
@@ -154,25 +196,33 @@ class Target:
         return contributions
 
     def mean(self, margins: Floats) -> Floats:
+        """Return the calibrated mean at each margin: claims in a full period, or an amount."""
         return np.exp(self.intercept + self.slope * margins)
 
 
 @dataclass(frozen=True)
 class RiskModel:
-    design: Design
-    rate: Target
-    severity: Target | None  # none if the table had no amounts
+    """The trained models of claim rate and severity, which together score a driver."""
+
+    design: Design  # shared by both targets
+    rate: Target  # of claims in a full period, at the latest period's level
+    severity: Target | None  # None if it was not modelled
 
     def _severity_inputs(self, matrix: Floats, rate_margins: Floats) -> Floats:
-        # The paper's recipe adds its classifier's verdict.
+        """Return the severity model's inputs, with the claim indicator in the paper's recipe.
+
+        That recipe predicts a claim where `rate_margins`, its classifier's log odds, are above 0.
+        """
         return self.design.inputs(matrix, rate_margins > 0 if self.design.paper_recipe else None)
 
     def score(
         self, matrix: Floats, folds: Ints, level: Floats | float = 0.0
     ) -> tuple[Floats, Floats]:
-        """Probability and severity, which is NaN if it was not modelled.
+        """Return each row's probability of a claim in a full period, and its severity in money.
 
-        `level` is the log of the rows' period's claim rate over that of the latest period.
+        Severity is NaN if it was not modelled. `matrix` has shape (rows, features), and `folds` has
+        the fold that held each row out of training, or UNSEEN. `level` is the log of the claim rate
+        in the rows' period over that in the latest period.
         """
         margins = self.rate.margins(self.design, self.design.inputs(matrix), folds)
         probability = -np.expm1(-self.rate.mean(margins) * np.exp(level))
@@ -182,7 +232,12 @@ class RiskModel:
         return probability, self.severity.mean(self.severity.margins(self.design, inputs, folds))
 
     def effects(self, row: Floats, fold: int) -> Floats:
-        """By what factor each feature moves one row's expected claims (SHAP values, as factors)."""
+        """Return the factor by which each feature moves one row's claim rate times its severity.
+
+        `row` and the result have shape (features,). A factor is the exponential of the feature's
+        calibrated contributions to both targets. `fold` is the row's own, or UNSEEN for the mean
+        contributions of all the folds.
+        """
         matrix, logs = row[None], np.zeros(len(row))
         inputs = self.design.inputs(matrix)
         margins = self.rate.margins(self.design, inputs, np.array([fold]))

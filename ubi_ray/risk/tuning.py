@@ -1,4 +1,8 @@
-"""Optuna's search for boosting settings."""
+"""Tuning of the boosting settings by Optuna's tree-structured Parzen estimator (TPE).
+
+Drivers are split into training, validation and test sets, as in the paper. The validation loss
+stops each trial's boosting and picks the best trial. The test loss is only reported.
+"""
 
 from typing import Any
 
@@ -13,7 +17,11 @@ TRAIN, VALIDATION, TEST = range(3)
 
 
 def stratified_splits(drivers: Keys, claimed: Bools, draws: Floats) -> Ints:
-    """Each row's split: 70%, 15% and 15% of the drivers who ever claimed, and of the others."""
+    """Return each row's split: TRAIN, VALIDATION or TEST, for 70%, 15% and 15% of drivers.
+
+    The shares hold among drivers who ever claimed, and among the others. Each argument has a value
+    for each row: the driver's key, whether the row has a claim, and the driver's uniform draw.
+    """
     _, first, driver = np.unique(drivers, return_index=True, return_inverse=True)
     ever_claimed, splits = np.bincount(driver, claimed) > 0, np.empty(len(first), np.intp)
     for stratum in map(np.flatnonzero, (ever_claimed, ~ever_claimed)):
@@ -25,9 +33,12 @@ def stratified_splits(drivers: Keys, claimed: Bools, draws: Floats) -> Ints:
 def tune(
     problem: Problem, start: Floats, splits: Ints, defaults: dict[str, Any], trials: int
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The best settings on the validation rows, and a record with their loss on the test rows.
+    """Return the settings with the least validation loss, and a record for `metrics.json`.
 
-    Every worker runs the same seeded study and sees the same losses, so they stay in step.
+    `start` holds the margins to boost from, with shape (1, rows), and `splits` is from
+    `stratified_splits`. The first of the `trials` tries the `defaults`, and the record has its
+    validation and test losses beside the best trial's. Every worker runs the same seeded study and
+    sees the same losses, so they stay in step.
     """
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     sampler = optuna.samplers.TPESampler(seed=defaults["seed"], n_startup_trials=6)
@@ -36,6 +47,8 @@ def tune(
     study.enqueue_trial(defaults)
 
     def objective(trial: optuna.Trial) -> float:
+        """Return the mean validation loss of the trial's settings, and note their test loss."""
+        # The ranges are judgements, wide enough to hold every default in `fit`.
         settings = {
             "max_depth": trial.suggest_int("max_depth", 1, 7),
             "eta": trial.suggest_float("eta", 0.03, 0.3, log=True),
