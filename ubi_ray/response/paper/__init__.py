@@ -1,1 +1,1 @@
-"""The paper's fit of each driver alone, to compare with."""
+"""The paper's least-absolute-deviations fit of each driver alone, kept for comparison."""

@@ -1,10 +1,19 @@
-"""The paper's fit, compiled: the path of least absolute error through one driver's scores.
+"""The paper's least-absolute-deviations fit of each driver alone, by a compiled search.
 
-For a fixed response and persistence, the path is linear in the starting state and the baseline.
-The best path then passes through two scores, or through one and lies on a bound, or is one of
-those clipped to the bounds. We try them all, over a grid of response and persistence, and then
-search around the best.
-Each lane holds another response and persistence for the same driver.
+Estimand: for each driver and channel, the starting state, baseline, response and persistence that
+
+    minimise the sum over scored periods t of |state_t - score_t|
+
+where the state follows `model/dynamics.py` from the driver's first score, and is never negative.
+
+Method: the loss is profiled. For a fixed response and persistence, the path is linear in the
+starting state and the baseline. The best path then passes through two scores, or through one and
+lies on a bound, or is one of those clipped to the bounds. We try them all, over a grid of response
+and persistence, and then run a pattern search from the best few points. Each lane holds another
+response and persistence for the same driver. The search is local, and `qcqp` is its global check.
+
+Assumptions: the path is exact, and the scores' errors have a median of 0. Nothing is shared between
+drivers, so four unknowns rest on a few scores, and noise can pass for response.
 """
 
 import numpy as np
@@ -15,24 +24,39 @@ from ubi_ray.compute.lanes import WIDTH, Lanes, greater, if_less, lesser, load, 
 from ubi_ray.model.dynamics import step
 from ubi_ray.response.history import Estimates, History
 
+# The largest response that the fit may find. The paper's program has no such bound, and a search
+# needs one. It is a judgement: at 5, the default cap of 20% removes a whole state in one period.
 MOST_RESPONSE = 5.0
+# The rows of a fit.
 LOSS, START, BASELINE, RESPONSE, PERSISTENCE = range(5)
 
+# The grid, the number of searches and the steps in each trade time against the risk of a local
+# minimum. They are judgements, like the radii in `_fit`. The tests check the loss against SCIP's.
 _GRID = np.array(np.meshgrid(np.linspace(0, 1, 16), np.linspace(0, 1, 8))).reshape(2, -1)
 _SEARCHES, _STEPS = 4, 28
-# Directions to search in. They turn at each step, to follow valleys that run at any angle.
+# Directions to search in. They turn at each step, to follow valleys that run at any angle. The turn
+# is the golden section of the angle between them, so that successive steps spread evenly.
 _ANGLES = 2 * np.pi * (np.arange(WIDTH) + 0.382 * np.arange(_STEPS)[:, None]) / WIDTH
 _DIRECTIONS = np.array([np.cos(_ANGLES), np.sin(_ANGLES)])
 
 
 def ceilings(history: History) -> Floats:
-    """The largest state allowed, by channel and driver. Severity needs one to be well posed."""
+    """Return the upper bound on the starting state and baseline, with shape (channels, drivers).
+
+    It is 1 for probability, and ten times the driver's highest score for severity.
+    """
+    # Severity needs a bound, since its baseline is free to grow as persistence nears 1. Ten times
+    # is a judgement, meant to be far above any baseline that the scores support.
     highest = np.fmax.reduce(history.scores[1], axis=0, initial=1e-9)
     return np.array([np.ones_like(highest), 10 * highest])
 
 
 def fit(history: History) -> Floats:
-    """Channels by the rows above by drivers."""
+    """Return each driver's least-absolute-deviations fit, with shape (channels, 5, drivers).
+
+    The five rows are LOSS, START, BASELINE, RESPONSE and PERSISTENCE. The first three are in the
+    scores' units, and START is the state at the driver's first score.
+    """
     discounts = np.ascontiguousarray(history.discounts.T)
     pairs = zip(history.scores, ceilings(history), strict=True)
     return np.array(
@@ -41,7 +65,10 @@ def fit(history: History) -> Floats:
 
 
 def to_estimates(history: History, fitted: Floats) -> Estimates:
-    """Follow each fitted path from the driver's first score to the latest period."""
+    """Return the estimates from `fitted`, with each path followed to the latest period.
+
+    `fitted` is as `fit` returns it. An untreated driver's response is set to 0.
+    """
     _, state, baseline, response, persistence = fitted.transpose(1, 0, 2)
     begun = np.logical_or.accumulate(np.isfinite(history.scores), axis=1)
     for t, discount in enumerate(history.discounts[:-1]):
@@ -55,7 +82,12 @@ def to_estimates(history: History, fitted: Floats) -> Estimates:
 def _fit_start_and_baseline(
     scores: Buffer, discounts: Buffer, top: float, lines: Buffer, trial: Buffer
 ) -> None:
-    """Complete `trial` with the best start and baseline for its responses and persistences."""
+    """Write the best START and BASELINE, and their LOSS, into `trial` for one driver's channel.
+
+    `trial` has shape (5, WIDTH), with a RESPONSE and PERSISTENCE already in each lane. `scores` and
+    `discounts` run from the driver's first score, and `top` bounds the start and baseline. `lines`
+    is scratch of shape (periods, 2, WIDTH), for each state's coefficients on those two.
+    """
     beta, theta = load(trial, (RESPONSE, 0)), load(trial, (PERSISTENCE, 0))
     periods, of_start, of_base = len(scores), splat(1.0), splat(0.0)
     for t in range(periods):
@@ -89,7 +121,11 @@ def _fit_start_and_baseline(
 
 @inlined
 def _line(scores: Buffer, top: float, lines: Buffer, k: int) -> tuple[Lanes, Lanes, float]:
-    """Line k is `a * start + b * baseline = u`: through a score, or else one of four bounds."""
+    """Return `(a, b, u)` of candidate line `k`, which is `a * start + b * baseline = u`.
+
+    For `k` below the number of periods, the line makes the path meet that period's score, and `u`
+    is NaN if it has none. The next four hold the start, and then the baseline, at 0 and at `top`.
+    """
     if k < len(scores):
         return load(lines, (k, 0, 0)), load(lines, (k, 1, 0)), scores[k]
     k -= len(scores)
@@ -100,6 +136,13 @@ def _line(scores: Buffer, top: float, lines: Buffer, k: int) -> tuple[Lanes, Lan
 def _fit(
     scores: Buffer, discounts: Buffer, tops: Buffer, grid: Buffer, directions: Buffer
 ) -> Floats:
+    """Return one channel's fits, with shape (5, drivers), and zeros for a driver with no score.
+
+    `scores` and `discounts` have shape (drivers, periods), and `tops` holds each driver's ceiling.
+    `grid` has the first points to try, with shape (2, points): responses as shares of
+    MOST_RESPONSE, and persistences. `directions` has the search's unit vectors, with shape (2,
+    steps, WIDTH).
+    """
     count, periods = scores.shape
     fitted, coarse = np.zeros((5, count)), np.empty((5, grid.shape[1]))
     lines, trial = np.empty((periods, 2, WIDTH)), np.empty((5, WIDTH))

@@ -1,10 +1,20 @@
-"""The coordinator of the pooled fit, which is empirical Bayes. It sees only sums.
+"""Empirical Bayes by maximum marginal likelihood, which is the coordinator of the pooled fit.
 
-The shards' E-step gives the gradient of the marginal likelihood (Fisher's identity), and L-BFGS
-climbs it. Plain EM steps crawl here, because one driver says so little about their response.
+Estimand: the distribution over drivers of response, persistence and baseline, which is the prior of
+the model in `posterior`, and from it each channel's mean response.
 
-Discounts aimed at high scores do not bias the fit. The aim depends only on scores that the
-likelihood already holds, and the fitted prior on baselines expects a high score to fall again.
+Method: L-BFGS-B maximises, over the prior's parameters,
+
+    sum over sampled drivers of weight * log p(scores | discounts, prior)  +  log hyperprior
+
+The shards' E-step gives the gradient (Fisher's identity), so the coordinator sees only sums. Plain
+EM steps crawl here, because one driver says so little about their response. Standard errors come
+from a sandwich estimator, on a parametric approximation to the prior.
+
+Assumptions: drivers are independent, and discounts depend only on chance and on earlier scores.
+Aiming them at high scores then does not bias the fit: the likelihood already holds those scores,
+and the prior on baselines expects a high score to fall again. Aiming them by anything else that
+foretells scores does bias it.
 """
 
 from dataclasses import dataclass
@@ -20,37 +30,52 @@ from ubi_ray.response.pooled.posterior import Prior
 from ubi_ray.response.pooled.prior import DRIFT_SD, START_SD, Parameters
 from ubi_ray.response.pooled.sample import Sample, response_moments
 
-SAMPLE_SIZE = 20_000  # at most, of drivers with a discount, and again of those without
+# The sample's size trades the prior's precision against time, since every iteration passes over it.
+# These three values are judgements.
+# The most drivers to sample with a discount, and again without one.
+SAMPLE_SIZE = 20_000
+# The fewest with a discount, as a share of that: the prior's shape needs more than its mean does.
 _SMALLEST_SHARE = 0.25
+# The relative standard error of the mean response that the sample aims at. It is small beside the
+# 8% that the saving's range allows in claims prevented (docs/method.md).
 _TARGET_STD_ERROR = 0.01
+
+# The level of the mean response's interval, and its two-sided normal quantile. It is the level at
+# which a response is tested for (docs/method.md).
 CONFIDENCE, Z_99 = 0.99, 2.576
 
 
 @dataclass(frozen=True)
 class PooledFit:
-    model: Prior
-    mean: Floats  # the portfolio's mean response, by channel
-    covariance: Floats  # of that mean
-    persistence_std_errors: Floats  # the standard error of the mean persistence, by channel
+    """The fitted prior, with the portfolio's mean response and the uncertainty of that mean."""
+
+    model: Prior  # the fitted prior
+    mean: Floats  # (channels,): the mean response, for each unit of the history's discounts
+    covariance: Floats  # (channels, channels): the sampling covariance of that mean
+    persistence_std_errors: Floats  # (channels,): of the mean persistence
 
     @property
     def margins(self) -> Floats:
-        """Half the width of each mean's interval."""
+        """Return half the width of the 99% confidence interval of each channel's mean response."""
         return Z_99 * np.sqrt(np.diag(self.covariance))
 
     @property
     def relative_std_error(self) -> float:
-        """The relative standard error of the response of expected claims, which is their sum."""
+        """Return the standard error of the sum of the two mean responses, over that sum.
+
+        To first order, the sum is the response of expected claims.
+        """
         return float(np.sqrt(self.covariance.sum()) / max(self.mean.sum(), 1e-9))
 
 
 def fit_sample(
     records: Sharded[tuple[History, Floats]], relative_std_error: float
 ) -> PooledFit | None:
-    """The fit to a seeded sample, or None if no discount is followed by a score.
+    """Return the pooled fit to a seeded sample, or None if no discount is followed by a score.
 
-    Each shard holds a history, and a uniform draw for each of its drivers. `error` is the relative
-    standard error of the mean response from all of them. The smaller it is, the fewer will do.
+    Each shard of `records` holds a history, and a uniform draw for each of its drivers. Treated and
+    untreated drivers are sampled at their own rates. `relative_std_error` is that of the mean
+    response if every driver were used: the smaller it is, the fewer treated drivers are sampled.
     """
     counts = np.array(records.map(_count))
     counted, periods = counts[:, :2].sum(axis=0), counts[0, 2]
@@ -66,15 +91,21 @@ def fit_sample(
 
 
 def _count(record: tuple[History, Floats]) -> tuple[int, int, int]:
+    """Return one shard's numbers of untreated drivers, of treated drivers and of periods."""
     treated = record[0].treated()
     return int((~treated).sum()), int(treated.sum()), len(record[0].discounts)
 
 
 def _sample(record: tuple[History, Floats], rates: tuple[float, float]) -> Sample:
+    """Return one shard's sample, keeping the shares `rates` of untreated and treated drivers."""
     return Sample(*record, rates)
 
 
 def fit(samples: Sharded[Sample], periods: int) -> PooledFit:
+    """Return the prior that maximises the samples' penalised marginal likelihood.
+
+    It comes with its mean responses and their covariance. `periods` is the history's length.
+    """
     summaries = samples.map(Sample.summary)
     lowest = np.min([summary.lowest for summary in summaries], axis=0)
     highest = np.max([summary.highest for summary in summaries], axis=0)
@@ -87,6 +118,7 @@ def fit(samples: Sharded[Sample], periods: int) -> PooledFit:
     losses: list[float] = []
 
     def loss(vector: Floats) -> tuple[float, Floats]:
+        """Return the negative penalised log likelihood per driver at `vector`, and its gradient."""
         model = parameters.model(vector)
         value, gradient = parameters.objective(
             vector, model, add_up(samples.map(Sample.gradient, model))
@@ -95,7 +127,10 @@ def fit(samples: Sharded[Sample], periods: int) -> PooledFit:
         return round(-value / drivers, 10), (-gradient / drivers).round(8)
 
     def stop_when_flat(intermediate_result: Any) -> None:
+        """Record an iteration's loss, and raise StopIteration once ten have gained too little."""
         losses.append(intermediate_result.fun * drivers)
+        # The threshold is a judgement, in units of log likelihood. It grows with the sample, as the
+        # likelihood does.
         if len(losses) > 15 and losses[-11] - losses[-1] < 0.3 + 2e-4 * drivers:
             raise StopIteration
 
@@ -116,9 +151,15 @@ def fit(samples: Sharded[Sample], periods: int) -> PooledFit:
 
 
 def _covariance(information: Floats, periods: int) -> Floats:
-    """The sandwich estimate for the two mean responses, and then the two mean persistences."""
+    """Return the (4, 4) sandwich covariance of the two mean responses and mean persistences.
+
+    `information` is `Sample.information`, summed over shards. Its first matrix stands in for the
+    Hessian, and its second is the variance of the gradient. The precision of a weak prior is added
+    to both, so that parameters which the data cannot tell apart leave them invertible.
+    """
     size = 7 + periods
-    # Prior spreads, in the order of `Sample.information`.
+    # Prior standard deviations, in the order of `Sample.information`. The first six are judgements,
+    # as wide as each parameter's plausible range or wider. The drifts get their random walk.
     prior_sds = [3, 0.3, 1, 10, 10, 10, START_SD, START_SD] + [np.inf] * (periods - 1)
     prior_precision = np.diag(1 / np.square(prior_sds))
     steps = np.diff(np.eye(periods), axis=0)[:, :-1] / DRIFT_SD

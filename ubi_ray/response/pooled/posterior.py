@@ -1,16 +1,31 @@
-"""Each driver's posterior under the pooled model, and the gradient of their log likelihood.
+"""Each driver's posterior in the pooled hierarchical model, and their log likelihood's gradient.
 
-For each channel, a driver's scores follow
+Estimand: a driver's response, persistence, baseline and latest state in each channel, given their
+scores and discounts and the prior. For each channel, their scores follow
 
     log score_t = b + log g_t(response, persistence) + d * k_t + drift_t + noise_t
 
-b is the log baseline, and g_t the path that the discounts give from a start at that baseline.
-d is how far from it the driver really started, and k_t is what is left of that by period t. d is
-normal, around one mean for drivers seen from the first period and another for those who join later,
-since either may already have had discounts. The noise is normal with a variance of the driver's
-own, which makes it Student's t over drivers. b, d and that variance are integrated out in closed
-form. Response and persistence are summed over a grid, on which the two channels' responses have a
-joint prior.
+b is the log baseline, and g_t the path that the discounts give from a start at that baseline, as a
+share of it. d is how far from that path the driver really was at their first score, and k_t is what
+is left of that by period t, over g_t. So the term d * k_t is a first-order approximation.
+
+Method: given response and persistence, this is a linear mixed model. Generalised least squares
+estimates b, and that estimate is called the driver's *level*. d and the noise variance are
+integrated out in closed form. The prior on b enters through a table of the level's marginal
+density, which takes the level's error as normal with the variance of a plain mean. Tweedie's
+formula shrinks the level. Response and persistence are then summed over a grid.
+
+Assumptions:
+
+- d is normal, around one mean for drivers seen from the first period and another for those who join
+  later, since either may already have had discounts.
+- The noise is independent between periods and channels. It is normal with a variance of the
+  driver's own, which is scaled inverse chi-squared, so over drivers it is Student's t.
+- The two channels' responses have a joint prior. Persistence and b are independent of them.
+- Drift is the same for every driver, and whether a score is missing says nothing about it.
+
+The kernels work on a block of WIDTH drivers at once, from index `i`, with one in each lane. `ch` is
+the channel, and `beta` and `theta` are the paper's letters for response and persistence.
 """
 
 from typing import NamedTuple
@@ -24,56 +39,82 @@ from ubi_ray.compute.lanes import WIDTH, Lanes, exp, greater, lesser, load, log,
 
 
 class Prior(NamedTuple):
-    """The first axis of each array but `joint` is the channel."""
+    """The pooled model's fitted distributions and shared parameters.
 
-    responses: Floats  # the grid
-    persistences: Floats  # the grid
-    joint: Floats  # prior over the probability's response by the severity's
-    persistence_weights: Floats
-    variance: Floats  # of the noise
-    dof: Floats  # the noise's degrees of freedom
+    The first axis of each array is the channel, except in `joint` and the flat `level_table`.
+    """
+
+    responses: Floats  # (2, responses): the grid
+    persistences: Floats  # (2, persistences): the grid
+    joint: Floats  # the prior's weights, by the probability's response and then the severity's
+    persistence_weights: Floats  # (2, persistences): the prior's weights
+    variance: Floats  # of a log score's noise: the squared scale of its Student's t
+    dof: Floats  # the degrees of freedom of that t
     start_ratio: Floats  # the variance of d over that of the noise
-    start_mean: Floats  # of d: for drivers scored in the first period, then for the rest
-    drift: Floats  # by period
-    level_table: Floats  # log density of b's estimate, by number of scores and bin; all flattened
-    level_origin: Floats  # of the bins
-    level_step: Floats
+    start_mean: Floats  # (2, 2): of d, for drivers scored in the first period, then for the rest
+    drift: Floats  # (2, periods): in log scores, and 0 in the latest period
+    # The log marginal density of a level, flattened from (2, LEVEL_COUNTS, LEVEL_BINS).
+    level_table: Floats
+    level_origin: Floats  # the level at the first bin
+    level_step: Floats  # the distance between bins
 
 
 class Observed(NamedTuple):
-    """A history, ready for the kernel. The last axis is whole blocks of drivers."""
+    """A history as the kernel reads it. The last axis is whole blocks of drivers."""
 
-    logs: Floats  # channels by periods by drivers
-    seen: Floats  # 1 where that holds a score
-    begun: Floats  # 1 from the driver's first score on
-    discounts: Floats
+    logs: Floats  # (channels, periods, drivers): log scores, and 0 where there is none
+    seen: Floats  # 1 where that holds a score, or else 0
+    begun: Floats  # 1 from the driver's first score on, or else 0
+    discounts: Floats  # (periods, drivers)
 
 
-LEVEL_COUNTS, LEVEL_BINS = 13, 640  # more scores than the table has rows for share its last
+# The level table has a row for each number of scores, and a driver with more than 12 takes the
+# last. Both sizes are judgements. They cover a year of monthly scores, and make the bins about 1%
+# wide where mean scores span a factor of 50.
+LEVEL_COUNTS, LEVEL_BINS = 13, 640
 
-# Rows of the per-driver output: posterior means, then slopes of the log likelihood.
+# Rows of the per-driver output. The first are posterior means.
 RESPONSE, RESPONSE_SQUARED, PERSISTENCE, BASELINE, STATE = range(5)
+# The rest are gradients of the log likelihood. The first leaves out the variance's effect on the
+# level table, and the second the constant of Student's t. GRAD_LOCATION and GRAD_SCALE are for a
+# shift and a stretch of the level's density, with their signs reversed.
 GRAD_LOG_VARIANCE, GRAD_DOF, GRAD_START_RATIO, GRAD_LOCATION, GRAD_SCALE = range(5, 10)
 GRAD_START_MEAN = 10  # and the next
 GRAD_DRIFT = 12  # and on, one for each period
 
 
 class Posterior(NamedTuple):
-    log_likelihood: Floats  # less the terms that depend only on the number of scores
-    rows: Floats  # channels by the rows above by drivers
-    likelihoods: Floats  # likelihood of each response; the first channel's is over the total
-    grad_persistence: Floats  # slope of the log likelihood in each persistence's weight
-    levels: Floats  # weighted posterior counts in the cells of `level_table`
+    """The kernel's results for each driver, and one sum over them."""
+
+    log_likelihood: Floats  # (drivers,): marginal, less the normalising constant of Student's t
+    rows: Floats  # (channels, the rows above, drivers)
+    # (channels, responses, drivers): the likelihood of each response, scaled so that the outer
+    # product of a driver's two channels is their gradient in `Prior.joint`.
+    likelihoods: Floats
+    grad_persistence: Floats  # (channels, persistences, drivers): in `persistence_weights`
+    levels: Floats  # weighted posterior counts in the cells of `level_table`: the gradient in it
 
 
-# Rows of the scratch for each grid point, followed by two for each period.
-_LIKELIHOOD, _LEVEL, _SQUARES, _TAIL, _PRIOR_GRADIENT, _PLACE = range(6)
-_K, _KE, _SHRINK, _END, _LEFT = range(6, 11)
-_PATH = 11
+# Rows of the scratch for each grid point. In period t, e_t is the log score less the drift, log g_t
+# and the prior mean of d * k_t.
+_LIKELIHOOD = 0  # first its log, and then the likelihood over the largest on the grid
+_LEVEL = 1  # the generalised least squares estimate of b
+_SQUARES = 2  # that fit's residual sum of squares
+_TAIL = 3  # log(1 + squares / (dof * variance))
+_PRIOR_GRADIENT = 4  # the derivative of the level's log density
+_PLACE = 5  # the level's index in the level table, with its fraction
+_K, _KE = 6, 7  # the sums of k_t and of k_t * e_t
+_SHRINK = 8  # start_ratio / (1 + start_ratio * sum of k_t squared)
+_END, _LEFT = 9, 10  # g_t in the latest period, and the share of d that is left by then
+_PATH = 11  # and on: e_t and k_t for each period
 
 
 @inlined
 def _start_mean(model: Prior, data: Observed, ch: int, i: int) -> Lanes:
+    """Return the prior mean of d, the starting distance, for the block of drivers from `i`.
+
+    It depends on whether a driver has a score of channel `ch` in the first period.
+    """
     early, late = model.start_mean[ch, 0], model.start_mean[ch, 1]
     return late + (early - late) * load(data.begun, (ch, 0, i))
 
@@ -89,7 +130,13 @@ def _fit_point(
     n: Lanes,
     out: Buffer,
 ) -> Lanes:
-    """Fill `out` for one grid point, and return the log likelihood there."""
+    """Return a block's log likelihoods in channel `ch`, at one response and persistence.
+
+    Those are `beta` and `theta`. The block is the drivers from `i`, who have `n` scores. The
+    baseline, starting distance and noise variance are integrated out, and the constant of Student's
+    t is left off. A driver with no score gets 0. The fit's statistics go to the scratch rows `out`
+    for `_add_point`.
+    """
     g = left = ratio = splat(1.0)
     log_g = splat(0.0)
     start_mean = _start_mean(model, data, ch, i)
@@ -97,6 +144,8 @@ def _fit_point(
     for t in range(data.logs.shape[1]):
         if t:
             keep = theta - beta * load(data.discounts, (t - 1, i))
+            # The limits here and on the ratio keep the logs finite where a grid point's response
+            # would take the state to 0 or below. Their exact values are judgements.
             g = greater(1.0 - theta + keep * g, 1e-3)
             left *= 1.0 + load(data.begun, (ch, t - 1, i)) * (keep - 1.0)
             ratio, log_g = lesser(greater(left / g, -10.0), 10.0), log(g)
@@ -135,6 +184,7 @@ def _fit_point(
 
 @inlined
 def _add(rows: Buffer, ch: int, row: int, i: int, value: Lanes) -> None:
+    """Add `value` to `rows[ch, row]`, in place, for the block of drivers from `i`."""
     store(rows, (ch, row, i), load(rows, (ch, row, i)) + value)
 
 
@@ -149,15 +199,20 @@ def _add_point(
     weight: Lanes,
     rows: Buffer,
 ) -> None:
-    """Add one grid point's part of the baseline, the state and the slopes."""
+    """Add one grid point's weighted baseline, state and gradients to a block's output `rows`.
+
+    The block is the drivers from `i`, in channel `ch`, and `n` is their numbers of scores. `point`
+    is the scratch that `_fit_point` filled, and `weight` is the point's posterior probability.
+    """
     level = load(point, (_LEVEL, 0))
     squares = load(point, (_SQUARES, 0))
     prior_gradient = load(point, (_PRIOR_GRADIENT, 0))
     sum_k, shrink = load(point, (_K, 0)), load(point, (_SHRINK, 0))
     variance, dof = model.variance[ch], model.dof[ch]
+    # This is the posterior mean of one over the driver's own noise variance.
     noise_precision = (dof + n - 1.0) / (dof * variance + squares)
     per_precision = 1.0 / greater(n - shrink * sum_k * sum_k, 1e-9)
-    sum_kr = load(point, (_KE, 0)) - level * sum_k
+    sum_kr = load(point, (_KE, 0)) - level * sum_k  # the sum of k_t * (e_t - level)
     start = shrink * sum_kr
     sum_kk = grad_mean = splat(0.0)
     for t in range(data.logs.shape[1]):
@@ -191,7 +246,10 @@ def _add_point(
 
 @kernel
 def posterior(model: Prior, data: Observed, weights: Buffer) -> Posterior:
-    """`weights` is how many drivers each one stands for. It affects only the `levels` counts."""
+    """Return each driver's log marginal likelihood, posterior means and gradients.
+
+    `weights` has each driver's sampling weight, and affects only the `levels` counts.
+    """
     periods, count = data.discounts.shape
     betas, thetas = model.responses.shape[1], model.persistences.shape[1]
     log_likelihood, rows = np.zeros(count), np.zeros((2, GRAD_DRIFT + periods, count))
@@ -231,7 +289,13 @@ def _grid_likelihoods(
     likelihoods: Buffer,
     logs: Buffer,
 ) -> None:
-    """Each channel's likelihood on the grid, over its largest, whose log is added to `logs`."""
+    """Compute each channel's likelihood at every grid point, for the block of drivers from `i`.
+
+    Each is divided by the driver's largest in that channel, to avoid underflow, and the log of that
+    divisor is added to `logs`. The results are written in place: `points` gets each grid point's
+    scratch, `n_scores` the numbers of scores, and `likelihoods` each response's likelihood,
+    averaged over the prior on persistence.
+    """
     for ch in range(2):
         n, top = splat(0.0), splat(-np.inf)
         for t in range(data.logs.shape[1]):
@@ -266,6 +330,13 @@ def _expectations(
     grad_persistence: Buffer,
     levels: Buffer,
 ) -> None:
+    """Add the posterior means and gradients of the block of drivers from `i` to the outputs.
+
+    The outputs are `rows`, `grad_persistence` and `levels`, as in `Posterior`. `points` and
+    `n_scores` are from `_grid_likelihoods`. `others` has shape (channels, responses, WIDTH): each
+    response's prior weight times the other channel's likelihood given it, over the marginal
+    likelihood. `weights` are the drivers' sampling weights, and `mass` is scratch.
+    """
     for ch in range(2):
         n = load(n_scores, (ch, 0))
         for a, beta in enumerate(model.responses[ch]):
@@ -278,7 +349,8 @@ def _expectations(
                 _add(rows, ch, RESPONSE_SQUARED, i, weight * (beta * beta))
                 _add(rows, ch, PERSISTENCE, i, weight * theta)
                 weight = lanes.if_less(0.0, n, weight, 0.0)
-                # Each driver's own weight decides, so that who shares their block cannot.
+                # Points of negligible weight are skipped for speed. Each driver's own weight
+                # decides, so that their result does not depend on who shares their block.
                 weight = lanes.if_less(1e-7, weight, weight, 0.0)
                 if lanes.largest(weight) > 0.0:
                     _add_point(model, data, ch, i, n, point, weight, rows)

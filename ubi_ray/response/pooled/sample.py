@@ -1,4 +1,8 @@
-"""A shard's side of the pooled fit: sums over its sample, then estimates for all its drivers."""
+"""A shard's side of the pooled fit: the E-step on its sample, then its drivers' posterior means.
+
+`posterior` states the model and its assumptions. A driver is *treated* if they have a score after a
+discount. The others say nothing about responses, but do about baselines, noise and drift.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -16,22 +20,25 @@ from ubi_ray.response.pooled import posterior as row
 from ubi_ray.response.pooled.posterior import Observed, Prior, posterior
 from ubi_ray.response.pooled.prior import Gradient
 
-_CHUNK = 512 * WIDTH
-_Chunk = tuple[int, Observed, Floats]  # whether its drivers had a discount, and their weights
+_CHUNK = 512 * WIDTH  # drivers in one call of the kernel
+_Chunk = tuple[int, Observed, Floats]  # 1 if its drivers are treated, their data, their weights
 
 
 class Summary(NamedTuple):
-    """By channel, what a first guess at the prior needs."""
+    """The statistics of a sample from which the prior's starting point is set."""
 
-    lowest: Floats
-    highest: Floats
-    squares: Floats
-    dof: Floats
-    drivers: int
+    lowest: Floats  # (channels,): the least of drivers' mean log scores, or infinity if none
+    highest: Floats  # (channels,): the greatest, or minus infinity if none
+    squares: Floats  # (channels,): the weighted sum of squares of log scores about drivers' means
+    dof: Floats  # (channels,): the weighted degrees of freedom of that sum
+    drivers: int  # the sum of their weights
 
 
 def _observe(history: History) -> Observed:
-    """A score of zero has no logarithm, and counts as missing."""
+    """Return a history as the kernel reads it: in logs, and padded to whole blocks of drivers.
+
+    A score of zero has no logarithm, and counts as missing. The padding drivers have no scores.
+    """
     filler = (0, -history.discounts.shape[1] % WIDTH)
     scores = np.ascontiguousarray(np.pad(history.scores, ((0, 0), (0, 0), filler)))
     seen = scores > 0
@@ -43,28 +50,37 @@ def _observe(history: History) -> Observed:
 
 
 def _without_response(model: Prior) -> Prior:
-    """The same model for drivers who had no discount, at a fraction of the work."""
+    """Return the prior with all its weight on a response of 0.
+
+    Untreated drivers have the same likelihood under it, at a fraction of the work.
+    """
     return model._replace(responses=np.zeros((2, 1)), joint=np.ones((1, 1)))
 
 
 def _chunks(history: History, chosen: Ints) -> Iterator[tuple[Ints, Observed]]:
+    """Yield the `chosen` drivers a chunk at a time: their indices, and their kernel input."""
     for start in range(0, len(chosen), _CHUNK):
         drivers = chosen[start : start + _CHUNK]
         yield drivers, _observe(history.take(drivers))
 
 
 def response_moments(model: Prior) -> tuple[Floats, Floats]:
-    """The prior's mean response, and its mean square, by channel."""
+    """Return the prior's mean response and mean squared response, each with shape (channels,)."""
     marginals = np.array([model.joint.sum(axis=1), model.joint.sum(axis=0)])
     return (marginals * model.responses).sum(axis=1), (marginals * model.responses**2).sum(axis=1)
 
 
 def tilted(model: Prior, relative: float) -> Prior:
-    """The prior nearest in relative entropy whose mean response is `relative` times as large."""
+    """Return the prior, exponentially tilted to `relative` times its summed mean response.
+
+    The sum is over both channels, and is held within the grid's range. Of all priors on the grid
+    with that mean, the tilted one is nearest to `model` in relative entropy.
+    """
     sums = np.add.outer(*model.responses)
     wanted = np.clip(relative * (model.joint * sums).sum(), 1e-3, sums.max() - 1e-3)
 
     def joint(tilt: float) -> Floats:
+        """Return the joint response weights times exp(tilt * summed response), normalised."""
         return softmax(np.log(model.joint) + tilt * sums)
 
     found = brentq(lambda tilt: (joint(tilt) * sums).sum() - wanted, -300, 300)
@@ -72,10 +88,16 @@ def tilted(model: Prior, relative: float) -> Prior:
 
 
 class Sample:
-    """The drivers on whom the prior is fitted, each weighted by how many they stand for."""
+    """One shard's drivers on whom the prior is fitted, with inverse-probability weights.
+
+    The weights are scaled so that the more thinly sampled group, treated or untreated, has 1.
+    """
 
     def __init__(self, history: History, draws: Floats, rates: tuple[float, float]) -> None:
-        """`rates` are the shares to keep of the drivers without a discount, and of those with."""
+        """Keep the drivers whose uniform draw is below their group's sampling rate.
+
+        `draws` has a value for each driver. `rates` are for the untreated, and then the treated.
+        """
         treated, self._chunks = history.treated(), []
         for had_discount, rate in enumerate(rates):
             chosen = np.flatnonzero((treated == had_discount) & (draws < rate))
@@ -85,6 +107,7 @@ class Sample:
                 self._chunks.append((had_discount, data, weights))
 
     def summary(self) -> Summary:
+        """Return the range of drivers' mean log scores, and their within-driver sum of squares."""
         lowest, highest, sums = np.full(2, np.inf), np.full(2, -np.inf), np.zeros((3, 2))
         for _, data, weights in self._chunks:
             counts = data.seen.sum(axis=1)
@@ -97,7 +120,11 @@ class Sample:
         return Summary(lowest, highest, sums[0], sums[1], sums[2, 0])
 
     def gradient(self, model: Prior) -> Gradient:
-        """The E-step: expected slopes, summed over this shard's sample."""
+        """Return this sample's weighted log marginal likelihood under `model`, with its gradient.
+
+        This is the E-step: by Fisher's identity, a driver's gradient is the posterior mean of the
+        gradient given their response and persistence.
+        """
         sums = Gradient(
             log_likelihood=0.0,
             joint=np.zeros_like(model.joint),
@@ -117,6 +144,7 @@ class Sample:
         grad_dof = 0.5 * (digamma(half) - digamma(0.5 * dof) - residuals / dof)
 
         def of_chunk(chunk: _Chunk) -> Gradient:
+            """Return the weighted log likelihood and its gradient, summed over one chunk."""
             had_discount, data, weights = chunk
             found = posterior(model if had_discount else _without_response(model), data, weights)
             counts = (data.seen.sum(axis=1) - 1).clip(0).astype(np.intp)
@@ -137,15 +165,18 @@ class Sample:
         return add_up([sums, *in_threads(of_chunk, self._chunks)])
 
     def information(self, model: Prior) -> Floats:
-        """Sums of outer products of drivers' slopes: with their weights, then the weights' squares.
+        """Return two sums of the outer products of drivers' gradients, for a sandwich estimator.
 
-        Each channel gives its slopes in: a shift of every response; a shift of every persistence;
-        the noise; the start's spread; the baselines' level and spread; the start's two means; and
-        each drift but the last.
+        The first sum uses the drivers' weights, and the second their squares. The shape is (2,
+        size, size), where size is 2 * (7 + periods). Each channel in turn gives its gradients in: a
+        shift of every response; a shift of every persistence; the log noise variance;
+        `start_ratio`; the location and scale of the prior on log baselines; the two `start_mean`s;
+        and each drift but the last. The two shifts are by finite differences.
         """
         size, step = 2 * (7 + model.drift.shape[1]), 1e-4
 
         def of_chunk(chunk: _Chunk) -> Floats:
+            """Return one chunk's two sums of outer products, with shape (2, size, size)."""
             had_discount, data, weights = chunk
             base = model if had_discount else _without_response(model)
             found, gradients = posterior(base, data, weights), []
@@ -167,11 +198,16 @@ class Sample:
 
 
 def estimate(history: History, model: Prior, responds: bool) -> Estimates:
-    """Every driver's posterior means, or those with no response at all if `responds` is false."""
+    """Return every driver's posterior mean state and parameters under the prior `model`.
+
+    An untreated driver's response has the prior's mean and standard deviation. If `responds` is
+    false, every driver is fitted and returned with a response of 0, and the prior's deviation.
+    """
     treated = history.treated() & responds
     rows = np.empty((2, row.GRAD_LOG_VARIANCE, len(treated)))
 
     def fill(drivers: Ints) -> None:
+        """Write the posterior means of these drivers, all treated or all not, into the result."""
         data = _observe(history.take(drivers))
         used = model if treated[drivers[0]] else _without_response(model)
         found = posterior(used, data, np.zeros(data.discounts.shape[1]))
