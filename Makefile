@@ -4,7 +4,7 @@ INSTALL = $(BIN)/pip install --quiet --no-compile --constraint requirements.lock
 # On every core, where pip would use one. Like pip, it passes over files that do not compile.
 COMPILE = $(BIN)/python -W ignore -m compileall -qq -j 0 .venv/lib || true
 
-.PHONY: demo test check benchmark
+.PHONY: demo test check stub benchmark
 
 demo: .venv/installed
 	$(BIN)/ubi-ray demo --overwrite
@@ -17,6 +17,10 @@ check: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# After a change to an option or to a command's docstring.
+stub: .venv/installed
+	$(BIN)/python tools/write_stub.py
 
 # ONLY=solver runs one part; `python -m benchmarks --help` lists them.
 benchmark: .venv/installed-benchmarks

@@ -1,11 +1,14 @@
-"""Policy tables as panels, dealt to shards in this process."""
+"""Policy tables as panels, dealt to shards in this process, and what they show."""
 
 import numpy as np
 import pandas as pd
 
 from tests.worlds import AREAS, FEATURES, HARSH
+from ubi_ray.causal.estimates import check_trials, estimate_effects
+from ubi_ray.causal.evaluation import evaluate_trials
 from ubi_ray.cluster.pool import Pool, Shard, ShardId
-from ubi_ray.experiment.panel import NO_TRIAL, Panel
+from ubi_ray.lapse.rate import measure_lapse_rate
+from ubi_ray.model.panel import NO_TRIAL, Panel
 
 
 def panel_of(table, **known):
@@ -34,8 +37,10 @@ def panel_of(table, **known):
     for field, name in (("claimed", "claim_count"), ("amounts", "claim_amount")):
         if name in table:
             known[field] = spread(table[name])
-    draws = np.random.default_rng(5).random(len(ids))
-    return Panel.of(draws, spread(True, False), spread(table.discount.fillna(0), 0.0), **known)
+    random_keys = np.random.default_rng(5).random(len(ids))
+    return Panel.of(
+        random_keys, spread(True, False), spread(table.discount.fillna(0), 0.0), **known
+    )
 
 
 class _Shards(Pool):
@@ -51,7 +56,16 @@ def dealt(panel, shards=1):
     """With more than one shard, the first is empty and the rest get the drivers in turn."""
     if shards == 1:
         return Pool().shard_ids.map_and_keep(lambda _: panel)
-    owners = 1 + np.arange(len(panel.draws)) % (shards - 1)
+    owners = 1 + np.arange(len(panel.random_keys)) % (shards - 1)
     return _Shards(shards).shard_ids.map_and_keep(
         lambda shard_id: panel.take(owners == shard_id.number)
     )
+
+
+def evaluate(panels):
+    return evaluate_trials(panels, measure_lapse_rate(panels).periods)
+
+
+def causal_estimates(panels, in_detail=True):
+    periods = measure_lapse_rate(panels).periods
+    return estimate_effects(panels, check_trials(panels, periods), periods, in_detail)

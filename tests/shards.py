@@ -2,12 +2,13 @@
 
 import pickle
 import resource
-from contextlib import ExitStack, contextmanager
+import time
+from contextlib import contextmanager
 
 from ubi_ray.cluster.pool import Pool, Shard, ShardId
-from ubi_ray.options.settings import settle
 from ubi_ray.runs.buckets import stage
-from ubi_ray.runs.job import Job
+from ubi_ray.runs.log import RunLog
+from ubi_ray.runs.workspace import Workspace
 from ubi_ray.tables import schema
 from ubi_ray.tables.layout import Choices, open_table, with_other_columns
 from ubi_ray.tables.source import Source
@@ -31,10 +32,9 @@ def opened(location):
 
 
 def staged(table, work, shards, buckets):
-    with ExitStack() as stack:
-        job = Job(settle("inspect", {}), work, stack)
-        job.pool, job.buckets = Apart(shards), buckets
-        result, receipt = stage(job, table, "policies")
+    scratch = work / f"scratch-{time.time_ns()}"
+    workspace = Workspace(Apart(shards), buckets, scratch)
+    result, receipt = stage(workspace, RunLog(scratch), table, "policies")
     receipt.findings.raise_faults()
     return result
 

@@ -12,7 +12,6 @@ import pytest
 import ubi_ray
 from ubi_ray.cli import main
 from ubi_ray.options.settings import options_of
-from ubi_ray.options.values import Settings
 
 WORKERS = "s3-endpoint workers address wait"
 RUNNING = f"{WORKERS} out overwrite resume seed csv config"
@@ -76,12 +75,6 @@ def test_arguments_and_flags(command, capsys):
     assert set(re.findall(r"^  --([\w-]+)", capsys.readouterr().out, re.MULTILINE)) == set(flags)
     reference = (Path(__file__).parents[1] / "docs/reference.md").read_text()
     assert [flag for flag in flags if not re.search(f"`--{flag}[ `]", reference)] == []
-
-
-def test_every_option_has_one_typed_setting():
-    options = {name for command in COMMANDS for name in options_of(command)}
-    typed = {field.name for field in dataclasses.fields(Settings)}
-    assert typed - options == {"command", "recorded", "given"} and options < typed
 
 
 def test_help_imports_nothing_heavy():

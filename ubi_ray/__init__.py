@@ -1,35 +1,13 @@
 """Telematics discounts within a budget, with a proof of how near optimal they are.
 
 The names in `__all__` are the public interface. Every module under this one is private.
+Start with `demo`, and then `reprice`. The `help` of each function lists its options.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ubi_ray.errors import InputError, RunError
-
-if TYPE_CHECKING:
-    from ubi_ray.commands.demo import demo
-    from ubi_ray.commands.estimate import estimate
-    from ubi_ray.commands.evaluate import evaluate
-    from ubi_ray.commands.explain import explain
-    from ubi_ray.commands.frontier import frontier
-    from ubi_ray.commands.inspect import inspect
-    from ubi_ray.commands.optimize import optimize
-    from ubi_ray.commands.policy import policy
-    from ubi_ray.commands.reprice import reprice
-    from ubi_ray.commands.results import (
-        EvaluationResult,
-        Explanation,
-        Inspection,
-        PlanResult,
-        Result,
-        Verification,
-    )
-    from ubi_ray.commands.score import score
-    from ubi_ray.commands.simulate import simulate
-    from ubi_ray.commands.train import train
-    from ubi_ray.commands.verify import verify
 
 __version__ = "0.1.0"
 

@@ -13,27 +13,21 @@ from typing import Any
 
 import ubi_ray
 from ubi_ray.errors import InputError, RunError
-from ubi_ray.options.settings import flag, options_of
+from ubi_ray.options.commands import COMMANDS
+from ubi_ray.options.declaration import flag
+from ubi_ray.options.help import default_of, titled_groups
+from ubi_ray.options.settings import options_of
 
-# Each command's arguments and purpose. A trailing ? marks an argument that may be left out.
-COMMANDS = {
-    "demo": ("", "the whole job on a built-in simulated portfolio, on Ray"),
-    "reprice": ("POLICIES", "train, score, estimate and optimize, as the table needs"),
-    "inspect": ("POLICIES", "say how a policy table would be read, and train nothing"),
-    "train": ("POLICIES", "train models of claim probability and severity"),
-    "score": ("POLICIES", "score each row with a trained model"),
-    "estimate": ("POLICIES", "estimate each driver's response to discounts"),
-    "evaluate": ("POLICIES", "measure what random discounts really did"),
-    "optimize": ("DRIVERS", "plan discounts within a budget, with a proof"),
-    "frontier": ("DRIVERS", "the saving at each of several budgets"),
-    "simulate": ("POLICIES?", "try a programme in closed loop, against other policies"),
-    "explain": ("RUN DRIVER_ID", "say why a driver got their plan"),
-    "verify": ("RUN", "replay a finished run's plan and recompute its proof"),
+_ARGUMENTS = {
+    "POLICIES": "A table with a row for each driver and period: a file, a folder or an s3:// path.",
+    "DRIVERS": "A table of each driver's premium, risk and response, such as estimate writes.",
+    "RUN": "The folder of a finished run that has a plan.",
+    "DRIVER_ID": "The driver's id, exactly as it was in the table.",
 }
 
 
 class _ToStandardError(logging.Handler):
-    """It looks the stream up each time, since a progress bar puts its own in place."""
+    """A log handler that looks up standard error each time, since a progress bar replaces it."""
 
     def emit(self, record: logging.LogRecord) -> None:
         kind = "note: " if record.levelno >= logging.WARNING else ""
@@ -47,25 +41,45 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=ubi_ray.__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for command, (arguments, purpose) in COMMANDS.items():
-        # Without abbreviations, so that a new flag can never break an old script.
-        own = commands.add_parser(command, help=purpose, description=purpose, allow_abbrev=False)
-        for name in arguments.split():
-            own.add_argument(name.rstrip("?"), nargs="?" if name.endswith("?") else None)
-        for name, option in options_of(command).items():
-            kind: dict[str, Any] = {
-                "action": "append" if option.repeats else "store",
-                "metavar": option.value,
-            }
-            default = (
-                ",".join(map(str, option.default))
-                if isinstance(option.default, list)
-                else option.default
-            )
-            shown = f" (default {default})" if default else ""
-            kind = kind if option.value else {"action": argparse.BooleanOptionalAction}
-            own.add_argument(flag(name), help=(option.help + shown).replace("%", "%%"), **kind)
+    for name, command in COMMANDS.items():
+        usage = ["ubi-ray", name, *command.arguments.split()]
+        if needed := command.required:
+            usage += [flag(needed), options_of(name)[needed].kind.placeholder]
+        own = commands.add_parser(
+            name,
+            help=command.purpose,
+            usage=" ".join([*usage, "[options]"]),
+            description=f"{command.purpose.capitalize()}. For example:\n\n"
+            f"  ubi-ray {name} {command.example}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,  # so that a new flag can never break an old script
+        )
+        for argument in command.arguments.split():
+            bare = argument.strip("[]")
+            own.add_argument(bare, nargs=None if bare == argument else "?", help=_ARGUMENTS[bare])
+        _add_options(own, name)
     return parser
+
+
+def _add_options(parser: argparse.ArgumentParser, command: str) -> None:
+    """Add a command's flags under their headings. A flag that is not given parses as None."""
+    for title, options in titled_groups(command).items():
+        group = parser.add_argument_group(title)
+        for name, option in options.items():
+            kind, default = option.kind, default_of(command, name, option, _as_typed)
+            how: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
+            if kind.placeholder:
+                how = {"action": "append" if kind.repeats else "store", "metavar": kind.placeholder}
+            text = f"{option.meaning} ({default}{'; may be repeated' if kind.repeats else ''})"
+            group.add_argument(flag(name), help=text.replace("%", "%%"), **how)
+
+
+def _as_typed(default: Any) -> str:
+    """Return a default as it would be typed after its flag, or a word if it could not be."""
+    if isinstance(default, bool):
+        return "on" if default else "off"
+    items = default if isinstance(default, (list, tuple, dict)) else [default]
+    return ",".join(str(each).removesuffix(".0") for each in items if each is not None) or "none"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -73,7 +87,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     atexit.register(gc.freeze)  # or Python spends a second looking for garbage as it exits
     options = vars(_parser().parse_args(argv))
     command = options.pop("command")
-    arguments = [options.pop(name.rstrip("?")) for name in COMMANDS[command][0].split()]
+    arguments = [options.pop(name.strip("[]")) for name in COMMANDS[command].arguments.split()]
     log, handler = logging.getLogger("ubi_ray"), _ToStandardError()
     log.addHandler(handler)
     log.setLevel(logging.INFO)

@@ -16,8 +16,7 @@ from ubi_ray.cluster import ray_data, ray_train
 from ubi_ray.cluster.actors import ActorPool
 from ubi_ray.cluster.pool import Pool
 from ubi_ray.cluster.runtime import local_ray
-from ubi_ray.commands import chains
-from ubi_ray.stages.simulating import comparison
+from ubi_ray.stages import histories, simulating
 from ubi_ray.tables.storage import Location
 
 
@@ -169,8 +168,8 @@ def test_too_many_workers_is_an_error_and_not_a_wait(run):
 @pytest.mark.parametrize(
     ("command", "stage", "options"),
     [
-        ("estimate", (chains, "arrange"), {}),
-        ("simulate", (comparison, "compare"), {"world": "direct", "horizon": 1}),
+        ("estimate", (histories, "build_histories"), {}),
+        ("simulate", (simulating, "simulate"), {"world": "direct", "horizon": 1}),
     ],
 )
 def test_resuming_on_more_workers_than_buckets(run, tmp_path, monkeypatch, command, stage, options):

@@ -60,7 +60,7 @@ def test_returns_are_the_slope_of_the_cost(kind):
     table = insured(21, kind)
     drivers, terms = assembled(table, 4, 0.03)
     plan = np.random.default_rng(0).uniform(0, 0.15, (21, 4))
-    for period, returns in enumerate(reasons.returns(drivers, plan.T, terms)):
+    for period, returns in enumerate(reasons.marginal_returns(drivers, plan.T, terms)):
         ends = [plan + nudge * np.eye(4)[period] for nudge in (-1e-6, 1e-6)]
         more = np.subtract(*(oracle.costs(table, end, 0.03, EXPENSE_RATIO) for end in ends))
         paid = np.subtract(*(oracle.rewards(table, end)[:, period] for end in ends))

@@ -6,12 +6,13 @@ import pytest
 from tests import oracle
 from tests.pricing import curved
 from tests.pricing.curved import EXPENSE_RATIO, KINDS, assembled, budgets_for, plan_of, shelved
+from ubi_ray.options.groups import SubgradientOptions
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.decision_rule import decision_rule
 from ubi_ray.pricing.portfolio import bundle, rate_table, rationing
 from ubi_ray.pricing.portfolio.book import Book
 from ubi_ray.pricing.portfolio.proof import Proof, driver_bounds
-from ubi_ray.pricing.portfolio.solution import Task, dual_bound, keep_within
+from ubi_ray.pricing.portfolio.solution import Task, dual_bound, repair_to_budget
 from ubi_ray.pricing.reference import exact, subgradient
 
 
@@ -74,7 +75,7 @@ def test_any_plan_is_cut_back_to_the_budget(kind):
     task.budgets[0, 3] = budgets_for(table, 5, 1e-4)[3]
     (aggregates,) = books.update(Book.screen)
     books.update(lambda book: book.adopt(slice(None), problem.caps(book.open, 5)))
-    totals = keep_within(books, task, aggregates, books.map(Book.totals)[0])
+    totals = repair_to_budget(books, task, aggregates, books.map(Book.totals)[0])
     curved.check(table, plan_of(books), totals, task.budgets[0], terms)
     assert totals.spend[0, 0] > aggregates.floor_spend[0, 0]
 
@@ -95,7 +96,7 @@ def test_the_subgradient_method_nears_the_optimum_and_follows_its_stored_policy(
     table = curved.insured(40, kind)
     (drivers, terms), budgets = assembled(table, 3), budgets_for(table, 3, 0.2)
     books, task = shelved(drivers, terms, all_open=True), Task(terms, budgets[None] * 3)
-    schedule = subgradient.Schedule(201)  # a coarser grid blurs a policy that is all or nothing
+    schedule = SubgradientOptions(grid_points=201)  # a coarser grid blurs an all-or-nothing policy
     found, grid = subgradient.solve(books, task, schedule, lambda _: None)
     plan, without = plan_of(books), oracle.costs(table, np.zeros((40, 3))).sum()
     curved.check(table, plan, found, task.budgets[0], terms)
@@ -110,14 +111,14 @@ def test_a_rate_table_is_priced_truly_and_keeps_the_budget(kind):
     table = curved.insured(300, kind).assign(max_discount=[0.2, 0.055, 0.2] * 100)
     classes = (table.probability * table.severity).rank().to_numpy(int) // 101
     (drivers, terms), budgets = assembled(table, 4, 0.03), budgets_for(table, 4, 0.01)
-    rated = shelved(drivers, terms).map_and_keep(rate_table.Rated, classes)
+    rated = shelved(drivers, terms).map_and_keep(rate_table.RatedBook, classes)
     rates = rate_table.optimise(rated, Task(terms, budgets[None]), np.zeros(3, int), 0.2)
-    books = rated.map_and_keep(rate_table.Rated.adopt, rates)
+    books = rated.map_and_keep(rate_table.RatedBook.adopt, rates)
     plan = plan_of(books)
     curved.check(table, plan, books.map(Book.totals)[0], budgets, terms)
     assert plan.any()
 
-    (sums,) = rated.map(rate_table.Rated.price_menu, rates, 1, np.full((3, 1), 0.07))
+    (sums,) = rated.map(rate_table.RatedBook.price_menu, rates, 1, np.full((3, 1), 0.07))
     moved = plan.copy()
     moved[:, 1] = np.minimum(0.07, table.max_discount)
     change = np.subtract(
@@ -132,7 +133,7 @@ def test_a_rate_table_is_priced_truly_and_keeps_the_budget(kind):
 def test_rules_of_thumb_spend_the_budget_on_those_who_are_still_there(kind):
     table = curved.insured(500, kind)
     (drivers, terms), budgets = assembled(table, 5), budgets_for(table, 5, 0.03)
-    rations = rationing.settle(shelved(drivers, terms), budgets)
+    rations = rationing.solve_rations(shelved(drivers, terms), budgets)
     for rule in rationing.RULES:
         plan = rationing.plan(drivers, terms, rations, rule).T
         assert oracle.rewards(table, plan).sum(axis=0) == pytest.approx(budgets)

@@ -11,7 +11,7 @@ from ubi_ray.pricing.driver import kernels
 from ubi_ray.pricing.portfolio import bundle
 from ubi_ray.pricing.portfolio.book import Book
 from ubi_ray.pricing.portfolio.proof import Proof, driver_bounds
-from ubi_ray.pricing.portfolio.solution import Task, dual_bound, keep_within
+from ubi_ray.pricing.portfolio.solution import Task, dual_bound, repair_to_budget
 
 
 def with_first_limits(drivers, seed):
@@ -79,7 +79,7 @@ def test_a_plan_that_is_cut_back_still_stands(kind):
     books = shelved(drivers, task.terms, all_open=True)
     (aggregates,) = books.update(Book.screen)
     books.update(lambda book: book.adopt(slice(None), problem.caps(book.open, 4)))
-    totals = keep_within(books, task, aggregates, books.map(Book.totals)[0])
+    totals = repair_to_budget(books, task, aggregates, books.map(Book.totals)[0])
     curved.check(table, plan_of(books), totals, budgets, task.terms)
     assert_standing(plan_of(books), drivers[[problem.FIRST_FLOOR, problem.FIRST_CAP]])
     assert totals.spend[0, 2] > 0.5 * budgets[2]

@@ -6,20 +6,22 @@ import pytest
 
 from tests import portfolios
 from ubi_ray.cli import main
-from ubi_ray.stages.simulating.life import Life
+from ubi_ray.simulation.insurer import SimulatedInsurer
 
 
 def simulated(run, monkeypatch, table, **options):
     """The result, and what the insurer has on file at the end, as a policy table."""
-    lives, begin = [], Life.begin
-    monkeypatch.setattr(Life, "begin", lambda life: lives.append(life) or begin(life))
+    insurers, begin = [], SimulatedInsurer.begin
+    monkeypatch.setattr(
+        SimulatedInsurer, "begin", lambda insurer: insurers.append(insurer) or begin(insurer)
+    )
     result = run("simulate", table, policies="adaptive", **options)
-    life, panel = lives[-1], lives[-1].panel()
-    names = table.set_index("premium").iloc[:, 0][life.premium].to_numpy()
+    insurer, panel = insurers[-1], insurers[-1].panel()
+    names = table.set_index("premium").iloc[:, 0][insurer.premium].to_numpy()
     columns = {
         "driver_id": names,
         "period": np.arange(len(panel.present))[:, None],
-        "premium": life.premium,
+        "premium": insurer.premium,
         "discount": panel.discounts,
         "claim_count": panel.claimed,
         "claim_amount": panel.amounts,

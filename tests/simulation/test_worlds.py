@@ -4,8 +4,8 @@ import pytest
 from tests import oracle, portfolios
 from ubi_ray import InputError
 from ubi_ray.options.groups import STRATEGIES
-from ubi_ray.options.settings import restored, settle
-from ubi_ray.stages.simulating.life import Life
+from ubi_ray.options.settings import resolve, restore
+from ubi_ray.simulation.insurer import SimulatedInsurer
 
 
 def direct(run, table, **options):
@@ -94,14 +94,14 @@ def test_a_book_that_empties(run):
 
 
 def test_floors_and_caps_bind_every_strategy(run, monkeypatch):
-    table, paid, live = portfolios.drivers(60, risky=True), [], Life.live
+    table, paid, pay = portfolios.drivers(60, risky=True), [], SimulatedInsurer.pay
     table = table.assign(min_discount=[0, 0.03, 0.01] * 20, max_discount=[0, 0.05, 0.5] * 20)
 
-    def watched(life, discounts, *design):
-        paid.append(discounts[np.argsort(life.premium)])
-        return live(life, discounts, *design)
+    def watched(insurer, discounts, *design):
+        paid.append(discounts[np.argsort(insurer.premium)])
+        return pay(insurer, discounts, *design)
 
-    monkeypatch.setattr(Life, "live", watched)
+    monkeypatch.setattr(SimulatedInsurer, "pay", watched)
     direct(run, table, policies=STRATEGIES, budget="8%", horizon=2, pilot=0.2, holdout=0.2)
     table = table.sort_values("premium")
     assert len(paid) == 2 * len(STRATEGIES)
@@ -126,6 +126,6 @@ def test_impossible_worlds_are_refused(run, columns, options, message):
 
 
 def test_a_simulations_defaults_stay_its_own():
-    assert settle("simulate", {}).pilot > 0
-    old = restored("optimize", {})
-    assert (old.pilot, old.assume_response) == (0, None)
+    assert resolve("simulate", {}).experiment.pilot > 0
+    old = restore("optimize", {})
+    assert (old.experiment.pilot, old.response.assume_response) == (0, None)

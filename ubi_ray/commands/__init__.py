@@ -1,1 +1,1 @@
-"""The public functions. Each is a list of stages, and nothing else joins them."""
+"""The public functions. Each lists its stages, and only they hold the run."""

@@ -1,19 +1,44 @@
-from typing import Unpack
+"""The `estimate` command."""
 
-from ubi_ray.commands import chains
-from ubi_ray.commands.finishing import finish
-from ubi_ray.commands.results import Result, Table
-from ubi_ray.options.groups import EstimateOptions
-from ubi_ray.options.settings import settle
+from typing import Any
+
+from ubi_ray.commands.results import (
+    Result,
+    Table,
+)
+from ubi_ray.commands.steps import learning, risk
+from ubi_ray.commands.steps.finishing import finish
+from ubi_ray.options.help import with_options_in_docstring
+from ubi_ray.options.settings import resolve
 from ubi_ray.runs.run import running
-from ubi_ray.stages.estimating import drivers
+
+WRITES = ("model", "scores", "features", "drivers")
 
 
-def estimate(policies: Table, **options: Unpack[EstimateOptions]) -> Result:
-    """Estimate each driver's risk and response to discounts, as a table for `optimize`."""
-    with running(settle("estimate", options), chains.ESTIMATE_WRITES) as run:
-        sources = chains.open_for_pricing(run, policies)
+@with_options_in_docstring("estimate")
+def estimate(policies: Table, **options: Any) -> Result:
+    """Estimate each driver's risk and response to discounts, as a drivers table for `optimize`.
+
+    This is the first half of `reprice`. The table is written to drivers/ in `out`.
+
+    Args:
+        policies: A table with a row for each driver and period. It may be a path, a pandas
+            DataFrame or any Arrow-compatible table.
+
+    Example, after `ubi_ray.demo()`:
+        >>> result = ubi_ray.estimate("demo-run/policies", model="demo-run", out="estimated")
+        >>> "probability_response" in result.table("drivers")
+        True
+    """
+    with running(resolve("estimate", options), WRITES) as run:
+        sources = learning.open_sources(run, policies)
         run.begin(sources.inputs.size)
         if run.needs("estimate"):
-            drivers.estimate(run, *chains.histories_of(run, sources))
+            table = learning.read_policies(run, sources)
+            earlier = learning.read_earlier_runs(run, table, sources.earlier)
+            scorer = risk.train_or_load(run, table, sources.model)
+            scores = risk.score(run, table, scorer)
+            risk.keep_features(run, table, scorer)
+            histories = learning.build_histories(run, table, scorer, scores, earlier)
+            learning.estimate(run, table, histories)
         return finish(run, with_report=False)

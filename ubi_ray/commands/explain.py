@@ -1,19 +1,32 @@
-from typing import Unpack
+"""The `explain` command."""
+
+from typing import Any
 
 import numpy as np
 
-from ubi_ray.commands.results import Explanation
-from ubi_ray.options.groups import Path, Storage
-from ubi_ray.options.settings import settle
+from ubi_ray.commands.results import Explanation, Path
+from ubi_ray.options.help import with_options_in_docstring
+from ubi_ray.options.settings import resolve
 from ubi_ray.report.explanation import account
 from ubi_ray.runs.stored import StoredRun
 from ubi_ray.tables import ids, schema
 from ubi_ray.tables.storage import Location
 
 
-def explain(run: Path, driver_id: str, **options: Unpack[Storage]) -> Explanation:
-    """Say why one driver got their plan."""
-    stored = StoredRun.at(Location.of(run, settle("explain", options).s3_endpoint))
+@with_options_in_docstring("explain")
+def explain(run: Path, driver_id: str, **options: Any) -> Explanation:
+    """Say why one driver got their plan: their risk, their response, and what each discount earns.
+
+    Args:
+        run: The folder of a finished run that has a plan.
+        driver_id: The driver's id, exactly as it was in the table.
+
+    Example, after `ubi_ray.demo()`:
+        >>> explanation = ubi_ray.explain("demo-run", "D00000050")
+        >>> explanation.text.startswith("Driver D00000050: the plan")
+        True
+    """
+    stored = StoredRun.at(Location.of(run, resolve("explain", options).cluster.s3_endpoint))
     driver_id = str(driver_id)
     table, plan = stored.row("drivers", driver_id), stored.row("plan", driver_id)
     (driver, _), discounts = stored.drivers(table, plan), stored.discounts(plan)
@@ -25,7 +38,7 @@ def explain(run: Path, driver_id: str, **options: Unpack[Storage]) -> Explanatio
 
 
 def _effects(stored: StoredRun, driver_id: str) -> list[tuple[str, object, float]]:
-    """The features that move the driver's risk most: each one's name, value and factor."""
+    """Return the name, value and factor of the features that move the driver's risk most."""
     if "features" not in (stored.summary.header.files or ()):
         return []
     from ubi_ray.runs import model_folder

@@ -1,22 +1,39 @@
-from typing import Unpack
+"""The `optimize` command."""
 
-from ubi_ray.commands.finishing import finish
-from ubi_ray.commands.results import PlanResult, Table
-from ubi_ray.options.groups import OptimizeOptions
-from ubi_ray.options.settings import settle
+from typing import Any
+
+from ubi_ray.commands.results import (
+    PlanResult,
+    Table,
+)
+from ubi_ray.commands.steps import planning, reading
+from ubi_ray.commands.steps.finishing import finish
+from ubi_ray.options.help import with_options_in_docstring
+from ubi_ray.options.settings import resolve
 from ubi_ray.runs.run import running
-from ubi_ray.stages.planning.loading import load
-from ubi_ray.stages.planning.plan import earlier_prices, plan
-from ubi_ray.stages.reading.drivers_table import open_drivers, read_drivers
 
 WRITES = ("drivers", "plan", "proof", "design", "rate_table.csv", "report.html")
 
 
-def optimize(drivers: Table, **options: Unpack[OptimizeOptions]) -> PlanResult:
-    """Plan each driver's discounts within `budget`, and prove how near optimal the plan is."""
-    with running(settle("optimize", options), WRITES) as run:
-        table, start = open_drivers(run, drivers), earlier_prices(run)
+@with_options_in_docstring("optimize")
+def optimize(drivers: Table, **options: Any) -> PlanResult:
+    """Plan each driver's discounts within `budget`, and prove how near optimal the plan is.
+
+    This is the second half of `reprice`. The plan and report.html are written to `out`.
+
+    Args:
+        drivers: A table of each driver's premium, risk and response, such as the drivers/ of
+            an earlier run. It may be a path, a pandas DataFrame or any Arrow-compatible table.
+
+    Example, after `ubi_ray.demo()`:
+        >>> result = ubi_ray.optimize("demo-run/drivers", budget="1%", tiers=[0, 0.1], out="tiered")
+        >>> sorted(set(result.table("plan")["discount_1"]))
+        [0.0, 0.1]
+    """
+    with running(resolve("optimize", options), WRITES) as run:
+        table, warm_start = reading.open_drivers(run, drivers), planning.open_warm_start(run)
         run.begin(table.size)
-        folder = read_drivers(run, table, run.results / "drivers")
-        plan(run, load(run, folder), start)
+        checked = reading.read_drivers(run, table, run.results / "drivers")
+        portfolio = planning.load(run, checked)
+        planning.plan(run, portfolio, warm_start)
         return PlanResult.of(finish(run))

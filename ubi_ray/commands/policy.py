@@ -1,31 +1,42 @@
+"""The `policy` function."""
+
 from collections.abc import Callable
-from typing import Unpack
+from typing import Any
 
 import numpy as np
 
+from ubi_ray.commands.results import Path
 from ubi_ray.errors import InputError
-from ubi_ray.options.groups import Path, Storage
-from ubi_ray.options.settings import settle
+from ubi_ray.options.help import with_options_in_docstring
+from ubi_ray.options.settings import resolve
 from ubi_ray.pricing.decision_rule import decision_rule
 from ubi_ray.pricing.reference.subgradient import Grid
 from ubi_ray.runs.stored import StoredRun
 from ubi_ray.tables.storage import Location
 
 
-def policy(
-    run: Path, driver_id: str, **options: Unpack[Storage]
-) -> Callable[[int, float, float], float]:
-    """A driver's discount as a function of (period from 1, probability, severity).
+@with_options_in_docstring("explain")
+def policy(run: Path, driver_id: str, **options: Any) -> Callable[[int, float, float], float]:
+    """Return a driver's discount as a function of (period from 1, probability, severity).
 
     It is their best answer to the run's shadow prices. For a run of the subgradient method, that
     is Algorithm 1's own stored policy. The plan can differ from it for the few drivers who were
     adjusted to meet the budget, and for everyone in a run by segment.
+
+    Args:
+        run: The folder of a finished run that has a plan.
+        driver_id: The driver's id, exactly as it was in the table.
+
+    Example, after `ubi_ray.demo()`:
+        >>> discount = ubi_ray.policy("demo-run", "D00000050")
+        >>> discount(1, 0.0, 7500)  # In period 1, a driver with no risk gets nothing.
+        0.0
     """
-    stored = StoredRun.at(Location.of(run, settle("explain", options).s3_endpoint))
+    stored = StoredRun.at(Location.of(run, resolve("explain", options).cluster.s3_endpoint))
     driver, _ = stored.drivers(
         *(stored.row(table, str(driver_id)) for table in ("drivers", "plan"))
     )
-    terms, grid = stored.rules.terms, stored.planned.policy_grid
+    terms, grid = stored.constraints.terms, stored.planned.policy_grid
     rule = decision_rule(driver, terms, stored.shadow_prices, Grid(**grid) if grid else None)
 
     def discount(period: int, probability: float, severity: float) -> float:

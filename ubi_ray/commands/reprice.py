@@ -1,29 +1,56 @@
-from typing import Unpack
+"""The `reprice` command."""
 
-from ubi_ray.commands import chains, optimize
-from ubi_ray.commands.finishing import finish
-from ubi_ray.commands.results import PlanResult, Table
-from ubi_ray.options.groups import RepriceOptions
-from ubi_ray.options.settings import settle
-from ubi_ray.runs import rules
+from typing import Any
+
+from ubi_ray.commands import estimate, optimize
+from ubi_ray.commands.results import (
+    PlanResult,
+    Table,
+)
+from ubi_ray.commands.steps import learning, planning, risk
+from ubi_ray.commands.steps.finishing import finish
+from ubi_ray.options.help import with_options_in_docstring
+from ubi_ray.options.settings import resolve
+from ubi_ray.pricing.feasibility import check_columns
 from ubi_ray.runs.run import running
-from ubi_ray.stages.estimating.drivers import estimate
-from ubi_ray.stages.planning import compiling
-from ubi_ray.stages.planning.loading import load
-from ubi_ray.stages.planning.plan import earlier_prices, plan
 
-WRITES = (*chains.ESTIMATE_WRITES, *optimize.WRITES)
+WRITES = (*estimate.WRITES, *optimize.WRITES)
 
 
-def reprice(policies: Table, **options: Unpack[RepriceOptions]) -> PlanResult:
-    """Train, score, estimate and optimize, as far as the table needs each."""
-    with running(settle("reprice", options), WRITES) as run:
-        sources, start = chains.open_for_pricing(run, policies), earlier_prices(run)
-        with_discounts = sources.inputs.has("discount") or bool(sources.earlier)
-        rules.check_columns(run.settings, sources.inputs.has("segment"), with_discounts)
-        compiled = compiling.in_background(run)
+@with_options_in_docstring("reprice")
+def reprice(policies: Table, **options: Any) -> PlanResult:
+    """Plan each driver's discounts from a policy table, and prove how near optimal the plan is.
+
+    It trains risk models unless the table has its own scores or a `model` is given. It then
+    measures the response to any past discounts, and minimises rewards plus expected claims within
+    the `budget`. The plan and report.html are written to `out`.
+
+    Args:
+        policies: A table with a row for each driver and period. It may be a path, a pandas
+            DataFrame or any Arrow-compatible table.
+
+    Example, after `ubi_ray.demo()`:
+        >>> result = ubi_ray.reprice("demo-run/policies", budget="2%", holdout="20%", out="next")
+        >>> offers = result.table("plan")[["driver_id", "discount_1"]]
+        >>> result.spend[0] <= result.budget[0]
+        True
+    """
+    with running(settings := resolve("reprice", options), WRITES) as run:
+        sources, warm_start = learning.open_sources(run, policies), planning.open_warm_start(run)
+        has_discounts = sources.inputs.has("discount") or bool(sources.earlier)
+        check_columns(
+            settings.spending, settings.rules, sources.inputs.has("segment"), has_discounts
+        )
+        await_compiling = planning.start_compiling(run)
         run.begin(sources.inputs.size)
-        if run.needs("estimate"):
-            estimate(run, *chains.histories_of(run, sources))
-        plan(run, load(run, run.results / "drivers", compiled), start)
+        if (drivers := learning.estimated_before(run)) is None:
+            table = learning.read_policies(run, sources)
+            earlier = learning.read_earlier_runs(run, table, sources.earlier)
+            scorer = risk.train_or_load(run, table, sources.model)
+            scores = risk.score(run, table, scorer)
+            risk.keep_features(run, table, scorer)
+            histories = learning.build_histories(run, table, scorer, scores, earlier)
+            drivers = learning.estimate(run, table, histories)
+        portfolio = planning.load(run, drivers, await_compiling)
+        planning.plan(run, portfolio, warm_start)
         return PlanResult.of(finish(run))

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias
 
 from ubi_ray.errors import InputError
-from ubi_ray.runs.summary import AsRead, ReadingDetail, Summary
+from ubi_ray.runs.sections import AsRead, ReadingDetail
+from ubi_ray.runs.summary import Summary
 from ubi_ray.tables.storage import Location
 
 if TYPE_CHECKING:
@@ -18,12 +19,24 @@ class ArrowStream(Protocol):
     def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
 
 
+Path: TypeAlias = str | os.PathLike[str]
 Table: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | ArrowStream"
 
 
 @dataclass(frozen=True)
 class Result:
-    """A finished run. Printing it gives the same summary as the command line."""
+    """A finished run. Printing it gives the same summary as the command line.
+
+    Attributes:
+        out: The folder that holds the results.
+        summary: The content of its summary.json.
+
+    Example, after `ubi_ray.demo()`:
+        >>> result = ubi_ray.score("demo-run/policies", model="demo-run", out="result")
+        >>> result.summary["files"]
+        ['scores']
+        >>> scores = result.table("scores")
+    """
 
     out: str
     summary: dict[str, Any] = field(repr=False)
@@ -36,7 +49,10 @@ class Result:
         from ubi_ray.tables.outputs import read_batches
 
         summary = Summary.from_json(self.summary)
-        out, files = Location.of(self.out, summary.settings.s3_endpoint), summary.header.files or []
+        out, files = (
+            Location.of(self.out, summary.settings.cluster.s3_endpoint),
+            summary.header.files or [],
+        )
         if name in files and (batches := list(read_batches(out / name))):
             return pa.concat_tables(batches).to_pandas()
         if f"{name}.csv" not in files:
@@ -46,6 +62,7 @@ class Result:
 
     @classmethod
     def of(cls, result: "Result") -> Self:
+        """Return a run as this kind of result, with its figures taken from its summary."""
         figures = {each.name: result.summary[each.name] for each in fields(cls)[2:]}
         return cls(result.out, result.summary, **figures)
 
@@ -57,7 +74,27 @@ class Result:
 
 @dataclass(frozen=True)
 class PlanResult(Result):
-    """A finished run with a plan. Each figure has the same name in `summary`."""
+    """A finished run with a plan. Money is in the input's unit, and totals are at present value.
+
+    Attributes:
+        status: "optimal" if the proven gap is within the one asked for, and otherwise "feasible".
+        cost: Rewards plus expected claims under the plan, less any premium that it keeps.
+        baseline_cost: Expected claims with no discounts.
+        saving: The baseline cost less the cost.
+        lower_bound: No plan within the rules can cost less than this.
+        gap: The cost less the lower bound, as a share of the cost.
+        budget: The budget in each period.
+        spend: The expected rewards in each period.
+        shadow_prices: What one more unit of budget would save, in each period.
+        evidence: What the response rests on: "claims", "scores", "none" or "assumed".
+        saving_range: The ends of the saving's 95% range, or None if the response is assumed.
+
+    Example, after `ubi_ray.demo()`:
+        >>> result = ubi_ray.optimize("demo-run/drivers", budget="1%", out="plan-result")
+        >>> low, high = result.saving_range
+        >>> low <= result.saving <= high, result.lower_bound <= result.cost
+        (True, True)
+    """
 
     status: str
     cost: float
@@ -74,15 +111,38 @@ class PlanResult(Result):
 
 @dataclass(frozen=True)
 class EvaluationResult(Result):
-    """What random discounts did. `table("effects")` has the figures."""
+    """What random discounts did. `table("effects")` has the figures.
 
-    verdict: str  # on claims: "lowered", "not lowered" or "undecided"
-    more_driver_periods: int | None  # about how many would decide it
+    Attributes:
+        verdict: Whether claims were "lowered", "not lowered", or it is "undecided".
+        more_driver_periods: If it is undecided, about how many more would decide it.
+
+    Example, after `ubi_ray.demo()`:
+        >>> result = ubi_ray.evaluate("demo-run/policies", model="demo-run", out="evaluation")
+        >>> result.verdict in ("lowered", "not lowered", "undecided")
+        True
+        >>> effects = result.table("effects")
+    """
+
+    verdict: str
+    more_driver_periods: int | None
 
 
 @dataclass(frozen=True)
 class Verification:
-    """What `verify` found. The figures are its own, and NaN if the tables could not be replayed."""
+    """What `verify` found. It is true if there are no faults.
+
+    Attributes:
+        faults: Each way in which the run breaks its rules or misstates its figures.
+        cost: The plan's cost as it was replayed, or NaN if it could not be.
+        lower_bound: The bound as it was recomputed, or NaN likewise.
+        notes: Anything that could not be checked.
+
+    Example, after `ubi_ray.demo()`:
+        >>> found = ubi_ray.verify("demo-run")
+        >>> found.faults, found.lower_bound <= found.cost
+        ([], True)
+    """
 
     faults: list[str]
     cost: float
@@ -91,6 +151,7 @@ class Verification:
 
     @property
     def ok(self) -> bool:
+        """Whether the run has no faults."""
         return not self.faults
 
     def __bool__(self) -> bool:
@@ -107,7 +168,19 @@ class Verification:
 
 @dataclass(frozen=True)
 class Explanation:
-    """Why one driver got their plan. Printing it gives the account in plain words."""
+    """Why one driver got their plan. Printing it gives `text`.
+
+    Attributes:
+        reason: The word for why their first discount is what it is, as in plan/.
+        discounts: Their discount in each period.
+        expected_saving: Their cost with no discounts less their cost under the plan.
+        text: The account in plain words.
+
+    Example, after `ubi_ray.demo()`:
+        >>> explanation = ubi_ray.explain("demo-run", "D00000050")
+        >>> explanation.driver_id, len(explanation.discounts)
+        ('D00000050', 8)
+    """
 
     driver_id: str
     reason: str
@@ -121,7 +194,23 @@ class Explanation:
 
 @dataclass(frozen=True)
 class Inspection:
-    """How a policy table would be read. Printing it gives the same as the command line."""
+    """How a policy table would be read. Printing it gives the same as the command line.
+
+    Attributes:
+        roles: The column that fills each role.
+        features: The columns that the models would learn from.
+        left_out: Each column that would not be used, with the reason.
+        claim_roles: The column that fills each role in a separate table of claims.
+        drivers: The number of drivers in any period.
+        periods: The periods' labels, in order.
+        priced: The number of drivers in the latest period, who would be priced.
+        notices: What a run would warn of.
+
+    Example, after `ubi_ray.demo()`:
+        >>> found = ubi_ray.inspect("demo-run/policies")
+        >>> found.periods, "Insured.sex" in found.left_out
+        (['2023', '2024', '2025', '2026'], True)
+    """
 
     roles: dict[str, str]
     features: list[str]

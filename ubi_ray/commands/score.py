@@ -1,23 +1,38 @@
-from typing import Unpack
+"""The `score` command."""
 
-from ubi_ray.commands import chains
-from ubi_ray.commands.finishing import finish
-from ubi_ray.commands.results import Result, Table
-from ubi_ray.options.groups import ScoreOptions
-from ubi_ray.options.settings import settle
+from typing import Any
+
+from ubi_ray.commands.results import (
+    Result,
+    Table,
+)
+from ubi_ray.commands.steps import reading, risk
+from ubi_ray.commands.steps.finishing import finish
+from ubi_ray.options.help import with_options_in_docstring
+from ubi_ray.options.settings import resolve
 from ubi_ray.runs.run import running
-from ubi_ray.stages import scoring
-from ubi_ray.stages.encoding import encode
-from ubi_ray.stages.reading.opening import open_inputs
 
 
-def score(policies: Table, **options: Unpack[ScoreOptions]) -> Result:
-    """Score every row with the trained `model`. Rows that trained it are scored out of fold."""
-    with running(settle("score", options), ["scores"]) as run:
-        model = chains.given_model(run, rewritten=False)
-        inputs = open_inputs(run, policies).for_model(model)
+@with_options_in_docstring("score")
+def score(policies: Table, **options: Any) -> Result:
+    """Give every row a claim probability and a severity, from a trained `model`.
+
+    Drivers who trained the model are scored out of fold.
+
+    Args:
+        policies: A table with a row for each driver and period. It may be a path, a pandas
+            DataFrame or any Arrow-compatible table.
+
+    Example, after `ubi_ray.demo()`:
+        >>> result = ubi_ray.score("demo-run/policies", model="demo-run", out="scored")
+        >>> list(result.table("scores"))
+        ['driver_id', 'period', 'probability', 'severity']
+    """
+    with running(resolve("score", options), ["scores"]) as run:
+        model = risk.open_model(run, rewritten=False)
+        inputs = reading.open_policies(run, policies).for_model(model)
         run.begin(inputs.size)
-        table = chains.read(run, inputs, priced=False)
-        encoded = encode(run, table, model.design.features, model.by_id, None)
-        scoring.score(run, table, encoded, model.copy_to(run.scratch / "model"), own_first=False)
+        table = reading.read_policies(run, inputs, priced=False)
+        scorer = risk.load(run, table, model, run.scratch / "model")
+        risk.score(run, table, scorer, own_first=False)
         return finish(run, with_report=False)

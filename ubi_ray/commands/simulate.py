@@ -1,55 +1,95 @@
-from typing import Unpack
+"""The `simulate` command."""
 
-from ubi_ray.commands import chains
-from ubi_ray.commands.finishing import finish
-from ubi_ray.commands.results import Result, Table
+from typing import Any
+
+from ubi_ray.commands.results import (
+    Result,
+    Table,
+)
+from ubi_ray.commands.steps import reading, risk
+from ubi_ray.commands.steps.finishing import finish
 from ubi_ray.errors import InputError
-from ubi_ray.options.groups import SimulateOptions
-from ubi_ray.options.settings import settle
+from ubi_ray.options.help import with_options_in_docstring
+from ubi_ray.options.settings import resolve
 from ubi_ray.runs.run import Run, running
-from ubi_ray.stages.reading.drivers_table import open_drivers, read_drivers
-from ubi_ray.stages.reading.opening import open_inputs
-from ubi_ray.stages.simulating import choices, comparison, populations
-from ubi_ray.stages.training import recipe_for
+from ubi_ray.simulation.exports import first_year
+from ubi_ray.simulation.options import SimulatingOptions
+from ubi_ray.simulation.scenarios import check_lapse_response
+from ubi_ray.simulation.strategies import choose_strategies
+from ubi_ray.stages import simulating
+from ubi_ray.stages.simulating import SimulatedDrivers, Years
+from ubi_ray.tables import outputs
 
 _WORK_PER_BYTE = 10  # a simulation does about this many times the work of one pass over its table
 
 
-def simulate(table: "Table | None" = None, /, **options: Unpack[SimulateOptions]) -> Result:
+@with_options_in_docstring("simulate")
+def simulate(table: "Table | None" = None, /, **options: Any) -> Result:
     """Run a programme in closed loop under several policies, on the same drivers and draws.
 
-    `table` is a policy table, or a drivers table in the direct world. With none, the built-in
-    simulated portfolio is used.
+    Args:
+        table: A policy table, or a drivers table in the direct world. With none, the built-in
+            simulated portfolio is used.
+
+    Example:
+        >>> result = ubi_ray.simulate(world="direct", drivers=500, horizon=2, out="simulated")
+        >>> outcomes = result.summary["simulation"]["scenarios"]["a"]["policies"]
+        >>> outcomes["oracle"]["saving"] > outcomes["uniform"]["saving"]
+        True
     """
-    settings, simulated = settle("simulate", options), table is None
-    choices.strategies(settings)
-    if not simulated and "drivers" in settings.given:
+    settings, built_in = resolve("simulate", options), table is None
+    choose_strategies(settings.simulation)  # which refuses a wrong choice before any work is done
+    if not built_in and "drivers" in settings.given:
         raise InputError("--drivers sizes the built-in portfolio, so it cannot go with a table.")
     with running(settings, ["model", "periods.csv", "report.html"]) as run:
-        in_world = _in_direct_world if settings.world == "direct" else _in_telematics_world
-        in_world(run, populations.built_in_table(run) if table is None else table, simulated)
+
+        def save(label: str, years: Years) -> None:
+            run.saved.trials[label] = years
+            run.save()
+
+        load = _direct_world if settings.simulation.world == "direct" else _telematics_world
+        own = settings.only(SimulatingOptions)
+        drivers = load(run, _built_in_table(run) if table is None else table, own, built_in)
+        file = run.results / "periods.csv"
+        run.record(*simulating.simulate(run.log, drivers, own, file, run.saved.trials, save))
         return finish(run)
 
 
-def _in_direct_world(run: Run, drivers: Table, simulated: bool) -> None:
-    table = open_drivers(run, drivers)
-    populations.check_lapses(run, table.layout)
+def _built_in_table(run: Run) -> str:
+    """Write the built-in portfolio, unless it was written before a resume, and return its path."""
+    simulation, folder = run.settings.simulation, run.folder.work / "built-in"
+    run.log.assume("The portfolio is simulated, and so are its true claims.")
+    if not run.resumed:
+        parts = first_year(simulation.drivers, run.settings.seed, simulation.world == "direct")
+        for number, part in enumerate(parts):
+            outputs.write_part(folder, number, [part])
+    return folder.url
+
+
+def _direct_world(
+    run: Run, drivers: Table, options: SimulatingOptions, built_in: bool
+) -> SimulatedDrivers:
+    """Read a drivers table, and load its drivers into the shards."""
+    table = reading.open_drivers(run, drivers)
+    check_lapse_response(options, "lapse" in table.layout)
     run.begin(_WORK_PER_BYTE * table.size)
-    folder = read_drivers(run, table, run.folder.work / "drivers")
-    comparison.compare(run, populations.from_drivers(run, folder), own_premiums=not simulated)
+    checked = reading.read_drivers(run, table, run.folder.work / "drivers")
+    return simulating.load_drivers(run.workspace, checked, options, built_in)
 
 
-def _in_telematics_world(run: Run, policies: Table, simulated: bool) -> None:
-    settings, inputs = run.settings, open_inputs(run, policies).for_model(None)
-    populations.check_lapses(run, inputs.policies.layout)
+def _telematics_world(
+    run: Run, policies: Table, options: SimulatingOptions, built_in: bool
+) -> SimulatedDrivers:
+    """Read a policy table, train a model on it, and load its latest drivers into the shards."""
+    columns, inputs = run.settings.columns, reading.open_policies(run, policies).for_model(None)
+    check_lapse_response(options, "lapse" in inputs.policies.layout)
     run.begin(_WORK_PER_BYTE * inputs.size)
-    table = chains.read(run, inputs, priced=True)
-    recipe = recipe_for(run, table, needs_severity=settings.severity is None)
+    table = reading.read_policies(run, inputs, priced=True)
+    recipe = risk.choose_recipe(run, table, needs_severity=columns.severity is None)
     if not any(feature.harsh for feature in recipe.design.features):
         raise InputError(
             f"{table.name}: has no harsh-event column for discounts to move. Name them with "
             "--harsh NAME, or give a drivers table and --world direct."
         )
-    _, model = chains.new_model(run, table, recipe, run.results / "model")
-    own_premiums = "premium" in table.layout or settings.premium is not None
-    comparison.compare(run, populations.from_policies(run, table, model, simulated), own_premiums)
+    model = risk.train(run, table, recipe, run.results / "model").model
+    return simulating.load_policies(run.workspace, run.log, table, model, columns, built_in)

@@ -1,24 +1,41 @@
-from typing import Unpack
+"""The `train` command."""
 
-from ubi_ray.commands import chains
-from ubi_ray.commands.finishing import finish
-from ubi_ray.commands.results import Result, Table
-from ubi_ray.options.groups import TrainOptions
-from ubi_ray.options.settings import settle
+from typing import Any
+
+from ubi_ray.commands.results import (
+    Result,
+    Table,
+)
+from ubi_ray.commands.steps import reading, risk
+from ubi_ray.commands.steps.finishing import finish
+from ubi_ray.options.help import with_options_in_docstring
+from ubi_ray.options.settings import resolve
 from ubi_ray.runs import model_folder
 from ubi_ray.runs.run import running
-from ubi_ray.stages.reading.opening import open_inputs
-from ubi_ray.stages.training import recipe_for
 
 
-def train(policies: Table, **options: Unpack[TrainOptions]) -> Result:
-    """Train models of claim probability and severity. `out` becomes a model folder."""
-    with running(settle("train", options), [*model_folder.ENTRIES, "report.html"]) as run:
-        inputs = open_inputs(run, policies).for_model(None)
+@with_options_in_docstring("train")
+def train(policies: Table, **options: Any) -> Result:
+    """Train models of claim probability and severity. `out` becomes a model folder.
+
+    Args:
+        policies: A table with a row for each driver and period. It may be a path, a pandas
+            DataFrame or any Arrow-compatible table.
+
+    Example, after `ubi_ray.demo()`:
+        >>> result = ubi_ray.train("demo-run/policies", out="model")
+        >>> fit = result.summary["model"]["probability"]
+        >>> fit["log_loss"] < fit["constant_log_loss"]
+        True
+    """
+    with running(resolve("train", options), [*model_folder.ENTRIES, "report.html"]) as run:
+        inputs = reading.open_policies(run, policies).for_model(None)
         run.begin(inputs.size)
-        table = chains.read(run, inputs, priced=False)
-        recipe = recipe_for(run, table, needs_severity=False)
-        chains.new_model(run, table, recipe, run.results)
+        table = reading.read_policies(run, inputs, priced=False)
+        recipe = risk.choose_recipe(run, table, needs_severity=False)
+        risk.train(run, table, recipe, run.results)
         if not recipe.with_severity:
-            run.notice("Severity was not modelled, so scoring with this model needs --severity X.")
+            run.log.notice(
+                "Severity was not modelled, so scoring with this model needs --severity X."
+            )
         return finish(run)

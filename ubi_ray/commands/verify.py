@@ -1,30 +1,43 @@
+"""The `verify` command."""
+
 import math
 import os
 import tempfile
 from contextlib import ExitStack
-from typing import Unpack
+from typing import Any
 
 from ubi_ray.cluster.runtime import is_attached
-from ubi_ray.commands.results import Verification
+from ubi_ray.commands.results import Path, Verification
 from ubi_ray.errors import InputError
-from ubi_ray.options.groups import Path, Workers
-from ubi_ray.options.settings import settle
+from ubi_ray.options.help import with_options_in_docstring
+from ubi_ray.options.settings import resolve
 from ubi_ray.runs.job import Job
 from ubi_ray.runs.stored import DamagedRun, StoredRun
 from ubi_ray.stages import verifying
 from ubi_ray.tables.storage import Location
 
 
-def verify(run: Path, **options: Unpack[Workers]) -> Verification:
-    """Replay a finished run's plan, and recompute its bound from its shadow prices."""
-    settings = settle("verify", options)
+@with_options_in_docstring("verify")
+def verify(run: Path, **options: Any) -> Verification:
+    """Replay a finished run's plan against its rules, and recompute its lower bound.
+
+    A fault is returned and not raised. Nothing in the run is changed.
+
+    Args:
+        run: The folder of a finished run that has a plan.
+
+    Example, after `ubi_ray.demo()`:
+        >>> ubi_ray.verify("demo-run").ok
+        True
+    """
+    settings = resolve("verify", options)
     try:
-        stored = StoredRun.at(Location.of(run, settings.s3_endpoint))
+        stored = StoredRun.at(Location.of(run, settings.cluster.s3_endpoint))
     except DamagedRun as error:
         return _unreadable(error)
     with ExitStack() as stack:
         # An auditor may have no right to write to the run, so we do only where a cluster needs it.
-        if settings.workers != 0 and is_attached(settings.address):
+        if settings.cluster.workers != 0 and is_attached(settings.cluster.address):
             work = stored.folder / f".verify-{os.urandom(4).hex()}"
             stack.callback(work.remove)
         else:
@@ -36,17 +49,18 @@ def verify(run: Path, **options: Unpack[Workers]) -> Verification:
             return _unreadable(error)
         job.start(sum(table.size for table in tables.values()), [stored.folder / "summary.json"])
         try:
-            with job.step("verify", "Replaying the plan and recomputing its bound"):
-                found = verifying.replay(job, stored, tables)
+            with job.log.step("verify", "Replaying the plan and recomputing its bound"):
+                found = verifying.replay(job.workspace, job.log, stored, tables)
             bound, faults = verifying.against_summary(stored, found)
         except (InputError, KeyError) as error:
             return _unreadable(error)
     notes = []
-    if stored.summary.settings.method == "exact":
+    if stored.summary.settings.solver.method == "exact":
         notes.append(f"SCIP's own bound, {stored.planned.lower_bound:,.2f}, cannot be replayed.")
     return Verification(faults, float(found.cost), float(bound), notes)
 
 
 def _unreadable(error: Exception) -> Verification:
+    """Return the failed verification of a run that could not be replayed."""
     fault = f"summary.json lacks {error}." if isinstance(error, KeyError) else str(error)
     return Verification([fault], math.nan, math.nan, [])

@@ -88,7 +88,7 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(**options, **_OPTIONS)(function))
 
 
-def awaits_compiling(compiled: Any) -> bool:
+def needs_compiling(compiled: Any) -> bool:
     """Return whether a kernel has a disk cache that holds nothing for its current source."""
     kept = compiled._cache
     if not isinstance(kept, _SourceCache):

@@ -1,1 +1,1 @@
-"""Random discounts: drawing them, and measuring what they did."""
+"""The design of experiments: random assignment, its propensities, and statistical power."""

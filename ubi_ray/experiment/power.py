@@ -1,7 +1,9 @@
-"""How small a fall in claims a planned pilot or holdout can tell from chance.
+"""Power analysis: the minimum detectable effect of a planned pilot or holdout.
 
-A driver who is paid with chance e, and claims with probability p, adds e * p to the claimants at
-stake, and e / (1 - e) * p * (1 - p) to the variance of the measured total.
+A driver with a propensity e of being treated, and a probability p of claiming, adds e * p to the
+expected claimants among the treated. They add e / (1 - e) * p * (1 - p) to the variance of the
+estimated effect on the treated. The minimum detectable effect is 2.8 standard errors, as a share
+of those claimants. It assumes that drivers are independent, and that their scores are right.
 """
 
 from typing import NamedTuple
@@ -10,25 +12,39 @@ import numpy as np
 
 from ubi_ray.compute.arrays import Floats
 
-DETECTABLE = 2.801585  # standard errors: a 95% interval then excludes zero four times in five
+# z(0.975) + z(0.8). A two-sided test at 5% has 80% power against this many standard errors.
+DETECTABLE_Z = 2.801585
 
 
-class Stakes(NamedTuple):
-    """Sums over drivers, to add up across shards."""
+class PowerSums(NamedTuple):
+    """The sums over drivers that give an experiment's power. They add up across shards.
 
-    paid: float  # how many are expected to draw a discount
-    claimants: float  # expected among them, with no discount
+    Attributes:
+        treated: The expected number of drivers who draw a discount.
+        claimants: The expected number of those who would claim with no discount.
+        variance: The variance of the estimated change in their number of claimants.
+    """
+
+    treated: float
+    claimants: float
     variance: float
 
     @property
     def detectable_fall(self) -> float | None:
-        """As a share of the paid drivers' claimants. Above 1, not even their end would show."""
-        return DETECTABLE * self.variance**0.5 / self.claimants if self.claimants else None
+        """The minimum detectable effect, as a share of the claimants among the treated.
+
+        Above 1, the experiment could not detect even the prevention of every claim. It is None if
+        nobody is treated, or if nobody who is could have been a control.
+        """
+        return DETECTABLE_Z * self.variance**0.5 / self.claimants if self.claimants else None
 
 
-def stakes(probability: Floats, chance: Floats | float, discount: Floats) -> Stakes:
-    """`chance` is that of getting `discount`, which is counted from the driver's floor."""
-    paid = np.where((discount > 0) & (np.asarray(chance) < 1), chance, 0.0)
-    variance = paid / (1 - paid) @ (probability * (1 - probability))
-    sums = paid.sum(), paid @ probability, variance
-    return Stakes(*map(float, sums))
+def power_sums(probability: Floats, propensity: Floats | float, discount: Floats) -> PowerSums:
+    """Return an experiment's expected treated drivers and claimants, and its estimate's variance.
+
+    Each driver claims with `probability`, and with `propensity` gets `discount` above their floor.
+    """
+    treated = np.where((discount > 0) & (np.asarray(propensity) < 1), propensity, 0.0)
+    variance = treated / (1 - treated) @ (probability * (1 - probability))
+    sums = treated.sum(), treated @ probability, variance
+    return PowerSums(*map(float, sums))

@@ -1,1 +1,1 @@
-"""Every option, defined once for Python, the command line and TOML files."""
+"""Every option, declared once in `groups`, for Python, flags, TOML files and the help."""

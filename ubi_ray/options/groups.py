@@ -1,363 +1,397 @@
-"""The options. Each is a keyword argument, a flag with dashes for underscores, and a TOML key."""
+"""The one declaration of every option: its name, checked type, kind of value, meaning and default.
 
-import os
+Each option is a keyword argument, a flag with dashes for underscores, and a TOML key. An instance
+of a group holds checked values, and a stage is given only the groups that it needs. `commands` says
+which command takes which option. After a change here, run `make stub`.
+"""
+
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, Literal, NamedTuple, TypedDict
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
 
-from ubi_ray.options import parsing as p
+from ubi_ray.options import commas, parsing
+from ubi_ray.options.declaration import (
+    FOLDER,
+    NAME,
+    NAMES,
+    RATE,
+    SHARE,
+    SWITCH,
+    Kind,
+    number,
+    numbers,
+    one_of,
+    option,
+    whole,
+    words,
+)
+from ubi_ray.options.parsing import Money
 
 MOST_PERIODS = 120
 STRATEGIES = ("none", "uniform", "safest", "riskiest", "paper", "adaptive", "oracle")
 SCENARIOS = ("a", "b", "c", "d", "placebo")
 
-Path = str | os.PathLike[str]
-Rate = float | str
-Amounts = float | str | Sequence[float | str]
-Names = str | Sequence[str]
+_RESPONSE, _AMOUNTS = parsing.number(0, 100), parsing.listed(parsing.money)
+_THE_SCENARIOS, _THE_TABLES = "the scenario's", "the table's, or 0"
 
 
-class Option(NamedTuple):
-    value: str  # its name in the help; empty for a switch
-    parse: p.Parser
-    help: str
-    default: Any = None
-    repeats: bool = False
+@dataclass(frozen=True, kw_only=True)
+class BudgetOptions:
+    """How much may be spent, and over how long."""
 
-
-def _switch(help: str) -> Option:
-    return Option("", p.switch, help, False)
-
-
-def _names(help: str) -> Option:
-    return Option("NAME", p.names, help, (), repeats=True)
-
-
-def _choice(words: str, help: str) -> Option:
-    return Option(words, p.choice(*words.split("|")), help, words.split("|")[0])
-
-
-class Storage(TypedDict, total=False):
-    s3_endpoint: Annotated[str, Option("URL", str, "an S3-compatible store to use in place of AWS")]
-
-
-class Workers(Storage, total=False):
-    workers: Annotated[
-        int,
-        Option(
-            "N", p.whole(0, 4096), "Ray workers, or 0 for this process; chosen by size if not given"
-        ),
-    ]
-    address: Annotated[str, Option("HOST:PORT", str, "an existing Ray cluster")]
-    wait: Annotated[
-        float,
-        Option("SECONDS", p.number(), "how long to wait for the cluster to give workers", 60.0),
-    ]
-
-
-class Configured(TypedDict, total=False):
-    config: Annotated[Path, Option("FILE", p.path, "a TOML file of options; flags win")]
-
-
-class Running(Workers, Configured, total=False):
-    out: Annotated[Path, Option("DIR", p.path, "where results go", "run")]
-    overwrite: Annotated[bool, _switch("replace a finished run in --out")]
-    resume: Annotated[bool, _switch("go on with the unfinished run in --out")]
-    seed: Annotated[int, Option("N", p.whole(), "for everything random", 0)]
-    csv: Annotated[bool, _switch("also write offers.csv, and each result table as CSV")]
-
-
-class Reading(TypedDict, total=False):
-    column: Annotated[
-        Mapping[str, str] | Names,
-        Option(
-            "ROLE=NAME",
-            p.assignments("ROLE=NAME", str),
-            "the column that fills a role; A+B for an id of several, or nothing for none",
-            {},
-            True,
-        ),
-    ]
-    ignore: Annotated[Names, _names("a column to leave out")]
-    audit: Annotated[Names, _names("a column by which the report compares discounts")]
-    sheet: Annotated[str, Option("NAME", str, "the sheet of a workbook")]
-    encoding: Annotated[str, Option("NAME", p.encoding, "of text files that are not Unicode")]
-    decimal: Annotated[
-        Literal["point", "comma"],
-        Option(
-            "point|comma",
-            p.choice("point", "comma"),
-            "the decimal mark, where a file leaves it open",
-        ),
-    ]
-
-
-class PolicyColumns(Reading, total=False):
-    claims: Annotated[Any, Option("TABLE", p.table, "claims in their own table, a row each")]
-    claims_sheet: Annotated[str, Option("NAME", str, "the sheet of the claims' workbook")]
-    premium: Annotated[
-        float, Option("X", p.number(1e-12, 1e15), "one premium for all, where the table has none")
-    ]
-    severity: Annotated[
-        float,
-        Option("X", p.number(0, 1e15), "one severity for all, where the table has no amounts"),
-    ]
-    date_order: Annotated[
-        Literal["dmy", "mdy"],
-        Option("dmy|mdy", p.choice("dmy", "mdy"), "for dates such as 01/04/2024"),
-    ]
-
-
-class FeatureChoices(TypedDict, total=False):
-    features: Annotated[Names, _names("use only these features")]
-    category: Annotated[Names, _names("a feature whose numbers are labels")]
-    harsh: Annotated[Names, _names("a count of harsh events: more never lowers a score")]
-
-
-class Training(FeatureChoices, total=False):
-    recipe: Annotated[Literal["calibrated", "paper"], _choice("calibrated|paper", "how to train")]
-    tune: Annotated[int, Option("N", p.whole(0, 10_000), "Optuna trials for each model", 0)]
-
-
-class Scoring(TypedDict, total=False):
-    model: Annotated[Path, Option("DIR", p.path, "score with this trained model")]
-
-
-class Scip(TypedDict, total=False):
-    time_limit: Annotated[
-        float,
-        Option(
-            "SECONDS",
-            p.number(0.01, 1e6),
-            "for SCIP: 2 a driver with --estimator qcqp, 60 in all with --method exact",
-        ),
-    ]
-
-
-class Following(TypedDict, total=False):
-    after: Annotated[
-        Path | Sequence[Path],
-        Option("RUN", p.paths, "an earlier run whose first discounts were paid", (), True),
-    ]
-
-
-class Lapsing(TypedDict, total=False):
-    lapse: Annotated[
-        Rate,
-        Option("RATE", p.rate, "the share who leave at each renewal; from the table if not given"),
-    ]
-    expense_ratio: Annotated[
-        Rate, Option("RATE", p.rate, "the share of premium that goes on expenses")
-    ]
-
-
-class Retaining(Lapsing, total=False):
-    retention: Annotated[
-        bool, _switch("price on who will leave, which is restricted in many places")
-    ]
-
-
-class Assuming(TypedDict, total=False):
-    assume_response: Annotated[
-        Amounts,
-        Option(
-            "X[,Y]",
-            p.pair(p.number(0, 100)),
-            "for a history with no discounts; the paper takes 1 to 3",
-        ),
-    ]
-    assume_persistence: Annotated[
-        Amounts, Option("X[,Y]", p.pair(p.rate), "to go with --assume-response", [0.3, 0.3])
-    ]
-
-
-class Estimating(Scip, Following, Retaining, Assuming, total=False):
-    estimator: Annotated[
-        Literal["pooled", "absolute", "qcqp"],
-        _choice("pooled|absolute|qcqp", "how to fit responses"),
-    ]
-
-
-class Horizon(TypedDict, total=False):
-    horizon: Annotated[int, Option("T", p.whole(1, MOST_PERIODS), "periods to plan", 8)]
-    max_discount: Annotated[Rate, Option("RATE", p.rate, "the largest discount", 0.2)]
-    gap: Annotated[
-        Rate,
-        Option(
-            "RATE", p.number(0, 1, percent=True), "stop once the proven gap is this small", 1e-4
-        ),
-    ]
-
-
-class RuleOptions(Horizon, Lapsing, total=False):
-    interest: Annotated[
-        Rate, Option("RATE", p.rate, "for each period, to bring costs to present value", 0.0)
-    ]
-    tiers: Annotated[Amounts, Option("A,B,...", p.listed(p.rate), "the only discounts allowed", ())]
-    max_change: Annotated[
-        Rate, Option("RATE", p.rate, "how far the first discount may be from the current one")
-    ]
-    standing: Annotated[bool, _switch("give each driver one discount for the whole horizon")]
-    segment_budget: Annotated[
-        Mapping[str, Amounts] | Names,
-        Option(
+    title: ClassVar = "Budget"
+    budget: Sequence[Money] = option(
+        numbers("B", _AMOUNTS, commas.lopsided_amounts),
+        "The most to spend on rewards in each period: an amount, a share of premium such as 2%, "
+        "or a list with one for each period.",
+    )
+    budgets: Sequence[Money] = option(
+        numbers("B,B,...", _AMOUNTS, commas.disordered_frontier),
+        "The budgets to compare. Each is an amount or a share of premium, for every period.",
+    )
+    segment_budget: Mapping[str, Sequence[Money]] = option(
+        Kind(
             "NAME=B",
-            p.assignments("NAME=B", p.listed(p.money)),
-            "a segment's own budget, on top of the total",
-            {},
-            True,
+            parsing.assignments("NAME=B", _AMOUNTS),
+            "Mapping[str, Numbers] | Names",
+            repeats=True,
         ),
-    ]
+        "A budget for one segment's drivers, which holds as well as the total.",
+        {},
+    )
+    horizon: int = option(whole(1, MOST_PERIODS, "T"), "The number of periods to plan.", 8)
+    interest: float = option(
+        RATE, "The interest rate for each period, which brings costs to present value.", 0.0
+    )
 
 
-class Budget(TypedDict, total=False):
-    budget: Annotated[
-        Amounts,
-        Option(
-            "B",
-            p.listed(p.money),
-            "for each period: an amount, a share of premium (2%), or a comma list",
+@dataclass(frozen=True, kw_only=True)
+class RuleOptions:
+    """Which discounts a plan may give."""
+
+    title: ClassVar = "Rules on discounts"
+    max_discount: float = option(RATE, "The largest discount that anyone may get.", 0.2)
+    tiers: Sequence[float] = option(
+        numbers("A,B,...", parsing.listed(parsing.rate), commas.jumps_above(0.99)),
+        "The only discounts allowed, such as 0,5%,10%.",
+        (),
+        unset="any discount",
+    )
+    max_change: float | None = option(
+        RATE, "How far a driver's first discount may be from their current one.", unset="no limit"
+    )
+    standing: bool = option(SWITCH, "Give each driver one discount for the whole horizon.", False)
+    by_segment: bool = option(
+        SWITCH, "Give everyone in a segment the same discounts, and write a rate table.", False
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResponseOptions:
+    """How each driver's response to discounts is found."""
+
+    title: ClassVar = "Response to discounts"
+    assume_response: Sequence[float] | None = option(
+        numbers("X[,Y]", parsing.pair(_RESPONSE), commas.jumps_above(3)),
+        "The response to assume if the history has no discounts. At 1.25, a 10% discount cuts the "
+        "next period's claim probability and severity by 12.5% each. The paper takes 1 to 3. Two "
+        "numbers set probability and severity apart.",
+    )
+    assume_persistence: Sequence[float] = option(
+        numbers("X[,Y]", parsing.pair(parsing.rate), commas.jumps_above(0.99)),
+        "The share of a change in risk that lasts into the next period, to go with "
+        "--assume-response.",
+        (0.3, 0.3),
+    )
+    estimator: Literal["pooled", "absolute", "qcqp"] = option(
+        one_of("pooled", "absolute", "qcqp"),
+        "How responses are fitted: pooled over drivers by empirical Bayes, or for each driver "
+        "alone as in the paper, by a compiled search (absolute) or by SCIP (qcqp).",
+        "pooled",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExperimentOptions:
+    """The random discounts that a plan gives, and those that earlier plans gave."""
+
+    title: ClassVar = "Experiments"
+    holdout: float = option(
+        SHARE, "The share of drivers to keep at their least discount, as a control group.", 0.0
+    )
+    pilot: float = option(
+        SHARE, "The share of the first period's budget to spend on random discounts.", 0.0
+    )
+    after: Sequence[str] = option(
+        Kind("RUN", parsing.paths, "Path | Sequence[Path]", repeats=True),
+        "An earlier run whose first discounts were paid. Its pilot and holdout count as trials.",
+        (),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class LapseOptions:
+    """How a plan allows for drivers who leave."""
+
+    title: ClassVar = "Lapses"
+    lapse: float | None = option(
+        RATE, "The share of drivers who leave at each renewal.", unset="from the table"
+    )
+    retention: bool = option(
+        SWITCH,
+        "Price on each driver's chance of leaving, which is restricted in many places. It needs "
+        "--expense-ratio.",
+        False,
+    )
+    expense_ratio: float | None = option(
+        RATE, "The share of premium that goes on expenses, which prices keeping a driver."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ColumnOptions:
+    """What a table's columns mean, and what stands in for those that it lacks."""
+
+    title: ClassVar = "Columns"
+    column: Mapping[str, str] = option(
+        Kind(
+            "ROLE=NAME",
+            parsing.assignments("ROLE=NAME", str),
+            "Mapping[str, str] | Names",
+            repeats=True,
         ),
-    ]
+        "The column that fills a role, such as premium=Prime. A+B makes an id of several columns, "
+        "and an empty name leaves the role unfilled.",
+        {},
+        unset="found by name and by values",
+    )
+    ignore: Sequence[str] = option(NAMES, "A column to leave out.", ())
+    audit: Sequence[str] = option(
+        NAMES, "A column by which the report compares discounts.", (), unset="sex, if it is there"
+    )
+    claims: Any = option(
+        Kind("TABLE", parsing.table, "Table"), "A separate table of claims, with a row for each."
+    )
+    premium: float | None = option(
+        number(1e-12, 1e15), "One premium for every driver, where the table has none."
+    )
+    severity: float | None = option(
+        number(0, 1e15), "One claim cost for every claimant, where the table has no amounts."
+    )
 
 
-class Experimenting(TypedDict, total=False):
-    pilot: Annotated[
-        Rate, Option("SHARE", p.rate, "of the first budget, to spend on random discounts", 0.0)
-    ]
-    holdout: Annotated[
-        Rate, Option("SHARE", p.rate, "of drivers, to keep at their floor as a control group", 0.0)
-    ]
+@dataclass(frozen=True, kw_only=True)
+class FeatureOptions:
+    """Which columns the models learn from."""
+
+    title: ClassVar = "Features"
+    features: Sequence[str] = option(
+        NAMES, "A column to use as a feature, and then no others are.", (), unset="all that suit"
+    )
+    category: Sequence[str] = option(NAMES, "A feature whose numbers are labels.", ())
+    harsh: Sequence[str] = option(
+        NAMES,
+        "A feature that counts harsh events, so that more of it never lowers a score.",
+        (),
+        unset="found by name",
+    )
 
 
-class Solving(Budget, RuleOptions, Experimenting, Scip, total=False):
-    by_segment: Annotated[
-        bool, _switch("give everyone in a segment the same discounts, and write a rate table")
-    ]
-    warm_start: Annotated[Path, Option("RUN", p.path, "begin from this run's shadow prices")]
-    method: Annotated[
-        Literal["bundle", "subgradient", "exact"],
-        _choice("bundle|subgradient|exact", "how to solve"),
-    ]
-    grid_points: Annotated[
-        int, Option("N", p.whole(2, 401), "subgradient: on each axis, and for the discount", 21)
-    ]
-    step_size: Annotated[
-        float,
-        Option(
-            "X", p.number(1e-9), "subgradient: the first step, at a spend of twice the budget", 0.5
-        ),
-    ]
-    step_decay: Annotated[
-        float, Option("X", p.number(0, 1), "subgradient: step k is divided by k to this power", 0.5)
-    ]
-    max_rounds: Annotated[int, Option("N", p.whole(1), "subgradient: the most rounds", 100)]
-    spend_tolerance: Annotated[
-        Rate, Option("RATE", p.rate, "subgradient: how near the budget to stop", 1e-3)
-    ]
-    price_tolerance: Annotated[
-        float, Option("X", p.number(), "subgradient: how small a step to stop at", 1e-3)
-    ]
+@dataclass(frozen=True, kw_only=True)
+class FileOptions:
+    """How to read files that leave their own format open."""
+
+    title: ClassVar = "File formats"
+    sheet: str | None = option(NAME, "The sheet to read from a workbook.", unset="detected")
+    claims_sheet: str | None = option(
+        NAME, "The sheet to read from the claims' workbook.", unset="detected"
+    )
+    encoding: str | None = option(
+        NAME._replace(parse=parsing.encoding),
+        "The encoding of text files that are not Unicode, such as cp1250.",
+        unset="detected",
+    )
+    decimal: Literal["point", "comma"] | None = option(
+        one_of("point", "comma"), "The decimal mark in the files.", unset="detected"
+    )
+    date_order: Literal["dmy", "mdy"] | None = option(
+        one_of("dmy", "mdy"),
+        "The order of day and month in dates like 01/04/2024.",
+        unset="detected",
+    )
 
 
-class BuiltIn(TypedDict, total=False):
-    drivers: Annotated[
-        int, Option("N", p.whole(1), "the size of the built-in simulated portfolio", 20_000)
-    ]
+@dataclass(frozen=True, kw_only=True)
+class RiskOptions:
+    """Where the models of claim probability and severity come from."""
+
+    title: ClassVar = "Risk models"
+    model: str | None = option(
+        FOLDER, "A trained model to score with: a model folder, or a run that holds one."
+    )
+    recipe: Literal["calibrated", "paper"] = option(
+        one_of("calibrated", "paper"),
+        "How to train. The paper's recipe oversamples claimants, and is there to compare with.",
+        "calibrated",
+    )
+    tune: int = option(
+        whole(0, 10_000), "The number of Optuna trials with which to tune each model.", 0
+    )
 
 
-class InspectOptions(Storage, Configured, PolicyColumns, FeatureChoices, total=False):
-    pass
+@dataclass(frozen=True, kw_only=True)
+class SimulationOptions:
+    """What is simulated, and how often."""
+
+    title: ClassVar = "Simulation"
+    drivers: int = option(
+        whole(1), "The number of drivers in the built-in simulated portfolio.", 20_000
+    )
+    world: Literal["telematics", "direct"] = option(
+        one_of("telematics", "direct"),
+        "What discounts move: harsh events, which a model then scores, or risk directly.",
+        "telematics",
+    )
+    scenario: Sequence[str] | None = option(
+        words("a|b|c|d|all|placebo", *SCENARIOS, "all"),
+        "Which of the paper's scenarios to run. In the placebo, nobody responds.",
+        unset="a, or a drivers table's own values",
+    )
+    policies: Sequence[str] | None = option(
+        words("A,B,...", *STRATEGIES),
+        f"The policies to compare, from: {', '.join(STRATEGIES)}.",
+        unset="all but paper",
+    )
+    repeats: int = option(
+        whole(1, 1000), "The number of seeds to run. Two or more give intervals.", 1
+    )
+    noise: float = option(
+        number(0, 2), "The standard deviation of the noise in the log of what is observed.", 0.1
+    )
 
 
-class TrainOptions(Running, PolicyColumns, Training, total=False):
-    pass
+@dataclass(frozen=True, kw_only=True)
+class ScenarioOptions:
+    """How simulated drivers behave, in place of the scenario's own values."""
+
+    title: ClassVar = "Simulated drivers"
+    response_range: Sequence[float] | None = option(
+        # Above 10, a 10% discount would remove more than all of a driver's risk.
+        numbers("LOW,HIGH", parsing.pair(_RESPONSE, True), commas.jumps_above(10)),
+        "The range from which each driver's response is drawn.",
+        unset=_THE_SCENARIOS,
+    )
+    persistence_range: Sequence[float] | None = option(
+        numbers("LOW,HIGH", parsing.pair(parsing.rate, True), commas.jumps_above(1)),
+        "The range from which each driver's persistence is drawn.",
+        unset=_THE_SCENARIOS,
+    )
+    premium_range: Sequence[float] | None = option(
+        numbers("LOW,HIGH", parsing.pair(parsing.number(1e-12), True), commas.lopsided_amounts),
+        "The range from which each driver's premium is drawn.",
+        unset=_THE_SCENARIOS,
+    )
+    unresponsive: float = option(SHARE, "The share of drivers who never respond.", 0.0)
+    unresponsive_segment: float = option(
+        SHARE,
+        "The share who never respond, and are marked by a feature that the insurer sees.",
+        0.0,
+    )
+    gaming: float = option(
+        SHARE, "The share of the response that moves scores but not claims.", 0.0
+    )
+    saturation: float | None = option(
+        number(0, 1000),
+        "How quickly larger discounts stop doing more. At 0 the response is a straight line.",
+        unset=_THE_TABLES,
+    )
+    lapse_response: float | None = option(
+        number(-1000, 1000),
+        "How much discounts keep drivers. At 2, a 10% discount prevents a fifth of lapses.",
+        unset=_THE_TABLES,
+    )
 
 
-class ScoreOptions(Running, PolicyColumns, Scoring, total=False):
-    pass
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    """Where a run's results go, and how it starts."""
+
+    title: ClassVar = "The run"
+    out: str = option(FOLDER, "The folder for the results, on disk or on S3.", "run")
+    csv: bool = option(
+        SWITCH, "Also write each result table as CSV, and a plan's offers as offers.csv.", False
+    )
+    overwrite: bool = option(SWITCH, "Replace a finished run in --out.", False)
+    resume: bool = option(SWITCH, "Go on with the unfinished run in --out.", False)
+    seed: int = option(whole(), "The seed for everything random.", 0)
+    config: str | None = option(
+        FOLDER._replace(placeholder="FILE"),
+        "A TOML file of options. Those that are given directly take precedence.",
+    )
 
 
-class EstimateOptions(Running, PolicyColumns, Training, Scoring, Estimating, total=False):
-    pass
+@dataclass(frozen=True, kw_only=True)
+class ClusterOptions:
+    """Where the work is done, and where S3 paths lead."""
+
+    title: ClassVar = "Ray and S3"
+    workers: int | None = option(
+        whole(0, 4096),
+        "The number of Ray workers, or 0 to run in this process.",
+        unset="chosen by the input's size and the CPUs",
+    )
+    address: str | None = option(
+        NAME._replace(placeholder="HOST:PORT"), "The head of an existing Ray cluster to run on."
+    )
+    wait: float = option(
+        number(placeholder="SECONDS"), "The seconds to wait for the cluster to give workers.", 60.0
+    )
+    s3_endpoint: str | None = option(
+        NAME._replace(placeholder="URL"), "An S3-compatible store to use in place of AWS."
+    )
 
 
-class EvaluateOptions(Running, PolicyColumns, FeatureChoices, Scoring, Following, total=False):
-    pass
+@dataclass(frozen=True, kw_only=True)
+class SolverOptions:
+    """How the plan is searched for."""
+
+    title: ClassVar = "Solver"
+    gap: float = option(
+        RATE, "Stop once the plan is proven to be within this share of the least cost.", 1e-4
+    )
+    method: Literal["bundle", "subgradient", "exact"] = option(
+        one_of("bundle", "subgradient", "exact"),
+        "How to solve: by cutting planes (bundle), by the paper's Algorithm 1 (subgradient), or "
+        "by SCIP for a tiny problem (exact).",
+        "bundle",
+    )
+    warm_start: str | None = option(
+        FOLDER._replace(placeholder="RUN"), "An earlier run whose shadow prices to begin from."
+    )
+    time_limit: float | None = option(
+        number(0.01, 1e6, "SECONDS"),
+        "The seconds that SCIP may take: in all for the exact method, and for each driver for the "
+        "qcqp estimator.",
+        unset="60 for exact, and 2 for qcqp",
+    )
 
 
-class OptimizeOptions(Running, Reading, Solving, total=False):
-    pass
+@dataclass(frozen=True, kw_only=True)
+class SubgradientOptions:
+    """The schedule of the paper's Algorithm 1."""
 
-
-class RepriceOptions(EstimateOptions, Solving, total=False):
-    pass
-
-
-class DemoOptions(Running, BuiltIn, Solving, total=False):
-    pass
-
-
-class FrontierOptions(Running, Reading, RuleOptions, total=False):
-    budgets: Annotated[
-        Amounts,
-        Option("B,B,...", p.listed(p.money), "each period's budget, at each point of the frontier"),
-    ]
-
-
-class Cycling(Budget, Horizon, Assuming, Experimenting, Retaining, total=False):
-    """Those of `reprice` that a simulation passes on to `adaptive`."""
-
-
-class SimulateOptions(Running, BuiltIn, PolicyColumns, Training, Cycling, total=False):
-    world: Annotated[
-        Literal["telematics", "direct"], _choice("telematics|direct", "what the discounts move")
-    ]
-    scenario: Annotated[
-        Names,
-        Option(
-            "a|b|c|d|all|placebo",
-            p.listed(p.choice(*SCENARIOS, "all")),
-            "the paper's scenarios, or no response; a if not given",
-        ),
-    ]
-    policies: Annotated[
-        Names,
-        Option(
-            "A,B,...",
-            p.listed(p.choice(*STRATEGIES)),
-            f"from {', '.join(STRATEGIES)}; all but paper if not given",
-        ),
-    ]
-    repeats: Annotated[int, Option("N", p.whole(1, 1000), "seeds to run, for intervals", 1)]
-    response_range: Annotated[
-        Amounts, Option("LOW,HIGH", p.pair(p.number(0, 100), True), "in place of the scenario's")
-    ]
-    persistence_range: Annotated[
-        Amounts, Option("LOW,HIGH", p.pair(p.rate, True), "in place of the scenario's")
-    ]
-    premium_range: Annotated[
-        Amounts, Option("LOW,HIGH", p.pair(p.number(1e-12), True), "in place of the scenario's")
-    ]
-    unresponsive: Annotated[Rate, Option("SHARE", p.rate, "of drivers who never respond", 0.0)]
-    unresponsive_segment: Annotated[
-        Rate,
-        Option("SHARE", p.rate, "likewise, but marked by a feature that the insurer sees", 0.0),
-    ]
-    gaming: Annotated[
-        Rate, Option("SHARE", p.rate, "of the response that shows in scores but is not real", 0.0)
-    ]
-    saturation: Annotated[
-        float,
-        Option(
-            "X", p.number(0, 1000), "how fast larger discounts stop adding; 0 is a straight line"
-        ),
-    ]
-    lapse_response: Annotated[
-        float,
-        Option(
-            "X", p.number(-1000, 1000), "a discount c cuts the lapse rate by X times c of itself"
-        ),
-    ]
-    noise: Annotated[
-        float, Option("X", p.number(0, 2), "in what the insurer observes, on a log scale", 0.1)
-    ]
+    title: ClassVar = "The subgradient method"
+    grid_points: int = option(
+        whole(2, 401), "The number of grid points for each state, and for the discount.", 21
+    )
+    step_size: float = option(
+        number(1e-9), "The first step in the shadow prices, if spend is twice the budget.", 0.5
+    )
+    step_decay: float = option(number(0, 1), "Step k is divided by k to this power.", 0.5)
+    max_rounds: int = option(whole(1), "The most rounds to run.", 100)
+    spend_tolerance: float = option(
+        RATE, "To stop early, spend must be within this share of the budget.", 1e-3
+    )
+    price_tolerance: float = option(
+        number(), "To stop early, the shadow prices must move by no more than this.", 1e-3
+    )

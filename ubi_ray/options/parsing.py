@@ -10,15 +10,19 @@ from itertools import cycle
 from typing import Any
 
 Parser = Callable[[Any], Any]
+Money = float | str  # An amount, or a share of premium such as "2%".
 
 
 def _items(value: Any) -> list[Any]:
+    """Return the items of a comma list or of any collection, or a single value as one item."""
     if isinstance(value, str):
         return value.split(",")
     return list(value) if isinstance(value, Iterable) else [value]
 
 
 def number(low: float = 0, high: float = math.inf, percent: bool = False) -> Parser:
+    """Return a parser of a number from `low` to `high`. With `percent`, it reads 15% as 0.15."""
+
     def parse(value: Any) -> float:
         text = str(value).strip()
         try:
@@ -38,6 +42,8 @@ rate = number(0, 1, percent=True)
 
 
 def whole(low: int = 0, high: int = 2**31 - 1) -> Parser:
+    """Return a parser of a whole number from `low` to `high`."""
+
     def parse(value: Any) -> int:
         if not (str(value).strip().isdecimal() and low <= int(value) <= high):
             raise ValueError(f"must be a whole number from {low} to {high:,}")
@@ -53,6 +59,8 @@ def switch(value: Any) -> bool:
 
 
 def choice(*words: str) -> Parser:
+    """Return a parser that accepts only these words."""
+
     def parse(value: Any) -> str:
         if value not in words:
             raise ValueError(f"must be one of: {', '.join(words)}")
@@ -72,7 +80,7 @@ def paths(value: Any) -> list[str]:
 
 
 def is_frame(value: Any) -> bool:
-    """Whether this is a table in memory, and not the path to one."""
+    """Return whether this is a table in memory, and not the path to one."""
     return hasattr(value, "iloc") or hasattr(value, "__arrow_c_stream__")
 
 
@@ -89,6 +97,8 @@ def encoding(value: Any) -> str:
 
 
 def listed(each: Parser) -> Parser:
+    """Return a parser of a list of one or more values, which `each` parses."""
+
     def parse(value: Any) -> list[Any]:
         if not (items := _items(value)):
             raise ValueError("must hold at least one value")
@@ -98,7 +108,7 @@ def listed(each: Parser) -> Parser:
 
 
 def pair(each: Parser, ordered: bool = False) -> Parser:
-    """One value for both, or two."""
+    """Return a parser of two values, or of one that stands for both."""
 
     def parse(value: Any) -> list[Any]:
         items = listed(each)(value)
@@ -110,12 +120,14 @@ def pair(each: Parser, ordered: bool = False) -> Parser:
 
 
 def names(value: Any) -> list[str]:
-    """Column names, as a repeated option or a list. Each may also be a comma list."""
+    """Return the column names of a repeated option or a list, whose items may be comma lists."""
     given = [value] if isinstance(value, str) else _items(value)
     return [name.strip() for item in given for name in str(item).split(",") if name.strip()]
 
 
 def assignments(form: str, each: Parser) -> Parser:
+    """Return a parser of NAME=VALUE texts, or of a mapping, whose values `each` parses."""
+
     def parse(value: Any) -> dict[str, Any]:
         if not isinstance(value, Mapping):
             given = [value] if isinstance(value, str) else _items(value)
@@ -132,8 +144,8 @@ def assignments(form: str, each: Parser) -> Parser:
     return parse
 
 
-def money(value: Any) -> float | str:
-    """An amount, or a share of total premium, which stays text such as "2%"."""
+def money(value: Any) -> Money:
+    """Return an amount, or a share of total premium, which stays text such as "2%"."""
     text = str(value).strip()
     try:
         amount = number(0, 1e18)(text.removesuffix("%"))
@@ -144,11 +156,11 @@ def money(value: Any) -> float | str:
     return text if text.endswith("%") else amount
 
 
-def in_money(value: float | str, premium: float) -> float:
-    """What a result of `money` comes to."""
+def in_money(value: Money, premium: float) -> float:
+    """Return an amount as it is, and a share such as "2%" as that share of `premium`."""
     return float(value[:-1]) / 100 * premium if isinstance(value, str) else value
 
 
-def in_money_by_period(values: Sequence[float | str], premiums: Iterable[float]) -> list[float]:
-    """From one value for all periods or one for each, and the premium in force in each."""
+def in_money_by_period(values: Sequence[Money], premiums: Iterable[float]) -> list[float]:
+    """Return each period's amount, from one value or one for each, and each period's premium."""
     return [in_money(value, premium) for value, premium in zip(cycle(values), premiums)]

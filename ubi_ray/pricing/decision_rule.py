@@ -7,7 +7,7 @@ import numpy as np
 from ubi_ray.compute.arrays import Floats
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.portfolio.book import best_at
-from ubi_ray.pricing.portfolio.rounds import efforts
+from ubi_ray.pricing.portfolio.rounds import anchor_counts
 from ubi_ray.pricing.problem import CAP, FIRST_CAP, FIRST_FLOOR, FLOOR, PROBABILITY, SEVERITY, Terms
 from ubi_ray.pricing.reference import subgradient
 
@@ -32,6 +32,6 @@ def decision_rule(
             now[FIRST_FLOOR], now[FIRST_CAP] = now[FLOOR], now[CAP]
         left = terms._replace(weights=terms.weights[period:])
         prices = np.ascontiguousarray(shadow_prices[:, period:])
-        return float(best_at(now, left, prices, efforts(terms)[-1])[0, 0])
+        return float(best_at(now, left, prices, anchor_counts(terms)[-1])[0, 0])
 
     return discount

@@ -35,6 +35,8 @@ ROWS = 17
 
 # A discount this close to a tier or a limit counts as being on it.
 TOLERANCE = 1e-12
+# Spend this far over a budget, as a share of it, is rounding and not overspending.
+ROUNDING = 1e-11
 
 _WHOLE_POINTS = np.arange(101) / 100
 _QUARTER_POINTS = np.arange(401) / 400  # for standing plans; their bound covers the rates between

@@ -1,1 +1,1 @@
-"""Learning from a history, for real books and simulated ones alike."""
+"""One period of a programme: learn, assign and plan. `reprice` and `simulate` both run this."""

@@ -4,7 +4,8 @@ import math
 
 from ubi_ray.model.dynamics import saturated
 from ubi_ray.report.words import count, counted, money, percent
-from ubi_ray.runs.summary import Basis, EffectRow, Evaluated, Lessons, Planned, Summary
+from ubi_ray.runs.sections import Basis, CausalFindings, EffectRow, Evaluated, Planned
+from ubi_ray.runs.summary import Summary
 
 HEADLINES = {
     "claims": "Claims",
@@ -21,7 +22,7 @@ _OUTCOMES = {
 
 
 def rough(amount: float, ends: list[float] | None = None) -> str:
-    """Money to the digits that its range supports, or to two where it has none."""
+    """Return money to the digits that its range supports, or to two digits where it has none."""
     spread = (ends[1] - ends[0]) / 10 if ends else 0.0
     if not (unit := spread or abs(amount) / 10):
         return "0"
@@ -29,11 +30,13 @@ def rough(amount: float, ends: list[float] | None = None) -> str:
 
 
 def saving_range(summary: Summary) -> str | None:
-    ends = summary.doubt.saving_range if summary.doubt else None
+    """Return the saving's 95% range as rounded text, or None if it has none."""
+    ends = summary.saving_interval.saving_range if summary.saving_interval else None
     return " to ".join(rough(end, ends) for end in ends) if ends else None
 
 
 def evidence(basis: Basis) -> str:
+    """Return the sentences on what the response rests on, and how much of it is real."""
     if basis.evidence == "assumed":
         return "The response was given, not measured, so the saving is only as good as that guess."
     if basis.evidence == "claims":
@@ -50,7 +53,8 @@ def evidence(basis: Basis) -> str:
     return said
 
 
-def shape(lessons: Lessons | None, saturation: float) -> str | None:
+def shape(lessons: CausalFindings | None, saturation: float) -> str | None:
+    """Return the sentence on the dose-response curve, or None if scores did not move."""
     if not (lessons and lessons.curve and lessons.scores_moved):
         return None
     if lessons.curve.finding == "cannot tell":
@@ -64,8 +68,8 @@ def shape(lessons: Lessons | None, saturation: float) -> str | None:
     return f"The response saturates: a 5% discount does {share:.0%} of what 20% does."
 
 
-def draws(planned: Planned) -> list[str]:
-    """What the pilot and the holdout cost, and what they can show."""
+def experiments(planned: Planned) -> list[str]:
+    """Return a paragraph each on what the pilot and the holdout cost, and can detect."""
     said = []
     if own := planned.pilot:
         said.append(
@@ -83,6 +87,7 @@ def draws(planned: Planned) -> list[str]:
 
 
 def _power(fall: float | None) -> str:
+    """Return the sentence on an experiment's minimum detectable fall in claims."""
     if fall is None or fall > 1:
         return "It is too small to detect any fall in claims."
     return (
@@ -92,6 +97,7 @@ def _power(fall: float | None) -> str:
 
 
 def verdict(found: Evaluated) -> str:
+    """Return the evaluation's verdict as a sentence."""
     if found.verdict == "lowered":
         return "The programme lowered claims."
     if found.verdict == "not lowered":
@@ -102,8 +108,8 @@ def verdict(found: Evaluated) -> str:
     return f"The programme cannot be judged until about {more} more driver-periods."
 
 
-def grounds(found: Evaluated) -> str:
-    """The figures behind the verdict."""
+def verdict_figures(found: Evaluated) -> str:
+    """Return the sentences that give the figures behind the verdict."""
     own = next((e for e in found.effects if (e.outcome, e.period) == ("claimants", "all")), None)
     if own is None:
         return ""
@@ -119,13 +125,14 @@ def grounds(found: Evaluated) -> str:
 
 
 def _signed(figure: float, effect: EffectRow) -> str:
+    """Return a figure with its sign, rounded to what the effect's interval supports."""
     return ("+" if figure > 0 else "") + rough(figure, [effect.low, effect.high])
 
 
 def effect_rows(
     effects: list[EffectRow], by_period: bool = False, briefly: bool = False
 ) -> list[list[str]]:
-    """Told `briefly`, it leaves out harsh events if there are many kinds."""
+    """Return a header and rows of effects. Told `briefly`, it leaves out many harsh events."""
     effects = [each for each in effects if (each.period != "all") == by_period]
     if briefly and len(effects) > 8:
         effects = [each for each in effects if each.outcome in _OUTCOMES]

@@ -43,6 +43,8 @@ def percent_ticks(value: float, place: Any = None) -> str:
 
 
 def _chart(draw: Callable[Concatenate[Any, Arguments], None]) -> Callable[Arguments, Markup]:
+    """Turn a function that draws on axes into one that returns the chart as inline SVG."""
+
     @wraps(draw)
     def render(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Markup:
         with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
@@ -86,7 +88,7 @@ def stacked(
     marks: Mapping[str, Sequence[float]],
     ticks: Callable[..., str] = money_ticks,
 ) -> None:
-    """Bars on top of each other, and a level mark over each to compare it with."""
+    """Draw stacked bars from period `first`, with a level mark over each to compare it with."""
     base = np.zeros(len(next(iter(bars.values()))))
     x = first + np.arange(len(base))
     for (name, heights), colour in zip(bars.items(), (BLUE, ORANGE), strict=False):
@@ -126,7 +128,7 @@ def ranking(
     marked: Sequence[bool],
     ticks: Callable[..., str] = money_ticks,
 ) -> None:
-    """Horizontal bars, with the marked ones picked out."""
+    """Draw horizontal bars, with the marked ones picked out."""
     names = [
         re.sub(r"[\x00-\x1f]", " ", name if len(name) <= 26 else name[:25] + "…") for name in values
     ]
@@ -155,7 +157,7 @@ def by_discount(
     measured: Sequence[Sequence[float]],
     line: tuple[Sequence[float], Sequence[float]] | None = None,
 ) -> None:
-    """Shares against the size of the discount: each an estimate, its low and its high."""
+    """Draw (estimate, low, high) shares against the size of the discount, and any fitted line."""
     if line:
         axes.plot(*line, color=BLUE, linewidth=1.5, label="Fitted")
     middle, low, high = np.array(measured).T
@@ -172,6 +174,7 @@ def by_discount(
 
 @_chart
 def parity(axes: Any, deciles: Sequence[Mapping[str, Any]], ticks: Callable[..., str]) -> None:
+    """Draw actual against predicted values for each decile, with the line of equality."""
     predicted, actual = ([row[name] for row in deciles] for name in ("predicted", "actual"))
     top = 1.08 * max(*predicted, *actual)
     axes.plot(

@@ -7,13 +7,14 @@ import numpy as np
 from ubi_ray.compute.arrays import Floats
 from ubi_ray.model.dynamics import CHANNELS, standing_cut
 from ubi_ray.pricing import problem
+from ubi_ray.pricing.constraints import OPTIONAL_PARAMETERS
 from ubi_ray.pricing.portfolio import reasons
 from ubi_ray.report.certainty import evidence
-from ubi_ray.report.terminal import table, wrapped
+from ubi_ray.report.tables import table
+from ubi_ray.report.terminal import wrapped
 from ubi_ray.report.words import money, percent
-from ubi_ray.runs.rules import BENDS
+from ubi_ray.runs.sections import Basis
 from ubi_ray.runs.stored import StoredRun
-from ubi_ray.runs.summary import Basis
 
 _SOURCES = {
     "assumed": "It is assumed, not measured.",
@@ -31,7 +32,11 @@ def account(
     plan: Floats,
     effects: list[tuple[str, Any, float]],
 ) -> str:
-    """`row` joins their rows of drivers/ and plan/. `driver` and `plan` have one column each."""
+    """Return the text that `explain` prints for one driver.
+
+    `row` joins their rows of drivers/ and plan/, and `driver` and `plan` have one column each.
+    `effects` gives the name, value and factor of the features that move their risk most.
+    """
     saving = row["expected_saving"]
     outcome = f"the plan {'saves' if saving >= 0 else 'costs'} {abs(saving):,.2f}, rewards included"
     low, high = driver[[problem.FIRST_FLOOR, problem.FIRST_CAP], 0]
@@ -51,6 +56,7 @@ def account(
 
 
 def _risk(row: dict[str, Any], effects: list[tuple[str, Any, float]]) -> str:
+    """Return the paragraph on a driver's risk, with a table of the features that move it most."""
     chance, cost = row["probability"], row["severity"]
     risk = (
         f"Risk: a {percent(chance)} chance of a claim that would cost {money(cost)}, "
@@ -63,6 +69,7 @@ def _risk(row: dict[str, Any], effects: list[tuple[str, Any, float]]) -> str:
 
 
 def _response(row: dict[str, Any], basis: Basis | None) -> str:
+    """Return the paragraph on a driver's response, its evidence, and their chance of leaving."""
     figures = []
     for name in CHANNELS:
         sd = row.get(f"{name}_response_sd") or 0
@@ -71,7 +78,7 @@ def _response(row: dict[str, Any], basis: Basis | None) -> str:
     fields = (
         [row[f"{name}_{field}"] for name in CHANNELS] for field in ("response", "persistence")
     )
-    saturation, lapse, kept = (np.nan_to_num(row.get(name) or 0.0) for name in BENDS)
+    saturation, lapse, kept = (np.nan_to_num(row.get(name) or 0.0) for name in OPTIONAL_PARAMETERS)
     cut = standing_cut(*fields, saturation=saturation)
     said = [
         f"Response: {' and '.join(figures)}, so a standing 10% discount cuts their expected "
@@ -91,7 +98,8 @@ def _response(row: dict[str, Any], basis: Basis | None) -> str:
 
 
 def _path(stored: StoredRun, driver: Floats, plan: Floats) -> str:
-    terms, segment = stored.rules.terms, int(driver[problem.SEGMENT, 0])
+    """Return a table of a driver's discount, claims and marginal return in each period."""
+    terms, segment = stored.constraints.terms, int(driver[problem.SEGMENT, 0])
     prices = problem.segment_prices(stored.shadow_prices)[segment]
     idle, under = (problem.ledger(driver, each, terms) for each in (0 * plan, plan))
     columns = {
@@ -100,7 +108,7 @@ def _path(stored: StoredRun, driver: Floats, plan: Floats) -> str:
         "Claims with": under.claims[:, 0],
         **({"In force": under.in_force[:, 0]} if driver[problem.LAPSE].any() else {}),
         **({"Premium kept": under.premium_kept[:, 0]} if under.premium_kept.any() else {}),
-        "1 more saves": reasons.returns(driver, plan, terms)[:, 0] / terms.weights,
+        "1 more saves": reasons.marginal_returns(driver, plan, terms)[:, 0] / terms.weights,
         "Must save": 1 + prices / terms.weights,
     }
     labels = stored.span.periods or range(1, terms.horizon + 1)

@@ -25,6 +25,7 @@ _TEMPLATES.globals.update(
 
 
 def render(summary: Summary, metrics: dict[str, Any] | None) -> str:
+    """Return a run's report as HTML. `metrics` is the content of its model's metrics.json."""
     kinds = {
         "frontier": summary.traced,
         "simulation": summary.simulated,

@@ -1,12 +1,13 @@
 """The summary with which a command closes."""
 
 import textwrap
-from collections.abc import Sequence
 from typing import Any
 
 from ubi_ray.report import certainty, words
+from ubi_ray.report.tables import WIDTH, labelled_text, table
 from ubi_ray.report.words import money, percent
-from ubi_ray.runs.summary import AsRead, Planned, Summary
+from ubi_ray.runs.sections import AsRead, Planned
+from ubi_ray.runs.summary import Summary
 
 _WITHOUT = {
     "driver_id": "(none, so the row number)",
@@ -15,24 +16,13 @@ _WITHOUT = {
 }
 
 
-def table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
-    """Aligned columns: text to the left, and figures to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    aligned = (
-        [
-            cell.ljust(width) if k < text_columns else cell.rjust(width)
-            for k, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ]
-        for row in rows
-    )
-    return "\n".join(("  " + "   ".join(row)).rstrip() for row in aligned)
-
-
 def wrapped(text: str, bullet: str = "") -> str:
-    return textwrap.fill(text, 96, initial_indent=bullet, subsequent_indent=" " * len(bullet))
+    """Return a paragraph wrapped for the terminal, hanging from any `bullet`."""
+    return textwrap.fill(text, WIDTH, initial_indent=bullet, subsequent_indent=" " * len(bullet))
 
 
 def how_it_was_read(found: AsRead) -> str:
+    """Return a table of a policy table's roles, drivers, periods and features."""
     detail = found.reading
     span = " to ".join(dict.fromkeys(detail.periods[:1] + detail.periods[-1:]))
     rows = [
@@ -43,15 +33,14 @@ def how_it_was_read(found: AsRead) -> str:
         ("Features", ", ".join(found.features) or "none"),
         *(("Left out", f"{name}, which {why}") for name, why in detail.left_out.items()),
     ]
-    width = max(len(label) for label, _ in rows) + 3
-    lines = (wrapped(text, f"  {label:{width}}") for label, text in rows)
-    return "\n".join(["The table was read as", *lines])
+    return f"The table was read as\n{labelled_text(rows)}"
 
 
 def closing_summary(summary: Summary, out: str) -> str:
+    """Return all that a command prints when it ends. `out` is the folder of its results."""
     header, blocks = summary.header, []
     if found := summary.evaluated:
-        blocks.append(wrapped(f"{certainty.verdict(found)} {certainty.grounds(found)}"))
+        blocks.append(wrapped(f"{certainty.verdict(found)} {certainty.verdict_figures(found)}"))
         blocks.append(table(certainty.effect_rows(found.effects, briefly=True)))
     if summary.planned:
         blocks += _plan(summary, summary.planned)
@@ -82,6 +71,7 @@ def closing_summary(summary: Summary, out: str) -> str:
 
 
 def _basis(summary: Summary) -> list[str]:
+    """Return the paragraph on the evidence, its cautions and lapses, if the run has one."""
     if (basis := summary.basis) is None:
         return []
     said = [f"Evidence: {basis.evidence}. {certainty.evidence(basis)}", *basis.cautions]
@@ -91,10 +81,11 @@ def _basis(summary: Summary) -> list[str]:
 
 
 def _plan(summary: Summary, planned: Planned) -> list[str]:
+    """Return the paragraphs on a plan: its totals, how sure they are, and its proof."""
     without, budget, interest = (
         planned.baseline_cost,
         sum(planned.budget),
-        summary.settings.interest,
+        summary.settings.spending.interest,
     )
     seen = planned.insights
     claims, rewards, kept = (
@@ -113,7 +104,9 @@ def _plan(summary: Summary, planned: Planned) -> list[str]:
     title = f"Plan for {words.span(summary)}{', at present value' if interest else ''}"
     ends = certainty.saving_range(summary)
     sure = f"The saving's 95% range is {ends}." if ends else "The saving has no range."
-    notes = filter(None, [*certainty.draws(planned), words.menu(summary), words.proof(planned)])
+    notes = filter(
+        None, [*certainty.experiments(planned), words.menu(summary), words.proof(planned)]
+    )
     return [
         f"{title}\n{table(rows)}",
         "\n".join([sure, *_basis(summary)]),
@@ -122,6 +115,7 @@ def _plan(summary: Summary, planned: Planned) -> list[str]:
 
 
 def _model(model: dict[str, Any]) -> str:
+    """Return a table of the risk models' held-out metrics."""
     chance = model["probability"]
     rows = [
         ("Log loss of claiming", f"{chance['log_loss']:.4f}"),

@@ -1,21 +1,14 @@
 """Figures and sentences that the terminal and the page both use."""
 
-from ubi_ray.options.values import Settings
-from ubi_ray.runs.summary import (
-    ChannelResponse,
-    Planned,
-    Response,
-    ScenarioOutcome,
-    Span,
-    Summary,
-    Traced,
-)
+from ubi_ray.options.settings import Settings
+from ubi_ray.runs.sections import ChannelResponse, Planned, Response, ScenarioOutcome, Span, Traced
+from ubi_ray.runs.summary import Summary
 
 LIMIT = "Savings are predictions of a behavioural model that no public data has confirmed."
 
 
 def money(amount: float, scale: float | None = None) -> str:
-    """Whole units, or two decimals where `scale` (by default the amount itself) is small."""
+    """Return whole units, or two decimals where `scale` (by default the amount) is small."""
     decimals = 2 if 0 < abs(amount if scale is None else scale) < 1000 else 0
     return f"{round(amount, decimals) + 0.0:,.{decimals}f}"
 
@@ -37,27 +30,33 @@ def figure(number: float | None, decimals: int) -> str:
 
 
 def counted(number: int, noun: str) -> str:
+    """Return a number and its noun, in the plural unless the number is 1."""
     return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 def rules(settings: Settings) -> str:
-    said = [f"Discounts of at most {100 * settings.max_discount:g}%"]
-    if settings.tiers:
-        said.append("in tiers of " + ", ".join(f"{100 * tier:g}%" for tier in settings.tiers))
-    if settings.standing:
+    """Return the run's rules on discounts as a sentence."""
+    said = [f"Discounts of at most {100 * settings.rules.max_discount:g}%"]
+    if settings.rules.tiers:
+        said.append("in tiers of " + ", ".join(f"{100 * tier:g}%" for tier in settings.rules.tiers))
+    if settings.rules.standing:
         said.append("the same in every period")
-    if settings.max_change is not None:
-        said.append(f"at first within {100 * settings.max_change:g} points of today's")
-    if settings.interest:
-        said.append(f"with costs at present value, at {100 * settings.interest:g}% a period")
+    if settings.rules.max_change is not None:
+        said.append(f"at first within {100 * settings.rules.max_change:g} points of today's")
+    if settings.spending.interest:
+        said.append(
+            f"with costs at present value, at {100 * settings.spending.interest:g}% a period"
+        )
     return ", ".join(said) + "."
 
 
 def gap(size: float) -> str:
+    """Return a proven gap as a percentage, with more decimals if it is small."""
     return percent(size, 2 if size >= 1e-3 else 4)
 
 
 def span(summary: Summary) -> str:
+    """Return the words for how many drivers and periods a run covers, and from when."""
     assert summary.span
     first = summary.estimated.first_period if summary.estimated else None
     whole = (
@@ -67,6 +66,7 @@ def span(summary: Summary) -> str:
 
 
 def assumptions(summary: Summary) -> list[str]:
+    """Return the run's assumptions, and the limit that holds for every saving."""
     return [*summary.header.assumptions, LIMIT] if summary.span else summary.header.assumptions
 
 
@@ -75,13 +75,15 @@ def present_value(amounts: list[float] | None, interest: float) -> float:
 
 
 def lapses(span: Span) -> str | None:
+    """Return the sentence on the lapse rate, or None if nobody leaves."""
     if not span.lapse:
         return None
     return f"Every figure allows for the {span.lapse:.1%} of drivers who leave at each renewal."
 
 
 def menu(summary: Summary) -> str | None:
-    if not (summary.span and summary.span.on_menu) or summary.settings.tiers:
+    """Return the sentence on planning in whole points, or None if the plan did not have to."""
+    if not (summary.span and summary.span.on_menu) or summary.settings.rules.tiers:
         return None
     return (
         "The cost is curved in the discount, so the plan is on a menu of whole percentage points."
@@ -89,6 +91,7 @@ def menu(summary: Summary) -> str | None:
 
 
 def proof(planned: Planned) -> str:
+    """Return the sentence on how near optimal the plan is proven to be."""
     room = money(planned.cost - planned.lower_bound, planned.cost)
     if planned.by_segment:
         return (
@@ -102,7 +105,7 @@ def proof(planned: Planned) -> str:
 
 
 def response(described: Response) -> str:
-    """What the history showed. An assumed response is among the assumptions instead."""
+    """Return the sentences on a measured response. An assumed one is among the assumptions."""
 
     def one(name: str, own: ChannelResponse) -> str:
         if not own.interval:
@@ -132,6 +135,7 @@ def frontier_rows(traced: Traced) -> list[list[str]]:
 
 
 def enough_budget(traced: Traced) -> str:
+    """Return the sentences on the budget beyond which more money buys nothing."""
     return (
         f"Beyond {money(traced.frontier.saturation_budget)} a period, more money buys nothing. "
         f"The saving there is {money(traced.frontier.saturation_saving)}."

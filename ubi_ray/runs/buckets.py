@@ -1,4 +1,4 @@
-"""Staging any table on a job's pool."""
+"""Staging a table: the shards check its rows, and deal them into buckets by driver."""
 
 from dataclasses import replace
 
@@ -7,7 +7,8 @@ import numpy as np
 from ubi_ray.cluster.pool import ShardId
 from ubi_ray.compute import progress
 from ubi_ray.runs.display import Note
-from ubi_ray.runs.job import Job
+from ubi_ray.runs.log import RunLog
+from ubi_ray.runs.workspace import Workspace
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.layout import Opened
 from ubi_ray.tables.spills import Spill
@@ -15,6 +16,7 @@ from ubi_ray.tables.staging import Excerpt, Receipt, Staged
 
 
 def _write(shard_id: ShardId, staged: Staged, note: Note) -> Receipt:
+    """Stage one shard's pieces of the table. The first shard reports progress for them all."""
     with progress.heard_by(note if shard_id.number == 0 else lambda _: None):
         return staged.write(*shard_id)
 
@@ -23,20 +25,36 @@ def _refine(shard_id: ShardId, staged: Staged) -> dict[int, list[Spill]]:
     return staged.refine(*shard_id)
 
 
-def _in_buckets(job: Job, staged: Staged) -> Staged:
+def _in_buckets(workspace: Workspace, staged: Staged) -> Staged:
+    """Return the staged table with its rows grouped by bucket, and not only by band."""
     if staged.bands.step == 1 or not staged.spills:
         return staged
-    loads = dict(item for each in job.pool.shard_ids.map(_refine, staged) for item in each.items())
+    loads = dict(
+        item for each in workspace.pool.shard_ids.map(_refine, staged) for item in each.items()
+    )
     staged.spills[0].file.parent.remove()
     return replace(staged, spills=[spill for number in sorted(loads) for spill in loads[number]])
 
 
-def stage(job: Job, table: Opened, name: str, excerpt_size: int = 0) -> tuple[Staged, Receipt]:
-    """Check and regroup a table. Its faults are returned, so that later checks can add theirs."""
-    mark = {"point": ".", "comma": ",", None: None}[job.settings.decimal]
-    staged = Staged(*table, job.scratch / name, job.buckets, mark, excerpt_size)
-    receipts = job.pool.shard_ids.map(_write, staged, Note(job.note))
-    staged = _in_buckets(job, replace(staged, spills=[s for each in receipts for s in each.spills]))
+def stage(
+    workspace: Workspace,
+    log: RunLog,
+    table: Opened,
+    name: str,
+    decimal: str | None = None,
+    excerpt_size: int = 0,
+) -> tuple[Staged, Receipt]:
+    """Check a table's rows and deal them into buckets, in the scratch folder `name`.
+
+    Faults are returned in the receipt and not raised, so that later checks can add theirs. So is a
+    sample of about `excerpt_size` rows. `decimal` is "point", "comma", or None to detect it.
+    """
+    mark = {"point": ".", "comma": ",", None: None}[decimal]
+    staged = Staged(*table, workspace.scratch / name, workspace.buckets, mark, excerpt_size)
+    receipts = workspace.pool.shard_ids.map(_write, staged, log.remote_listener())
+    staged = _in_buckets(
+        workspace, replace(staged, spills=[s for each in receipts for s in each.spills])
+    )
     rows = dict(sorted(item for receipt in receipts for item in receipt.rows.items()))
     periods = {label: at for receipt in receipts[::-1] for label, at in receipt.periods.items()}
     findings = Findings.merged(receipt.findings for receipt in receipts)

@@ -1,44 +1,35 @@
-"""Work on a pool of shards: starting it, timing its steps and saying how it goes."""
+"""A command's settings, log and pool of shards. Only a command holds a job."""
 
 import tempfile
 import time
 from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from ubi_ray.cluster.pool import Pool, ShardId
+from ubi_ray.cluster.pool import ShardId
 from ubi_ray.cluster.runtime import BUCKET_BYTES, open_pool
-from ubi_ray.compute import progress
 from ubi_ray.errors import InputError
 from ubi_ray.options.parsing import is_frame
-from ubi_ray.options.values import Settings
-from ubi_ray.runs import display
-from ubi_ray.runs.display import log
-from ubi_ray.tables.findings import Findings
+from ubi_ray.options.settings import Settings
+from ubi_ray.runs.log import RunLog
+from ubi_ray.runs.workspace import Workspace
 from ubi_ray.tables.frames import spooled
 from ubi_ray.tables.source import Source
 from ubi_ray.tables.storage import Location
 
-Answer = TypeVar("Answer")
-Arguments = ParamSpec("Arguments")
-
 
 class Job:
-    """Work on a pool, with somewhere to put passing files."""
+    """One call of a command, which opens its inputs and then calls `start` to get a `workspace`."""
 
-    pool: Pool
-    buckets: int
+    workspace: Workspace
 
     def __init__(self, settings: Settings, work: Location, stack: ExitStack) -> None:
+        """Begin a job that works under the folder `work`, and that ends when `stack` closes."""
         self.settings, self._stack = settings, stack
         self.scratch = work / f"scratch-{time.time_ns()}"
-        self.assumptions: list[str] = []
-        self.notices: list[str] = []
-        self.counts: dict[str, int] = {}
-        self.seconds: dict[str, float] = {}
-        self.note = self.scratch / "progress.json"  # where workers say how far they are
+        self.log = RunLog(self.scratch)
         stack.enter_context(threadpool_limits(1, "blas"))  # our matrices are too thin to gain
 
     def at_end(self, action: Callable[[], object]) -> None:
@@ -46,85 +37,47 @@ class Job:
         self._stack.callback(action)
 
     def locate(self, path: Any) -> Location:
-        return Location.of(path, self.settings.s3_endpoint)
+        """Return the location of a path, on disk or in the job's S3 store."""
+        return Location.of(path, self.settings.cluster.s3_endpoint)
 
     def source(self, table: Any, what: str) -> Source:
-        """Open an input: a path, or a table in memory."""
+        """Open a path or a table in memory. `what` is "policies", "claims" or "drivers"."""
         if is_frame(table):
             return spooled(table, f"the {what} DataFrame", self.scratch / f"given-{what}")
-        location, settings = self.locate(table), self.settings
+        location, files = self.locate(table), self.settings.files
         name = "the built-in portfolio" if self.scratch.parent.holds(location) else ""
-        sheet = settings.claims_sheet if what == "claims" else settings.sheet
-        return Source.at(location, settings.encoding, name, sheet)
+        sheet = files.claims_sheet if what == "claims" else files.sheet
+        return Source.at(location, files.encoding, name, sheet)
 
-    def start(self, size: float, shared: Collection[Location]) -> None:
-        """Open the pool for an input of `size` bytes, and check that it sees the `shared` files."""
-        settings = self.settings
-        with self.step("start", "Starting", quietly=True):
-            self.pool = self._stack.enter_context(
-                open_pool(settings.workers, settings.address, settings.wait, size)
+    def start(self, size: float, shared: Collection[Location], buckets: int = 0) -> None:
+        """Open the pool for an input of `size` bytes, and check that it sees the `shared` files.
+
+        The number of buckets follows from the size, unless it is given.
+        """
+        cluster = self.settings.cluster
+        with self.log.step("start", "Starting", quietly=True):
+            pool = self._stack.enter_context(
+                open_pool(cluster.workers, cluster.address, cluster.wait, size)
             )
-            for unseen in self.pool.shard_ids.map(_unseen, list(shared)):
+            for unseen in pool.shard_ids.map(_first_unseen, list(shared)):
                 if unseen:
                     raise InputError(
                         f"{unseen}: a worker cannot see it, so the nodes do not share this "
                         "storage. Put the input and --out on s3://, where every node can reach "
                         "them."
                     )
-        self.buckets = self.pool.shards * int(1 + size // (self.pool.shards * BUCKET_BYTES))
-
-    def each_bucket(
-        self,
-        function: Callable[Concatenate[int, Arguments], Answer],
-        /,
-        *args: Arguments.args,
-        **kwargs: Arguments.kwargs,
-    ) -> list[Answer]:
-        """Call a function for every bucket, in the shard that owns it."""
-        answers = self.pool.shard_ids.map(_for_buckets, self.buckets, function, args, kwargs)
-        return [answers[b % len(answers)][b // len(answers)] for b in range(self.buckets)]
-
-    @contextmanager
-    def step(self, name: str, title: str, quietly: bool = False) -> Iterator[None]:
-        """Time a step and show its progress. A quiet one is not announced."""
-        self.note = self.scratch / f"progress-{time.time_ns()}.json"
-        meter, began = display.Meter(title, self.note), time.perf_counter()
-        if not quietly:
-            log.info(title)
-        with display.shown.get()(meter), progress.heard_by(meter):
-            yield
-        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - began
-
-    def notice(self, text: str) -> None:
-        if text not in self.notices:
-            self.notices.append(text)
-            log.warning(text)
-
-    def assume(self, text: str) -> None:
-        if text not in self.assumptions:
-            self.assumptions.append(text)
-
-    def accept(self, findings: Findings) -> None:
-        """Stop on faults, or else record the notices and counts."""
-        findings.raise_faults()
-        for text in sorted(findings.notices):
-            self.notice(text)
-        self.counts |= {what: int(n) for what, n in sorted(findings.counts.items()) if n}
+        buckets = buckets or pool.shards * int(1 + size // (pool.shards * BUCKET_BYTES))
+        self.workspace = Workspace(pool, buckets, self.scratch)
 
 
 @contextmanager
-def passing(settings: Settings) -> Iterator[Job]:
-    """A job that keeps nothing, and works in a temporary folder on this machine."""
+def temporary_job(settings: Settings) -> Iterator[Job]:
+    """Yield a job that keeps nothing, and works in a temporary folder on this machine."""
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="ubi-ray-"))
         yield Job(settings, Location.of(folder), stack)
 
 
-def _unseen(_: ShardId, locations: list[Location]) -> str | None:
+def _first_unseen(_: ShardId, locations: list[Location]) -> str | None:
+    """Return the first location that does not exist as this shard sees it, if there is one."""
     return next((location.url for location in locations if not location.exists()), None)
-
-
-def _for_buckets(
-    shard_id: ShardId, buckets: int, function: Callable[..., Any], args: Any, kwargs: Any
-) -> list[Any]:
-    return [function(bucket, *args, **kwargs) for bucket in shard_id.share_of(buckets)]

@@ -1,4 +1,4 @@
-"""One run of a command: its inputs, its folder and its checkpoint."""
+"""One run of a command: its inputs, folder, summary and checkpoint. Only a command holds it."""
 
 import errno
 import hashlib
@@ -9,13 +9,14 @@ from typing import Any
 
 import ubi_ray
 from ubi_ray.errors import InputError, RunError
+from ubi_ray.options.declaration import flag
 from ubi_ray.options.parsing import is_frame
-from ubi_ray.options.settings import flag
-from ubi_ray.options.values import Settings
+from ubi_ray.options.settings import Settings
 from ubi_ray.runs.display import log
 from ubi_ray.runs.folder import FORMAT_VERSION, RunFolder
 from ubi_ray.runs.job import Job
-from ubi_ray.runs.summary import Header, Input, Section, Summary, plain
+from ubi_ray.runs.sections import Section, plain
+from ubi_ray.runs.summary import Header, Input, Summary
 from ubi_ray.tables import outputs
 from ubi_ray.tables.source import Source
 from ubi_ray.tables.storage import Location
@@ -59,23 +60,31 @@ class Run(Job):
             ubi_ray.__version__,
             settings.command,
             dict(settings.recorded),
-            *(self.inputs, self.assumptions, self.notices, self.counts, self.seconds),
+            self.inputs,
+            *(self.log.assumptions, self.log.notices, self.log.counts, self.log.seconds),
             workers,
         )
 
     @property
     def summary(self) -> Summary:
-        return replace(self._sections, header=self._header(self.pool.workers))
+        """The header and the sections that have been recorded so far."""
+        return replace(self._sections, header=self._header(self.workspace.pool.workers))
 
-    def record(self, section: Section) -> None:
-        self._sections = self._sections.plus(section)
+    def record(self, *sections: Section | None) -> None:
+        """Add what a stage returned to the summary. None is passed over."""
+        for section in filter(None, sections):
+            self._sections = self._sections.plus(section)
 
     @property
     def resumed(self) -> bool:
+        """Whether this run goes on from the checkpoint of an unfinished one."""
         return self._checkpoint is not None
 
     def source(self, table: Any, what: str, may_rewrite: Collection[str] = ()) -> Source:
-        """Open an input: a path or a DataFrame."""
+        """Open an input and record it. Refuse one that the results would replace.
+
+        An input may lie in those entries of `--out` that the run writes again, `may_rewrite`.
+        """
         if not is_frame(table):
             location = self.locate(table)
             if location.holds(self.folder.out):
@@ -104,26 +113,31 @@ class Run(Job):
             self._sections = Summary.from_json(self._checkpoint["summary"])
             before, self.saved = self._sections.header, Saved(**self._checkpoint["saved"])
             _check_unchanged(before, self._header(0))
-            self.assumptions, self.notices = before.assumptions, before.notices
-            self.counts, self.seconds = before.counts, before.seconds
+            self.log.assumptions, self.log.notices = before.assumptions, before.notices
+            self.log.counts, self.log.seconds = before.counts, before.seconds
             log.info("Resuming after: %s.", ", ".join(self.saved.finished) or "the start")
         inputs = [file.location for source in self._sources for file in source.files[:1]]
-        self.start(size, [self.folder.work / "owner.json", *inputs])
-        self.buckets = self.saved.buckets = self.saved.buckets or self.buckets
+        self.start(size, [self.folder.work / "owner.json", *inputs], self.saved.buckets)
+        self.saved.buckets = self.workspace.buckets
         self.save()
 
     def save(self) -> None:
+        """Write the checkpoint."""
         self.folder.save_checkpoint({"summary": self.summary.to_json(), "saved": plain(self.saved)})
 
     def needs(self, stage: str) -> bool:
+        """Return whether a stage has yet to run. It may have finished before a resume."""
         return stage not in self.saved.finished
 
-    def finished(self, stage: str) -> None:
+    def finished(self, stage: str, *sections: Section | None) -> None:
+        """Record a stage's sections, and checkpoint it so that a resumed run does not repeat it."""
+        self.record(*sections)
         self.saved.finished.append(stage)
         self.save()
 
     def publish(self) -> Summary:
-        for name in _WITH_CSV if self.settings.csv else ():
+        """Move the results into `--out`, with any CSV copies, and return their summary."""
+        for name in _WITH_CSV if self.settings.run.csv else ():
             if (self.results / name).exists():
                 outputs.write_csv(
                     outputs.read_batches(self.results / name), self.results / f"{name}.csv"
@@ -135,6 +149,7 @@ class Run(Job):
 
 
 def _check_unchanged(before: Header, now: Header) -> None:
+    """Refuse to resume if the command, an input or an option that shapes results has changed."""
     names = (before.options.keys() & now.options.keys()) - _INCIDENTAL
     changes = [flag(name) for name in sorted(names) if before.options[name] != now.options[name]]
     changes += [each.name for each in now.inputs if each not in before.inputs]
@@ -147,14 +162,14 @@ def _check_unchanged(before: Header, now: Header) -> None:
 
 @contextmanager
 def running(settings: Settings, writes: Collection[str]) -> Iterator[Run]:
-    """A run that may write these entries into --out. Bad input leaves nothing behind."""
-    copies = [f"{name}.csv" for name in writes if name in _WITH_CSV and settings.csv]
+    """Yield a run that may write these entries into --out. Bad input leaves nothing behind."""
+    copies = [f"{name}.csv" for name in writes if name in _WITH_CSV and settings.run.csv]
     copies += ["offers.csv"] if "plan.csv" in copies else []
-    out = Location.of(settings.out, settings.s3_endpoint)
-    folder, checkpoint = RunFolder(out, [*writes, *copies], settings.overwrite), None
+    out = Location.of(settings.run.out, settings.cluster.s3_endpoint)
+    folder, checkpoint = RunFolder(out, [*writes, *copies], settings.run.overwrite), None
     try:
-        checkpoint = folder.claim(settings.resume)
-        if settings.resume and not checkpoint:
+        checkpoint = folder.claim(settings.run.resume)
+        if settings.run.resume and not checkpoint:
             log.info(
                 "There is no unfinished run in %s, so this one starts from the beginning.", out
             )

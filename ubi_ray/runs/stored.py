@@ -8,12 +8,13 @@ import pyarrow.compute as pc
 
 from ubi_ray.compute.arrays import Bools, Floats
 from ubi_ray.errors import InputError
-from ubi_ray.experiment import pilot
-from ubi_ray.pricing import problem
+from ubi_ray.pricing import constraints, problem
+from ubi_ray.pricing.constraints import Constraints
 from ubi_ray.runs.folder import SUMMARY, read_versioned
-from ubi_ray.runs.rules import Rules
-from ubi_ray.runs.summary import Planned, Span, Summary
+from ubi_ray.runs.sections import Planned, Span
+from ubi_ray.runs.summary import Summary
 from ubi_ray.tables import outputs
+from ubi_ray.tables.drivers import DriverColumns
 from ubi_ray.tables.staging import numbers
 from ubi_ray.tables.storage import Location
 
@@ -24,6 +25,8 @@ class DamagedRun(InputError):
 
 @dataclass(frozen=True)
 class StoredRun:
+    """A run's folder and summary, with the two sections that every run with a plan has."""
+
     folder: Location
     summary: Summary
     planned: Planned
@@ -31,6 +34,7 @@ class StoredRun:
 
     @classmethod
     def at(cls, folder: Location) -> "StoredRun":
+        """Open the run in a folder. Raise InputError if it is damaged or has no finished plan."""
         content = read_versioned(folder / SUMMARY, "a finished run")
         if "shadow_prices" not in content:
             raise InputError(f"{folder}: has no plan. Name a run of optimize, reprice or demo.")
@@ -45,34 +49,50 @@ class StoredRun:
         return cls(folder, summary, summary.planned, summary.span)
 
     @property
-    def rules(self) -> Rules:
-        return Rules.of(self.summary.settings, self.span.on_menu)
+    def constraints(self) -> Constraints:
+        """The constraints under which the plan was made."""
+        settings = self.summary.settings
+        return Constraints.of(settings.spending, settings.rules, settings.lapses, self.span.on_menu)
 
     def by_limit(self, total: list[float], by_segment: dict[str, list[float]]) -> Floats:
-        """Budget, spend or shadow prices: the total's, then each segment's."""
-        return np.array([total, *(by_segment[segment] for segment in self.rules.segments)], float)
+        """Return the total's figures by period and then each segment's, as (limits, periods)."""
+        return np.array(
+            [total, *(by_segment[segment] for segment in self.constraints.segments)], float
+        )
 
     @property
     def shadow_prices(self) -> Floats:
+        """The shadow price of each budget, as (limits, periods)."""
         return self.by_limit(self.planned.shadow_prices, self.planned.segment_shadow_prices)
 
     def discounts(self, plan: pa.Table) -> Floats:
+        """Return the discounts in some rows of plan/, as (periods, drivers)."""
         return np.array(
-            [numbers(plan, f"discount_{t + 1}") for t in range(self.rules.terms.horizon)]
+            [numbers(plan, f"discount_{t + 1}") for t in range(self.constraints.terms.horizon)]
         )
 
     def drivers(self, table: pa.Table, plan: pa.Table) -> tuple[Floats, Bools]:
-        """The drivers matrix as solved, with the draws as given; and who was drawn."""
-        drivers, drawn = self.rules.apply(table), np.zeros(len(table), bool)
+        """Return the drivers matrix that was solved, and who was in the pilot.
+
+        `table` and `plan` are matching rows of drivers/ and plan/. The holdout and the pilot narrow
+        the matrix's limits as they did then.
+        """
+        drivers, drawn = (
+            self.constraints.drivers_matrix(DriverColumns(table)),
+            np.zeros(len(table), bool),
+        )
         if "holdout" in plan.column_names:
-            pilot.hold_out(drivers, plan["holdout"].to_numpy().astype(bool))
+            constraints.hold_at_floor(drivers, plan["holdout"].to_numpy().astype(bool))
         if "pilot" in plan.column_names:
             drawn = plan["pilot"].to_numpy().astype(bool)
             limits = drivers[problem.FIRST_FLOOR], drivers[problem.FIRST_CAP]
-            pilot.fix(drivers, drawn, numbers(plan, "discount_1").clip(*limits))
+            constraints.fix_first_discount(
+                drivers, drawn, numbers(plan, "discount_1").clip(*limits)
+            )
         return drivers, drawn
 
     def row(self, table: str, driver_id: str) -> pa.Table:
+        """Return one driver's row of a result table, or raise InputError if they are not in it."""
         for batch in outputs.read_batches(self.folder / table):
             if len(found := batch.filter(pc.equal(batch["driver_id"], driver_id))):
                 return found

@@ -30,7 +30,7 @@ Columns = dict[str, Any]
 
 
 def draw_features(count: int, rng: np.random.Generator) -> Columns:
-    """The 50 columns before the claims. Harsh events are each driver's usual rate, not rounded."""
+    """Return the 50 feature columns. Harsh events are each driver's usual rate, not rounded."""
 
     def pick(shares: dict[str, float]) -> NDArray[np.str_]:
         return rng.choice(list(shares), count, p=list(shares.values()))
@@ -74,7 +74,7 @@ def draw_features(count: int, rng: np.random.Generator) -> Columns:
 
 
 def true_risk(columns: Columns) -> tuple[Floats, Floats]:
-    """Each driver's chance of a claim in a full year, and its expected cost."""
+    """Return each driver's chance of a claim in a full year, and its expected cost."""
 
     def relative(*names: str) -> Floats:
         return np.log(sum(columns[n] for n in names) / sum(_EVENTS[n] for n in names) + 0.05)
@@ -99,7 +99,7 @@ def true_risk(columns: Columns) -> tuple[Floats, Floats]:
 
 
 def draw_claims(columns: Columns, rng: np.random.Generator) -> Columns:
-    """The last two columns."""
+    """Draw each driver's number of claims and their cost, and return those two columns."""
     probability, severity = true_risk(columns)
     counts = rng.poisson(-np.log1p(-probability.clip(max=0.999)) * columns["Duration"] / 365)
     amounts = (counts > 0) * severity * rng.gamma(1.5, 1 / 1.5, len(counts))

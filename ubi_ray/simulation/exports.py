@@ -15,13 +15,14 @@ _PILOT = (0.0, 0.0, 0.0, 0.0, 0.05, 0.1, 0.2, 0.2)  # evenly likely
 
 
 def _chunks(drivers: int, seed: int) -> Iterator[tuple[list[str], Columns, np.random.Generator]]:
+    """Yield the ids, features and random generator of some drivers at a time."""
     for first in range(0, drivers, _CHUNK):
         count, rng = min(_CHUNK, drivers - first), np.random.default_rng([seed, first])
         yield [f"D{first + k + 1:08}" for k in range(count)], draw_features(count, rng), rng
 
 
 def first_year(drivers: int, seed: int, as_drivers: bool) -> Iterator[pa.Table]:
-    """A year with no programme: a policy table, or a drivers table of the true risks.
+    """Yield the parts of a year with no programme: a policy table, or with `as_drivers` the truth.
 
     A scenario draws the premiums, responses and persistences, so here they are all 1.
     """
@@ -35,7 +36,7 @@ def first_year(drivers: int, seed: int, as_drivers: bool) -> Iterator[pa.Table]:
 
 
 def simulated_history(drivers: int, periods: int, seed: int) -> Iterator[pa.Table]:
-    """Tables of some drivers each. Past years had a pilot, and this year's discounts are blank."""
+    """Yield the parts of a policy table with a pilot in each year but the last."""
     for names, usual, rng in _chunks(drivers, seed):
         count = len(names)
         premium = rng.uniform(600, 1000, count)

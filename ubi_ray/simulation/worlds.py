@@ -2,81 +2,27 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy.special import ndtri
 
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.model.dynamics import Channel, Retention, dose
+from ubi_ray.model.dynamics import Channel, dose
 
 Draw = Callable[[str], Floats]  # a uniform number for each driver, fixed by its purpose
-Range = tuple[float, float]
-
-
-class Scenario(NamedTuple):
-    """Ranges to draw each driver's parameters from. None keeps those of the user's table."""
-
-    response: Range | None
-    persistence: Range | None
-    premium: Range | None
-    unresponsive: float = 0.0
-    unresponsive_segment: float = 0.0
-    gaming: float = 0.0
-    saturation: float | None = None
-    lapse: float | None = None
-    lapse_response: float | None = None
-
-    def premiums(self, own: Floats | None, draw: Draw) -> Floats:
-        return _drawn(self.premium, own, draw("premium"))
-
-    def marks(self, draw: Draw) -> Floats:
-        """Features by drivers: one that is 1 in the unresponsive segment, if there is such."""
-        marked = draw("segment") < self.unresponsive_segment
-        return np.array([marked], np.float32)[: bool(self.unresponsive_segment)]
-
-    def conduct(self, own: dict[str, Channel], saturation: Floats, draw: Draw) -> "Conduct":
-        responds = (draw("responds") >= self.unresponsive) & ~self.marks(draw).any(axis=0)
-        shown = [
-            each._replace(
-                response=responds * _drawn(self.response, each.response, draw(f"{name} response")),
-                persistence=_drawn(self.persistence, each.persistence, draw(f"{name} persistence")),
-            )
-            for name, each in own.items()
-        ]
-        real = [each._replace(response=(1 - self.gaming) * each.response) for each in shown]
-        return Conduct(shown, real, _stated(self.saturation, saturation))
-
-    def retention(self, own: Retention) -> Retention:
-        return Retention(_stated(self.lapse, own.lapse), _stated(self.lapse_response, own.response))
-
-
-def _stated(value: float | None, own: Floats) -> Floats:
-    return own if value is None else np.full(len(own), value)
-
-
-def _drawn(ends: Range | None, own: Floats | None, uniform: Floats) -> Floats:
-    return np.asarray(own) if ends is None else ends[0] + (ends[1] - ends[0]) * uniform
-
-
-SCENARIOS = {
-    "a": Scenario((1, 1.5), (0.1, 0.5), (600, 1000)),
-    "b": Scenario((1, 3), (0.1, 0.5), (600, 1000)),
-    "c": Scenario((1, 1.5), (0.3, 0.7), (600, 1000)),
-    "d": Scenario((1, 1.5), (0.1, 0.5), (1000, 1400)),
-    "placebo": Scenario((0, 0), (0.1, 0.5), (600, 1000)),
-}
 
 
 @dataclass
 class Conduct:
-    """What discounts move, as it shows and as it really is. The two part where drivers game."""
+    """The states that discounts move, as they are `shown` and `real`. Gaming makes them differ."""
 
     shown: list[Channel]
     real: list[Channel]
     saturation: Floats
 
     def advance(self, discounts: Floats) -> None:
+        """Move every state on by one period, under these discounts."""
         doses = dose(discounts, self.saturation)
         self.shown, self.real = (
             [each._replace(state=each.advance(doses).state.clip(0)) for each in channels]
@@ -85,25 +31,27 @@ class Conduct:
 
 
 class World(Protocol):
+    """The link from drivers' conduct to their true risk, and to what an insurer sees of it."""
+
     conduct: Conduct
 
     def truth(self) -> Floats:
-        """True probability and severity: channels by drivers."""
+        """Return the true claim probability and severity, as (2, drivers)."""
 
     def observe(self, period: int) -> Floats:
-        """The scores that the insurer sees now."""
+        """Return the scores that the insurer sees in this period, as (2, drivers)."""
 
     def features(self, period: int) -> Floats:
-        """What those scores were made from: features by drivers."""
+        """Return the features that those scores were made from, as (features, drivers)."""
 
 
 def _noise(size: float, uniform: Floats) -> Floats:
-    """A factor with a mean of 1."""
+    """Return log-normal factors with a mean of 1, whose logs have the standard deviation `size`."""
     return np.exp(size * ndtri(uniform) - size**2 / 2)
 
 
 def claims(truth: Floats, period: int, draw: Draw) -> Floats:
-    """Whether each driver claimed, and for how much."""
+    """Draw whether each driver claims, and their exponential amount, as (2, drivers)."""
     claimed = draw(f"claim {period}") < truth[0]
     return np.array([claimed, claimed * truth[1] * -np.log(draw(f"amount {period}"))])
 
@@ -139,7 +87,7 @@ class TelematicsWorld:
     """
 
     conduct: Conduct
-    true_risk: Callable[[Floats], Floats]  # at some levels
+    true_risk: Callable[[Floats], Floats]  # from each driver's level of harsh events
     scores: Callable[[Floats], Floats]  # likewise
     measured: Callable[[Floats], Floats]  # likewise, drivers by features
     noise: float
@@ -155,4 +103,5 @@ class TelematicsWorld:
         return self.measured(self._seen(period)).T
 
     def _seen(self, period: int) -> Floats:
+        """Return each driver's level of harsh events as it is measured in this period."""
         return self.conduct.shown[0].state * _noise(self.noise, self.draw(f"noise {period}"))

@@ -8,7 +8,8 @@ import pyarrow as pa
 
 from ubi_ray.risk.trained import Feature
 from ubi_ray.runs import model_folder
-from ubi_ray.runs.run import Run
+from ubi_ray.runs.log import RunLog
+from ubi_ray.runs.workspace import Workspace
 from ubi_ray.stages.records import Encoded, PolicyTable
 from ubi_ray.tables import outputs
 from ubi_ray.tables.findings import Findings
@@ -18,17 +19,22 @@ from ubi_ray.tables.storage import Location
 
 
 def encode(
-    run: Run,
+    workspace: Workspace,
+    log: RunLog,
     table: PolicyTable,
     features: Sequence[Feature],
     by_id: bool,
     new_model: Location | None,
 ) -> Encoded:
-    """A `new_model` folder is told which drivers will train it."""
-    folder = run.scratch / "encoded"
-    with run.step("encode", "Encoding the features", quietly=True):
-        answers = run.each_bucket(_encode, table.policies, features, by_id, folder, new_model)
-    run.accept(Findings.merged(findings for _, findings in answers))
+    """Write each bucket's features and claims as numbers, and return where they are.
+
+    Rows are known by their driver's id if `by_id`, and otherwise by their features. If they are to
+    train a model in the folder `new_model`, their keys are stored there.
+    """
+    folder = workspace.scratch / "encoded"
+    with log.step("encode", "Encoding the features", quietly=True):
+        answers = workspace.each_bucket(_encode, table.policies, features, by_id, folder, new_model)
+    log.accept(Findings.merged(findings for _, findings in answers))
     files = [outputs.part(folder, bucket) for bucket, (rows, _) in enumerate(answers) if rows]
     return Encoded(files, len(features))
 
@@ -41,6 +47,7 @@ def _encode(
     folder: Location,
     new_model: Location | None,
 ) -> tuple[int, Findings]:
+    """Write one bucket's file, and return its number of rows and its counts of odd values."""
     rows, counts = policies.rows(bucket, features=True), Counter[str]()
     matrix = model_folder.encode(rows.table, features, counts)
     keys = rows.table[KEY].to_numpy() if by_id else model_folder.fingerprints(matrix)

@@ -1,16 +1,18 @@
-"""What the history's random discounts did: `effects.csv`, and a verdict."""
+"""Evaluating a history's random discounts: the table of their effects, and a verdict."""
 
 from dataclasses import asdict, replace
 
 import pyarrow as pa
 
+from ubi_ray.causal import evaluation
 from ubi_ray.errors import InputError
-from ubi_ray.experiment import evaluation
-from ubi_ray.runs import sayings
-from ubi_ray.runs.run import Run
-from ubi_ray.runs.summary import EffectRow, Evaluated, SizeRows, plain
+from ubi_ray.lapse.rate import measure_lapse_rate
+from ubi_ray.runs.log import RunLog
+from ubi_ray.runs.sections import EffectRow, Evaluated, SizeRows, plain
+from ubi_ray.stages import messages
 from ubi_ray.stages.records import Histories, PolicyTable
 from ubi_ray.tables import outputs
+from ubi_ray.tables.storage import Location
 
 _COLUMNS = pa.schema(
     [
@@ -22,6 +24,7 @@ _COLUMNS = pa.schema(
 
 
 def no_trial(name: str, why: str) -> InputError:
+    """Return the error that table `name` has no trial, with the ways to start one."""
     return InputError(
         f"{name}: has no trial to evaluate, since {why}. To start one, plan with --holdout 10% or "
         "--pilot 25%, pay those discounts, add the next period's rows, and name that run with "
@@ -30,33 +33,37 @@ def no_trial(name: str, why: str) -> InputError:
     )
 
 
-def evaluate(run: Run, table: PolicyTable, histories: Histories) -> None:
-    with run.step("evaluate", "Comparing the drivers who drew a discount with those who did not"):
-        found = evaluation.evaluate(histories.panels)
-    for place, _ in found.uniform_trials:
-        run.notice(sayings.uniform_trial(histories.labels[place]))
+def evaluate(log: RunLog, table: PolicyTable, histories: Histories, file: Location) -> Evaluated:
+    """Write the trials' effects to a CSV file, and return them with the verdict."""
+    with log.step("evaluate", "Comparing the drivers who drew a discount with those who did not"):
+        found = evaluation.evaluate_trials(
+            histories.panels, measure_lapse_rate(histories.panels).periods
+        )
+    for place, _ in found.single_arm_trials:
+        log.notice(messages.single_arm_trial(histories.labels[place]))
     if not found.effects:
         raise no_trial(table.name, "no random discount has both a control group and a next period")
     if found.imbalances:
-        traits = ", ".join(each.trait for each in found.imbalances)
-        run.notice(
+        traits = ", ".join(each.covariate for each in found.imbalances)
+        log.notice(
             f"The arms differ beforehand by more than chance allows, in {traits}. The discounts "
             "may not have been drawn at random, and then these effects are not to be trusted."
         )
-    if found.carried:
-        run.notice(
+    if found.carried_rows:
+        log.notice(
             "The control group keeps the same drivers, so its later periods show the effect of all "
             "the discounts since it began."
         )
-    if found.uncontrolled:
-        run.counts["rows of trials with no control group, left out"] = found.uncontrolled
+    if found.uncontrolled_rows:
+        log.counts["rows of trials with no control group, left out"] = found.uncontrolled_rows
 
     def row(effect: evaluation.Effect) -> EffectRow:
+        """Return an effect as the summary stores it, with its period's label."""
         label = "all" if effect.period is None else histories.labels[effect.period]
         return replace(EffectRow(**asdict(effect)), period=label)
 
     effects, verdict = list(map(row, found.effects)), found.verdict
     by_size = [SizeRows(s.least, s.most, s.mean, list(map(row, s.effects))) for s in found.by_size]
     rows = [plain(each) | {"period": str(each.period)} for each in effects]
-    outputs.write_csv([pa.Table.from_pylist(rows, _COLUMNS)], run.results / "effects.csv")
-    run.record(Evaluated(verdict.finding, verdict.more_rows, verdict.hoped, effects, by_size))
+    outputs.write_csv([pa.Table.from_pylist(rows, _COLUMNS)], file)
+    return Evaluated(verdict.finding, verdict.more_rows, verdict.target_fall, effects, by_size)

@@ -1,4 +1,4 @@
-"""What one stage hands to the next."""
+"""The records that one stage hands to the next."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,10 +9,10 @@ import pyarrow as pa
 from ubi_ray.compute.arrays import Floats, Ints
 from ubi_ray.compute.sharded import Sharded
 from ubi_ray.errors import RunError
-from ubi_ray.experiment.panel import Panel
 from ubi_ray.model.dynamics import CHANNELS
+from ubi_ray.model.panel import Panel
+from ubi_ray.runs.sections import AsRead, CarriedColumns
 from ubi_ray.runs.stored import StoredRun
-from ubi_ray.runs.summary import AsRead, Carried
 from ubi_ray.tables import claims, outputs
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.layout import Layout
@@ -26,26 +26,26 @@ DESIGN = ("floor", "offer", "planned", "pilot_chance", "predicted_claimants", "p
 
 
 class Tally(NamedTuple):
-    """Counts of drivers and rows."""
+    """Counts of a policy table's drivers and rows."""
 
     drivers: int
-    latest: int
-    latest_with_discounts: int  # or a zero: anything but a blank
-    discounts_followed: int  # by a later row
-    usable: int
-    claimants: int
-    paid: int
-    long: int
+    latest: int  # rows in the latest period, whose drivers are the ones priced
+    latest_with_discounts: int  # those of them whose discount is not blank
+    discounts_followed: int  # rows with a discount, whose driver has a later row
+    usable: int  # rows that can be trained on
+    claimants: int  # usable rows with a claim
+    paid: int  # those of them with an amount above 0
+    long: int  # rows whose exposure is many periods
 
 
 @dataclass(frozen=True)
 class PolicyTable:
-    """Read and checked."""
+    """A policy table that has been checked and dealt into buckets."""
 
     policies: Policies
     tally: Tally
     features: dict[str, tuple[str, ...] | None]  # those fit to use, each with any labels
-    own_scores: bool
+    own_scores: bool  # whether its own columns give the scores, so that no model is needed
     as_read: AsRead
 
     @property
@@ -59,12 +59,13 @@ class PolicyTable:
 
 @dataclass(frozen=True)
 class Encoded:
-    """The policies as numbers: a file for each bucket with rows."""
+    """The policies as numbers: a file for each bucket with rows, each of `width` features."""
 
     files: list[Location]
     width: int
 
     def matrix(self, table: pa.Table) -> Floats:
+        """Return the features of some encoded rows, as (rows, features)."""
         matrix = np.empty((len(table), self.width), np.float32, order="F")
         for k in range(self.width):
             matrix[:, k] = table[f"x{k}"].to_numpy()
@@ -75,12 +76,12 @@ class Encoded:
 class Scores:
     """Where a row's scores come from: the user's own columns first, then the model."""
 
-    modelled: Location | None
-    severity: float | None  # one for all
+    modelled: Location | None  # the folder of the model's scores
+    severity: float | None  # one for all, wherever there is no other
     own_first: bool = True
 
     def of(self, bucket: int, rows: Rows) -> Floats:
-        """Channels by rows."""
+        """Return the claim probability and severity of a bucket's rows, as (2, rows)."""
         scores = np.full((2, len(rows.table)), np.nan)
         if self.modelled:
             folder, scored = self.modelled / f"bucket={bucket}", np.zeros(len(rows.table), bool)
@@ -111,7 +112,7 @@ class EarlierRun:
     def rows(
         self, bucket: int, policies: Staged, rows: Rows, findings: Findings
     ) -> tuple[pa.Table, Ints]:
-        """The run's rows in a bucket, and for each row of the policies its driver's, or -1."""
+        """Return the run's rows in a bucket, and each policy row's index among them, or -1."""
         own = self.first.read(bucket)
         owners = claims.owners(self.first, own, policies, rows.table, findings)
         places = np.full(rows.drivers.max(initial=-1) + 1, -1)
@@ -120,6 +121,8 @@ class EarlierRun:
 
 
 class ShardHistory(NamedTuple):
+    """One shard's panel, with what is needed to write its drivers table."""
+
     panel: Panel
     latest: dict[int, pa.Table]  # by bucket, the rows of the drivers who are priced
     priced: dict[int, Ints]  # their places in the panel
@@ -127,10 +130,24 @@ class ShardHistory(NamedTuple):
 
 @dataclass(frozen=True)
 class Histories:
+    """Every shard's history. `panels` are those of `shards`, for the estimators."""
+
     shards: Sharded[ShardHistory]
     panels: Sharded[Panel]
     labels: list[int | str]  # of the panels' periods
 
 
-def carried_by(layout: Layout) -> Carried:
-    return Carried(layout.names_under(AUDIT), tuple(map(part_name, layout.names_under(PART))))
+@dataclass(frozen=True)
+class DriversTable:
+    """A checked drivers table on storage, with a part for each bucket."""
+
+    folder: Location
+    carried: CarriedColumns
+    estimated_here: bool  # whether this run wrote it, and so has already described its response
+
+
+def carried_by(layout: Layout) -> CarriedColumns:
+    """Return the audited columns and the parts of the id, which go from a table to its plan."""
+    return CarriedColumns(
+        layout.names_under(AUDIT), tuple(map(part_name, layout.names_under(PART)))
+    )

@@ -8,11 +8,11 @@ import pyarrow as pa
 
 from ubi_ray.cluster import ray_data
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.errors import InputError
 from ubi_ray.model.dynamics import CHANNELS
+from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.model_folder import StoredModel
-from ubi_ray.runs.run import Run
-from ubi_ray.runs.summary import Calibration, Ratios
+from ubi_ray.runs.sections import Calibration, Ratios
+from ubi_ray.runs.workspace import Workspace
 from ubi_ray.stages.records import Encoded, PolicyTable, Scores
 from ubi_ray.tables import outputs, schema
 from ubi_ray.tables.policies import Policies
@@ -22,45 +22,46 @@ from ubi_ray.tables.storage import Location
 _MISS_WARNING = 0.05
 
 
-def own_scores(run: Run, table: PolicyTable) -> Scores:
-    """Write `scores/` from the user's own columns."""
-    scores = Scores(None, run.settings.severity)
-    if run.settings.model:
-        run.notice("--model was not used, because the table has its own scores.")
-    run.each_bucket(_write, table.policies, scores, run.results / "scores")
+def write_own_scores(
+    workspace: Workspace, log: RunLog, table: PolicyTable, severity: float | None, folder: Location
+) -> Scores:
+    """Write the table's own scores into `folder`, with one `severity` for any row that has none."""
+    scores = Scores(None, severity)
+    workspace.each_bucket(_write, table.policies, scores, folder)
     if "severity" not in table.layout:
-        run.assume(f"Every claimant costs {run.settings.severity:,.0f} (--severity).")
+        log.assume(f"Every claimant costs {severity:,.0f} (--severity).")
     return scores
 
 
 def score(
-    run: Run, table: PolicyTable, encoded: Encoded, model: StoredModel, own_first: bool = True
-) -> Scores:
-    """Write `scores/` from a model."""
-    severity, folder, policies = run.settings.severity, run.folder.work / "scored", table.policies
-    if not (
-        model.has_severity or severity is not None or (own_first and "severity" in table.layout)
-    ):
-        raise InputError(
-            f"--model {run.settings.model}: was trained without amounts. Give --severity X."
-        )
-    scores = Scores(folder, severity, own_first)
-    if not run.needs("score"):
-        return scores
-    with run.step("score", "Scoring every row"):
+    workspace: Workspace,
+    log: RunLog,
+    table: PolicyTable,
+    encoded: Encoded,
+    model: StoredModel,
+    scores: Scores,
+    folder: Location,
+) -> Calibration | None:
+    """Score every row into the folder of `scores`, and write the result table in `folder`.
+
+    Return how they compare with the table's claims, or None if it has none.
+    """
+    assert scores.modelled
+    policies = table.policies
+    with log.step("score", "Scoring every row"):
         predict = partial(_predict, model, encoded, model.levels(policies.labels))
-        ray_data.map_by_bucket(run.pool, encoded.files, predict, folder)
-        sums = np.sum(run.each_bucket(_write, policies, scores, run.results / "scores"), axis=0)
-    _compare_with_claims(run, policies, sums)
-    if severity is not None and model.has_severity:
-        run.notice("--severity was not used, because the model scores severity.")
-    elif severity is not None:
-        run.assume(f"Every claimant costs {severity:,.0f} (--severity).")
-    run.finished("score")
-    return scores
+        ray_data.map_by_bucket(workspace.pool, encoded.files, predict, scores.modelled)
+        sums = np.sum(workspace.each_bucket(_write, policies, scores, folder), axis=0)
+    calibration = _compare_with_claims(log, policies, sums)
+    if scores.severity is not None and model.has_severity:
+        log.notice("--severity was not used, because the model scores severity.")
+    elif scores.severity is not None:
+        log.assume(f"Every claimant costs {scores.severity:,.0f} (--severity).")
+    return calibration
 
 
 def _predict(model: StoredModel, encoded: Encoded, levels: Floats, table: pa.Table) -> pa.Table:
+    """Return the scores of some encoded rows. `levels` shifts the log claim rate of each period."""
     folds, level = model.folds(table["key"].to_numpy()), levels[table["place"].to_numpy()]
     scores = dict(
         zip(CHANNELS, model.load().score(encoded.matrix(table), folds, level), strict=True)
@@ -69,7 +70,10 @@ def _predict(model: StoredModel, encoded: Encoded, levels: Floats, table: pa.Tab
 
 
 def _write(bucket: int, policies: Policies, scores: Scores, folder: Location) -> Floats:
-    """Returns, by period: claimants predicted and actual, then claim cost predicted and actual."""
+    """Write one bucket's scores, and return their sums beside the claims, as (4, periods).
+
+    The sums are claimants predicted and actual, and then claim cost predicted and actual.
+    """
     rows = policies.rows(bucket)
     probability, severity = scores.of(bucket, rows)
     columns = id_columns(rows.table)
@@ -88,16 +92,17 @@ def _write(bucket: int, policies: Policies, scores: Scores, folder: Location) ->
     )
 
 
-def _compare_with_claims(run: Run, policies: Policies, sums: Floats) -> None:
+def _compare_with_claims(log: RunLog, policies: Policies, sums: Floats) -> Calibration | None:
+    """Return predicted over actual claims, with a notice if the latest period's are far out."""
+
     def ratios(column: Floats, period: int | str | None = None) -> Ratios:
         claimants, cost = (p / a if a else None for p, a in column.reshape(2, 2).tolist())
         return Ratios(period=period, claimants=claimants, cost=cost)
 
     if not len(known := np.flatnonzero(sums[1]).tolist()):
-        return
+        return None
     calendar = policies.calendar
     by_period = [ratios(sums[:, place], calendar.label(place)) for place in known if calendar]
-    run.record(Calibration(replace(ratios(sums.sum(axis=1)), by_period=by_period)))
     latest = ratios(sums[:, known[-1]])
     off = [
         f"{ratio:.0%} of actual {name}"
@@ -106,12 +111,15 @@ def _compare_with_claims(run: Run, policies: Policies, sums: Floats) -> None:
     ]
     if off:
         when = f"In {by_period[-1].period}, the latest period with claims," if by_period else "Here"
-        run.notice(f"{when} the models predict {' and '.join(off)}. Savings may be out by as much.")
+        log.notice(f"{when} the models predict {' and '.join(off)}. Savings may be out by as much.")
+    return Calibration(replace(ratios(sums.sum(axis=1)), by_period=by_period))
 
 
-def keep_features(run: Run, table: PolicyTable, model: StoredModel) -> None:
+def keep_features(
+    workspace: Workspace, table: PolicyTable, model: StoredModel, folder: Location
+) -> None:
     """Write the priced drivers' features, from which `explain` works out what made their risk."""
-    run.each_bucket(_keep_features, table.policies, model, run.results / "features")
+    workspace.each_bucket(_keep_features, table.policies, model, folder)
 
 
 def _keep_features(bucket: int, policies: Policies, model: StoredModel, folder: Location) -> None:

@@ -1,6 +1,7 @@
 """Choosing the features, and fitting the risk models."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -9,33 +10,48 @@ import pyarrow as pa
 from ubi_ray.cluster import ray_train
 from ubi_ray.compute import progress
 from ubi_ray.errors import InputError
+from ubi_ray.options.groups import ColumnOptions, FeatureOptions, RiskOptions
 from ubi_ray.risk import fit
 from ubi_ray.risk.trained import Design, Feature, names_harsh_events
 from ubi_ray.runs import model_folder
 from ubi_ray.runs.display import Note
+from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.model_folder import StoredModel
-from ubi_ray.runs.run import Run
-from ubi_ray.runs.summary import ModelFit
+from ubi_ray.runs.sections import ModelFit
+from ubi_ray.runs.workspace import Workspace
 from ubi_ray.stages.records import Encoded, PolicyTable
 from ubi_ray.tables import ids, schema
 from ubi_ray.tables.storage import Location
 
 _DRIFT_WARNING = 0.05
 _LEAST_CLAIMANTS = 10
-_TOO_GOOD, _ENOUGH_TO_JUDGE = 0.8, 100  # a Gini, which is under 0.5 on real books; claimants
+# A Gini above 0.8, on at least 100 claimants, suggests a leak. On real books it is under 0.5.
+_TOO_GOOD, _ENOUGH_TO_JUDGE = 0.8, 100
 
 
-def recipe_for(run: Run, table: PolicyTable, needs_severity: bool) -> fit.Recipe:
-    """What to train, once the table is known to be able to bear it."""
-    settings, tally = run.settings, table.tally
-    with_severity = settings.severity is None and tally.paid >= _LEAST_CLAIMANTS
+@dataclass(frozen=True)
+class TrainingOptions:
+    """The options that shape a new model."""
+
+    risk: RiskOptions
+    features: FeatureOptions
+    columns: ColumnOptions
+    seed: int
+
+
+def recipe_for(
+    log: RunLog, table: PolicyTable, options: TrainingOptions, needs_severity: bool
+) -> fit.Recipe:
+    """Return what to train, or raise InputError if the table has too few claims or no features."""
+    severity, tally = options.columns.severity, table.tally
+    with_severity = severity is None and tally.paid >= _LEAST_CLAIMANTS
     if min(tally.claimants, tally.usable - tally.claimants) < _LEAST_CLAIMANTS:
         raise InputError(
             f"{table.name}: {tally.claimants:,} of {tally.usable:,} rows have a claim. Training "
             f"needs at least {_LEAST_CLAIMANTS} with and {_LEAST_CLAIMANTS} without."
         )
-    if settings.severity is not None and tally.paid >= _LEAST_CLAIMANTS:
-        run.notice(
+    if severity is not None and tally.paid >= _LEAST_CLAIMANTS:
+        log.notice(
             f"--severity replaces the table's {tally.paid:,} claim amounts. Leave it out to model "
             "severity from them."
         )
@@ -46,11 +62,16 @@ def recipe_for(run: Run, table: PolicyTable, needs_severity: bool) -> fit.Recipe
         )
     if not table.features:
         raise InputError(f"{table.name}: has no feature columns to train on. Add some.")
-    design = Design(features_of(table, settings.harsh), paper_recipe=settings.recipe == "paper")
-    return fit.Recipe(design, with_severity, table.policies.periods, settings.tune, settings.seed)
+    design = Design(
+        features_of(table, options.features.harsh), paper_recipe=options.risk.recipe == "paper"
+    )
+    return fit.Recipe(
+        design, with_severity, table.policies.periods, options.risk.tune, options.seed
+    )
 
 
 def features_of(table: PolicyTable, harsh: Sequence[str]) -> tuple[Feature, ...]:
+    """Return the table's features, marking as harsh events those in `harsh` or named like them."""
     numeric = {schema.key(name) for name, labels in table.features.items() if labels is None}
     for name in harsh:
         if schema.key(name) not in numeric:
@@ -65,41 +86,43 @@ def features_of(table: PolicyTable, harsh: Sequence[str]) -> tuple[Feature, ...]
 
 
 def train(
-    run: Run, table: PolicyTable, recipe: fit.Recipe, encoded: Encoded, folder: Location
-) -> StoredModel:
-    if not run.needs("train"):
-        return StoredModel.at(folder)
+    workspace: Workspace,
+    log: RunLog,
+    table: PolicyTable,
+    recipe: fit.Recipe,
+    encoded: Encoded,
+    folder: Location,
+) -> tuple[StoredModel, ModelFit]:
+    """Train the risk models into `folder`, and return them with their held-out metrics."""
     title = f"Training the risk models on {table.tally.usable:,} rows and {encoded.width} features"
-    with run.step("train", title):
-        about = table.policies.labels, "driver_id" in table.layout, folder, Note(run.note)
+    with log.step("train", title):
+        about = table.policies.labels, "driver_id" in table.layout, folder, log.remote_listener()
         on_rows = partial(_fit, recipe, encoded, *about)
-        ray_train.train(run.pool, encoded.files, on_rows, run.scratch)
+        ray_train.train(workspace.pool, encoded.files, on_rows, workspace.scratch)
     metrics = (folder / "metrics.json").read_json()
     if capped := metrics.get("severity", {}).get("capped_claims"):
-        run.counts["large claims, capped for the fit and their excess shared"] = capped
+        log.counts["large claims, capped for the fit and their excess shared"] = capped
     figures = {
         target: {k: v for k, v in metrics[target].items() if not isinstance(v, (list, dict))}
         for target in ("probability", "severity")
         if target in metrics
     }
-    run.record(ModelFit(figures))
     gini, ranked = (metrics["probability"][name] for name in ("gini", "importance"))
     if gini > _TOO_GOOD and table.tally.claimants >= _ENOUGH_TO_JUDGE:
-        run.notice(
+        log.notice(
             f"The model tells who claimed too well for real drivers (Gini {gini:.2f}), mostly from "
             f"{ranked[0]['feature']!r}. If a feature is only known after the period, the saving "
             "is overstated: leave it out with --ignore."
         )
     model = StoredModel.at(folder)
     if abs(excess := np.expm1(model.period_levels[-1][1])) > _DRIFT_WARNING:
-        run.notice(
+        log.notice(
             f"Claim frequency in {model.period_levels[-1][0]} is {abs(excess):.0%} "
             f"{'above' if excess > 0 else 'below'} what the features explain, so one rate for all "
             "periods would be that far out. Scores follow the latest level: check that it will "
             "last, and that its claims are all in."
         )
-    run.finished("train")
-    return model
+    return model, ModelFit(figures)
 
 
 def _fit(
@@ -112,6 +135,7 @@ def _fit(
     table: pa.Table,
     is_first: bool,
 ) -> None:
+    """Fit the models on one training worker's rows. The first worker writes the model folder."""
     if not (usable := table["usable"].to_numpy()).all():
         table = table.filter(usable)
     keys = table["key"].to_numpy()

@@ -3,21 +3,21 @@
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
-from ubi_ray.compute.arrays import Bools, Floats
+from ubi_ray.compute.arrays import Floats
 from ubi_ray.compute.sharded import add_up
 from ubi_ray.errors import InputError, RunError
 from ubi_ray.options.parsing import in_money_by_period
-from ubi_ray.pricing import problem
+from ubi_ray.pricing import constraints, problem
 from ubi_ray.pricing.portfolio.proof import MOST_CELLS, driver_bounds
 from ubi_ray.pricing.portfolio.solution import checked_bound, dual_bound
-from ubi_ray.runs import rules
 from ubi_ray.runs.buckets import stage
-from ubi_ray.runs.job import Job
+from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.stored import StoredRun
+from ubi_ray.runs.workspace import Workspace
 from ubi_ray.tables import schema
+from ubi_ray.tables.drivers import DriverColumns
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.layout import Choices, Opened, open_table
 from ubi_ray.tables.schema import Role
@@ -28,10 +28,12 @@ _CLOSE = 1e-9
 
 
 class Replay(NamedTuple):
+    """Sums over a stored plan's drivers, worked out afresh. They add up over buckets."""
+
     drivers: int
     cost: float
     baseline_cost: float
-    bounds: float
+    bounds: float  # each driver's least cost at the stored shadow prices
     premium: Floats  # in force with no discounts, by limit and period
     spend: Floats
     pilot_spend: float
@@ -40,10 +42,11 @@ class Replay(NamedTuple):
 
 
 def open_tables(stored: StoredRun) -> dict[str, Opened]:
+    """Open a run's drivers/, plan/ and proof/, and check that each has its columns."""
     figures = [
         "premium",
         "expected_saving",
-        *(f"discount_{t + 1}" for t in range(stored.rules.terms.horizon)),
+        *(f"discount_{t + 1}" for t in range(stored.constraints.terms.horizon)),
     ]
     plan = [Role(name, required=True, blanks=False) for name in figures]
     cells = Role(
@@ -65,16 +68,19 @@ def open_tables(stored: StoredRun) -> dict[str, Opened]:
     }
 
 
-def replay(job: Job, stored: StoredRun, tables: dict[str, Opened]) -> Replay:
-    """The run's true sums. Raises InputError if any row breaks a rule."""
-    staged = [stage(job, table, name) for name, table in tables.items()]
+def replay(
+    workspace: Workspace, log: RunLog, stored: StoredRun, tables: dict[str, Opened]
+) -> Replay:
+    """Return the plan's true sums, or raise InputError if any row breaks a rule."""
+    staged = [stage(workspace, log, table, name) for name, table in tables.items()]
     Findings.merged(receipt.findings for _, receipt in staged).raise_faults()
-    answers = job.each_bucket(_replay, stored, *(each for each, _ in staged))
+    answers = workspace.each_bucket(_replay, stored, *(each for each, _ in staged))
     Findings.merged(findings for _, findings in answers).raise_faults()
     return add_up([sums for sums, _ in answers])
 
 
 def _replay(bucket: int, stored: StoredRun, *staged: Staged) -> tuple[Replay, Findings]:
+    """Return one bucket's sums and faults. `staged` is the run's drivers, plan and proof."""
     table, plan, proof = (each.read(bucket).sort_by("driver_id") for each in staged)
     names = table["driver_id"]
     if not (names.equals(plan["driver_id"]) and names.equals(proof["driver_id"])) or len(
@@ -83,11 +89,13 @@ def _replay(bucket: int, stored: StoredRun, *staged: Staged) -> tuple[Replay, Fi
         raise InputError(
             "plan/, proof/ and drivers/ do not each hold the same drivers exactly once."
         )
-    terms, limits, findings = stored.rules.terms, stored.rules.limits, Findings()
+    terms, limits, findings = stored.constraints.terms, stored.constraints.limits, Findings()
     (drivers, drawn), discounts = stored.drivers(table, plan), stored.discounts(plan)
     if problem.is_curved(drivers) and not terms.curved:
         raise InputError("The drivers' responses are curved, but the plan was not made on a menu.")
-    for rule, mask in _broken_rules(stored, table, drivers, discounts).items():
+    filed = stored.planned.by_segment
+    rates = constraints.segment_rates(filed.rates, DriverColumns(table)) if filed else None
+    for rule, mask in constraints.violations(drivers, discounts, terms, rates, _CLOSE).items():
         for t, wrong in enumerate(mask):
             staged[1].fault(findings, plan, wrong, f"discount_{t + 1}", rule)
     costs, without = (problem.costs(drivers, each, terms) for each in (discounts, 0 * discounts))
@@ -120,42 +128,14 @@ def _replay(bucket: int, stored: StoredRun, *staged: Staged) -> tuple[Replay, Fi
     return sums, findings
 
 
-def _broken_rules(
-    stored: StoredRun, table: pa.Table, drivers: Floats, discounts: Floats
-) -> dict[str, Bools]:
-    """For each rule, the discounts that break it."""
-    terms = stored.rules.terms
-    floors, caps = problem.floors(drivers, terms.horizon), problem.caps(drivers, terms.horizon)
-    broken = {
-        "is below the driver's floor.": discounts < floors - _CLOSE,
-        "is above the driver's cap.": discounts > caps + _CLOSE,
-        "is not one of the tiers.": np.abs(terms.round_down(discounts) - discounts) > _CLOSE,
-    }
-    if terms.curved:
-        listed = problem.menu_below(discounts, floors, caps, terms)
-        broken["is not a whole percentage point."] = (
-            np.abs(listed - discounts.clip(floors, caps)) > _CLOSE
-        )
-    if terms.standing:
-        steady = problem.standing_plan(drivers, discounts[-1], terms.horizon)
-        broken["is not the driver's standing discount."] = np.abs(steady - discounts) > _CLOSE
-    if stored.planned.by_segment:
-        rates = stored.planned.by_segment.rates
-        filed = np.array(list(rates.values()))[rules.places(table, tuple(rates))].T.clip(
-            floors, caps
-        )
-        broken["is not the segment's rate."] = np.abs(filed - discounts) > _CLOSE
-    return broken
-
-
 def against_summary(stored: StoredRun, found: Replay) -> tuple[float, list[str]]:
-    """The recomputed lower bound, and whatever the summary claims that is not so."""
+    """Return the recomputed lower bound, and whatever the summary claims that is not so."""
     planned, settings, prices = stored.planned, stored.summary.settings, stored.shadow_prices
-    stated = [settings.budget, *settings.segment_budget.values()]
+    stated = [settings.spending.budget, *settings.spending.segment_budget.values()]
     budgets = np.empty_like(found.spend)
     for limit, values in enumerate(stated):
         budgets[limit] = in_money_by_period(values, found.premium[limit])
-    bound = dual_bound(found.bounds, prices.clip(0), budgets, stored.rules.terms)
+    bound = dual_bound(found.bounds, prices.clip(0), budgets, stored.constraints.terms)
     slack = _CLOSE * (found.baseline_cost + abs(found.cost))
     pairs = {
         "drivers": (stored.span.drivers, found.drivers),
@@ -175,12 +155,12 @@ def against_summary(stored: StoredRun, found: Replay) -> tuple[float, list[str]]
         except RunError as error:
             faults.append(str(error))
     for limit, period in zip(*np.nonzero(overspent), strict=True):
-        whose = f"segment {stored.rules.segments[limit - 1]!r}" if limit else "the plan"
+        whose = f"segment {stored.constraints.segments[limit - 1]!r}" if limit else "the plan"
         over = found.spend[limit, period] - budgets[limit, period]
         faults.append(f"In period {period + 1}, {whose} is {over:,.2f} over budget.")
     # Only SCIP's search proves the bound of --method exact. What can be replayed is stored apart.
     claimed = planned.lower_bound
-    if settings.method == "exact" and planned.dual_bound is not None:
+    if settings.solver.method == "exact" and planned.dual_bound is not None:
         claimed = planned.dual_bound
     holds = {
         f"The shadow prices prove a bound of {bound:,.2f}, not {claimed:,.2f}.": claimed
@@ -205,7 +185,7 @@ def against_summary(stored: StoredRun, found: Replay) -> tuple[float, list[str]]
         )
         <= slack,
         "The summary's status does not follow from its gap.": (planned.status == "optimal")
-        == (planned.gap <= settings.gap),
+        == (planned.gap <= settings.solver.gap),
         "The pilot's spend is not the summary's.": abs(
             (planned.pilot.spend if planned.pilot else 0.0) - found.pilot_spend
         )

@@ -31,7 +31,7 @@ from ubi_ray.pricing.portfolio.book import (
 )
 from ubi_ray.pricing.portfolio.master import Master
 from ubi_ray.pricing.portfolio.primal_recovery import Core
-from ubi_ray.pricing.portfolio.solution import Round, Solution, Task, keep_within, prove
+from ubi_ray.pricing.portfolio.solution import Round, Solution, Task, prove, repair_to_budget
 from ubi_ray.pricing.problem import Terms
 
 _GROUPS = 32  # groups in the master problem, shared among the segments, which get at least 8 each
@@ -69,7 +69,7 @@ def solve(books: Sharded[Book], task: Task, on_round: Callable[[Round], None]) -
     # Take the least effort at which the planner's estimated loss is a small part of the gap.
     effort = int(np.argmax(losses <= 0.05 * task.gap * abs(aggregates.floor_cost)))
     # Among few drivers one missed plan matters, and a high effort costs next to nothing.
-    anchors = max(rounds.efforts(task.terms)[effort], 16 if live_drivers < 300 else 0)
+    anchors = max(rounds.anchor_counts(task.terms)[effort], 16 if live_drivers < 300 else 0)
 
     search = _DualSearch(
         task, aggregates, room, groups, anchors, _RECOVERABLE / max(live_drivers, 1)
@@ -88,7 +88,7 @@ def solve(books: Sharded[Book], task: Task, on_round: Callable[[Round], None]) -
     return prove(books, task, totals, found.shadow_prices, anchors, found.history)
 
 
-def carried_over(
+def carry_prices_over(
     books: Sharded[Book], solved: Task, shadow_prices: Floats, budgets: Floats
 ) -> Floats:
     """Return shadow prices from which to start a solve with other `budgets`.
@@ -224,7 +224,7 @@ def _recover_primal(
             cost, plan = min(results, key=lambda result: result[0])
             if attempt == 0 or cost < problem.costs(core.drivers, core.plan, task.terms).sum():
                 totals = add_up(books.update(primal_recovery.accept, core._replace(plan=plan)))
-        totals = keep_within(books, task, aggregates, totals)
+        totals = repair_to_budget(books, task, aggregates, totals)
         if totals.cost - found.dual_value <= 0.4 * task.gap * abs(totals.cost):
             break
     return totals

@@ -25,7 +25,7 @@ _DECIMALS = 4  # filed rates are whole hundredths of a percent
 _RATE_OFFSETS = np.linspace(-1, 1, 21)  # candidates around a rate, as shares of the search radius
 
 
-class Rated(NamedTuple):
+class RatedBook(NamedTuple):
     """One shard's book, with its drivers' places in the rate table.
 
     Throughout, `rates` has shape (segments, periods).
@@ -78,7 +78,7 @@ def _price_linear(
     menu: Floats,
     sums: Floats,
 ) -> None:
-    """Add these drivers to the `sums` of `Rated.price_menu`, for a linear response.
+    """Add these drivers to the `sums` of `RatedBook.price_menu`, for a linear response.
 
     `plan` is overwritten.
     """
@@ -99,7 +99,7 @@ def _price_curved(
     menu: Floats,
     sums: Floats,
 ) -> None:
-    """Add these drivers to the `sums` of `Rated.price_menu`, for a curved problem."""
+    """Add these drivers to the `sums` of `RatedBook.price_menu`, for a curved problem."""
     leaving, real = problem.retention(drivers), np.arange(len(classes))
     offers = np.tile(plan[period], (1 + menu.shape[1], 1))  # the present discount comes first
     offers[1:, real] = menu[classes].T
@@ -140,7 +140,7 @@ def _add_up(
             sums[1, segment, k] += premium[i] * c
 
 
-def optimise(shards: Sharded[Rated], task: Task, limit_of: Ints, top: float) -> Floats:
+def optimise(shards: Sharded[RatedBook], task: Task, limit_of: Ints, top: float) -> Floats:
     """Return the best rates found, with shape (segments, periods).
 
     `limit_of` gives the limit of each segment's own budget, or 0 if it has none. `top` is the
@@ -162,7 +162,7 @@ def optimise(shards: Sharded[Rated], task: Task, limit_of: Ints, top: float) -> 
             now = rates[:, [period]]
             nearby = (now + reach * _RATE_OFFSETS).round(_DECIMALS).clip(0, top)
             menu = np.hstack([now, np.tile(tiers, (len(rates), 1)) if len(tiers) else nearby])
-            sums = np.sum(shards.map(Rated.price_menu, rates, period, menu), axis=0)
+            sums = np.sum(shards.map(RatedBook.price_menu, rates, period, menu), axis=0)
             change, budgets = sums[0], task.aim[:, period : period + len(sums) - 1]
             chosen = np.arange(len(menu)), _knapsack(change, sums[1:], budgets, limit_of)
             rates[:, period], saved = menu[chosen], saved - change[chosen].sum()

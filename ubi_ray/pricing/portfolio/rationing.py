@@ -93,7 +93,7 @@ def ration(total: Demand, budgets: Floats) -> Rations:
     return Rations(np.array(levels), np.array(safest), np.array(riskiest))
 
 
-def settle(books: Sharded[Book], budgets: Floats) -> Rations:
+def solve_rations(books: Sharded[Book], budgets: Floats) -> Rations:
     """Return the rations at which each rule is expected to spend each period's total budget.
 
     Unlike `ration`, this allows for the effect of the rule's own discounts on who renews.

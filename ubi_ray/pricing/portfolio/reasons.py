@@ -34,7 +34,7 @@ REASONS = {
 }
 
 
-def returns(drivers: Floats, plan: Floats, terms: Terms) -> Floats:
+def marginal_returns(drivers: Floats, plan: Floats, terms: Terms) -> Floats:
     """Return the saving from one more unit of expected reward, with shape (periods, drivers).
 
     The saving is at present value, and before the cost of that unit. It comes from claims and,

@@ -33,10 +33,12 @@ class Workload(NamedTuple):
     """How many drivers need planning at some shadow prices, and how much effort they need."""
 
     live_drivers: int  # the drivers in `Book.live_blocks`
-    losses: Floats  # for each of `efforts`, the estimated Lagrangian cost above the best plans
+    losses: (
+        Floats  # for each of `anchor_counts`, the estimated Lagrangian cost above the best plans
+    )
 
 
-def efforts(terms: Terms) -> tuple[int, ...]:
+def anchor_counts(terms: Terms) -> tuple[int, ...]:
     """Return the numbers of anchors that the planner may use under these terms, in rising order."""
     if terms.standing:
         return (1,)
@@ -62,7 +64,7 @@ def assign_groups(book: Book, shadow_prices: Floats, groups: int) -> Workload:
     live = book.live_blocks(shadow_prices)
     sample = live[:: 1 + len(live) // _SAMPLE_BLOCKS]
     values = []
-    for anchors in efforts(book.terms):
+    for anchors in anchor_counts(book.terms):
         plans, costs = book.best(shadow_prices, anchors, sample)
         values.append(costs + book.charges(shadow_prices, members(sample), plans))
     losses = (values - np.min(values, axis=0)).sum(axis=1) * len(live) / max(len(sample), 1)

@@ -10,10 +10,7 @@ from ubi_ray.compute.sharded import Sharded, add_up
 from ubi_ray.errors import RunError
 from ubi_ray.pricing.portfolio.book import Aggregates, Book, Totals
 from ubi_ray.pricing.portfolio.proof import Bracket, Proof
-from ubi_ray.pricing.problem import Terms
-
-# Spend this far over a budget, as a share of it, is rounding and not overspending.
-ROUNDING = 1e-11
+from ubi_ray.pricing.problem import ROUNDING, Terms
 
 
 @dataclass(frozen=True)
@@ -38,13 +35,13 @@ class Task:
 class Round(NamedTuple):
     """The state of the search for shadow prices after one round.
 
-    In the bundle method, `outlook` is the master problem's optimum within the trust region. In the
-    subgradient method, it is the cost of the round's plans.
+    In the bundle method, `model_value` is the master problem's optimum within the trust region. In
+    the subgradient method, it is the cost of the round's plans.
     """
 
     shadow_prices: Floats  # the bundle method's best so far, or the subgradient method's latest
     dual_value: float  # at those prices; an estimate from the plans found, not a proven bound
-    outlook: float  # an estimate of the cost at which the search will end
+    model_value: float  # an estimate of the cost at which the search will end
 
 
 @dataclass(frozen=True)
@@ -94,7 +91,9 @@ def checked_bound(bound: float, cost: float) -> float:
     return min(bound, cost)
 
 
-def keep_within(books: Sharded[Book], task: Task, aggregates: Aggregates, totals: Totals) -> Totals:
+def repair_to_budget(
+    books: Sharded[Book], task: Task, aggregates: Aggregates, totals: Totals
+) -> Totals:
     """Cut the books' plan back wherever it overspends, and return its totals.
 
     `totals` are those of the current plan. If repeated cuts fail, everyone gets their floor.

@@ -6,7 +6,6 @@ the same dual bound as any other.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +14,11 @@ from ubi_ray.compute.arrays import Buffer, Floats
 from ubi_ray.compute.compiled import inlined, kernel
 from ubi_ray.compute.sharded import Sharded, add_up
 from ubi_ray.model import dynamics, objective
+from ubi_ray.options.groups import SubgradientOptions
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.driver.cost_to_go import step
 from ubi_ray.pricing.portfolio.book import Book, Totals
-from ubi_ray.pricing.portfolio.solution import Round, Solution, Task, keep_within, prove
+from ubi_ray.pricing.portfolio.solution import Round, Solution, Task, prove, repair_to_budget
 from ubi_ray.pricing.problem import (
     CAP,
     FIRST_CAP,
@@ -38,18 +38,6 @@ _saturated, _renewal_line = inlined(dynamics.saturated), inlined(dynamics.renewa
 _premium_kept = inlined(objective.premium_kept)
 
 
-@dataclass(frozen=True)
-class Schedule:
-    """The grid size, step sizes and stopping rule of the subgradient method."""
-
-    grid_points: int = 21  # on each axis, and for the discount
-    step_size: float = 0.5  # the first rise in a price, if spend is twice the budget
-    step_decay: float = 0.5  # step k is step_size / k^step_decay
-    max_rounds: int = 100
-    spend_tolerance: float = 1e-3  # as a share of the budget
-    price_tolerance: float = 1e-3  # on the Euclidean norm of a step in the prices
-
-
 class Grid(NamedTuple):
     """The state grid of all drivers: probability in [0, 1] and severity in [0, top_severity]."""
 
@@ -63,7 +51,10 @@ def top_severity(book: Book) -> float:
 
 
 def solve(
-    books: Sharded[Book], task: Task, schedule: Schedule, on_round: Callable[[Round], None]
+    books: Sharded[Book],
+    task: Task,
+    schedule: SubgradientOptions,
+    on_round: Callable[[Round], None],
 ) -> tuple[Solution, Grid]:
     """Leave Algorithm 1's plan in the books, and return the solution and the grid that it used.
 
@@ -89,7 +80,7 @@ def solve(
         moved = np.linalg.norm(following - prices)
         if missed.max() <= schedule.spend_tolerance and moved <= schedule.price_tolerance:
             break
-    totals = keep_within(books, task, aggregates, add_up(books.update(_adopt, prices, grid)))
+    totals = repair_to_budget(books, task, aggregates, add_up(books.update(_adopt, prices, grid)))
     return prove(books, task, totals, prices, 10, history), grid
 
 

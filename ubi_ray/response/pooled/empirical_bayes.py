@@ -23,6 +23,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
+from ubi_ray.causal.significance import Z_99
 from ubi_ray.compute.arrays import Floats
 from ubi_ray.compute.sharded import Sharded, add_up
 from ubi_ray.response.history import History
@@ -40,9 +41,7 @@ _SMALLEST_SHARE = 0.25
 # 8% that the saving's range allows in claims prevented (docs/method.md).
 _TARGET_STD_ERROR = 0.01
 
-# The level of the mean response's interval, and its two-sided normal quantile. It is the level at
-# which a response is tested for (docs/method.md).
-CONFIDENCE, Z_99 = 0.99, 2.576
+CONFIDENCE = 0.99  # The mean response's interval is at the level of the test for a response.
 
 
 @dataclass(frozen=True)

@@ -111,9 +111,10 @@ _PATH = 11  # and on: e_t and k_t for each period
 
 @inlined
 def _start_mean(model: Prior, data: Observed, ch: int, i: int) -> Lanes:
-    """Return the prior mean of d, the starting distance, for the block of drivers from `i`.
+    """Return the prior mean of how far drivers were from their baseline when first scored.
 
-    It depends on whether a driver has a score of channel `ch` in the first period.
+    It is in log scores, for the block of drivers from `i`. Those with a score of channel `ch` in
+    the first period have one mean, and those who joined later have another.
     """
     early, late = model.start_mean[ch, 0], model.start_mean[ch, 1]
     return late + (early - late) * load(data.begun, (ch, 0, i))
@@ -133,9 +134,9 @@ def _fit_point(
     """Return a block's log likelihoods in channel `ch`, at one response and persistence.
 
     Those are `beta` and `theta`. The block is the drivers from `i`, who have `n` scores. The
-    baseline, starting distance and noise variance are integrated out, and the constant of Student's
-    t is left off. A driver with no score gets 0. The fit's statistics go to the scratch rows `out`
-    for `_add_point`.
+    baseline, the distance from it at the first score, and the noise variance are integrated out.
+    The constant of Student's t is left off, and a driver with no score gets 0. The estimated log
+    baseline, the residuals and their sums go to the scratch rows `out`, for `_add_point`.
     """
     g = left = ratio = splat(1.0)
     log_g = splat(0.0)
@@ -199,10 +200,12 @@ def _add_point(
     weight: Lanes,
     rows: Buffer,
 ) -> None:
-    """Add one grid point's weighted baseline, state and gradients to a block's output `rows`.
+    """Add one point of the (response, persistence) grid to some drivers' posterior expectations.
 
-    The block is the drivers from `i`, in channel `ch`, and `n` is their numbers of scores. `point`
-    is the scratch that `_fit_point` filled, and `weight` is the point's posterior probability.
+    `rows` gains the point's baseline and latest state, and its gradients of the log likelihood in
+    the prior's parameters, each times its posterior probability `weight`. The drivers are the block
+    from `i`, who have `n` scores of probability or severity, as `ch` says. `point` holds the
+    statistics that `_fit_point` left for this grid point.
     """
     level = load(point, (_LEVEL, 0))
     squares = load(point, (_SQUARES, 0))
@@ -246,9 +249,10 @@ def _add_point(
 
 @kernel
 def posterior(model: Prior, data: Observed, weights: Buffer) -> Posterior:
-    """Return each driver's log marginal likelihood, posterior means and gradients.
+    """Return each driver's log marginal likelihood, posterior means and likelihood gradients.
 
-    `weights` has each driver's sampling weight, and affects only the `levels` counts.
+    The gradients are in the parameters of the prior, `model`. `weights` has each driver's sampling
+    weight. It affects only `levels`, the histogram of drivers' estimated log baselines.
     """
     periods, count = data.discounts.shape
     betas, thetas = model.responses.shape[1], model.persistences.shape[1]
@@ -293,8 +297,8 @@ def _grid_likelihoods(
 
     Each is divided by the driver's largest in that channel, to avoid underflow, and the log of that
     divisor is added to `logs`. The results are written in place: `points` gets each grid point's
-    scratch, `n_scores` the numbers of scores, and `likelihoods` each response's likelihood,
-    averaged over the prior on persistence.
+    likelihood and the statistics of `_fit_point`, `n_scores` the numbers of scores, and
+    `likelihoods` each response's likelihood, averaged over the prior on persistence.
     """
     for ch in range(2):
         n, top = splat(0.0), splat(-np.inf)
@@ -332,10 +336,11 @@ def _expectations(
 ) -> None:
     """Add the posterior means and gradients of the block of drivers from `i` to the outputs.
 
-    The outputs are `rows`, `grad_persistence` and `levels`, as in `Posterior`. `points` and
-    `n_scores` are from `_grid_likelihoods`. `others` has shape (channels, responses, WIDTH): each
-    response's prior weight times the other channel's likelihood given it, over the marginal
-    likelihood. `weights` are the drivers' sampling weights, and `mass` is scratch.
+    The outputs are as in `Posterior`: `rows` and `grad_persistence` for each driver, and `levels`,
+    the posterior histogram of their estimated log baselines. `points` and `n_scores` are from
+    `_grid_likelihoods`. `others` has shape (channels, responses, WIDTH): each response's prior
+    weight times the other channel's likelihood given it, over the marginal likelihood. `weights`
+    are the drivers' sampling weights, and `mass` is scratch.
     """
     for ch in range(2):
         n = load(n_scores, (ch, 0))

@@ -90,13 +90,13 @@ def _weights(roots: Floats) -> Floats:
 
 
 def _gradient_in_roots(roots: Floats, gradient: Floats) -> Floats:
-    """Return the gradient in `roots`, by the chain rule from a `gradient` in their `_weights`."""
+    """Turn a `gradient` in probability weights into one in their unnormalised square `roots`."""
     total = _normaliser(roots**2)
     return 2 * roots / total * (gradient - (gradient * roots**2).sum(-1, keepdims=True) / total)
 
 
 def _convolved(values: Floats, kernels: Floats) -> Floats:
-    """Return `values` convolved along the level bins with each of the `kernels`.
+    """Return `values` convolved with each of the `kernels`, along the bins of the log baseline.
 
     `kernels` has shape (channels, numbers of scores, 2 * LEVEL_BINS - 1). The result has shape
     (channels, numbers of scores, LEVEL_BINS), and `values` must broadcast to that.
@@ -115,7 +115,7 @@ class Parameters:
     """
 
     def __init__(self, periods: int, lowest: Floats, highest: Floats, noise: Floats) -> None:
-        """Lay out the vector, its starting point and its bounds, for a history of `periods`.
+        """Lay out the prior's parameters as one vector, with its start and bounds, for `periods`.
 
         The arrays have a value for each channel. `lowest` and `highest` are the range of drivers'
         mean log scores, and `noise` is a first guess at a log score's standard deviation.

@@ -169,9 +169,10 @@ class Sample:
 
         The first sum uses the drivers' weights, and the second their squares. The shape is (2,
         size, size), where size is 2 * (7 + periods). Each channel in turn gives its gradients in: a
-        shift of every response; a shift of every persistence; the log noise variance;
-        `start_ratio`; the location and scale of the prior on log baselines; the two `start_mean`s;
-        and each drift but the last. The two shifts are by finite differences.
+        shift of every response; a shift of every persistence; the log noise variance; the variance
+        of a driver's starting distance from baseline, over the noise's; the location and scale of
+        the prior on log baselines; that distance's mean for early and for late joiners; and each
+        drift but the last. The two shifts are by finite differences.
         """
         size, step = 2 * (7 + model.drift.shape[1]), 1e-4
 

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.runs.summary import AuditedGroup, Group
+from ubi_ray.runs.sections import AuditedGroup, Group
 from ubi_ray.tables import cells, ids
 
 # What is summed for any group of drivers. Discounts are means over the plan's periods.
@@ -37,13 +37,17 @@ def add(groups: dict[str, Floats], column: Any, measures: Floats) -> None:
 
 
 def described(group: int | str, sums: Floats) -> Group:
+    """Return a group's totals and means, from its sums of MEASURES."""
     drivers, *means, rewards, saving, claims = sums.tolist()
     discounted, first, mean, claims = (each / drivers for each in (*means, claims))
     return Group(group, int(drivers), discounted, first, mean, claims, rewards, saving)
 
 
 def compared(shards: list[dict[str, Floats]]) -> list[AuditedGroup]:
-    """A row for each group. Many numbers become five bands, and rare labels become one group."""
+    """Return a row for each group, from each shard's sums of MEASURES by label.
+
+    Many numbers become five bands, and rare labels become one group.
+    """
     merged: dict[str, Any] = defaultdict(float)
     spelling: dict[str, str] = {}
     for label, sums in sorted(

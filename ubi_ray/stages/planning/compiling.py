@@ -2,38 +2,34 @@
 
 import subprocess
 import sys
-from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 
 from ubi_ray.cluster.pool import Pool
 from ubi_ray.cluster.runtime import is_attached
-from ubi_ray.compute.compiled import awaits_compiling
+from ubi_ray.compute.compiled import needs_compiling
 from ubi_ray.model.dynamics import Channel
+from ubi_ray.options.groups import ClusterOptions, SubgradientOptions
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.driver.bound import grid_bounds
 from ubi_ray.pricing.portfolio import bundle
 from ubi_ray.pricing.portfolio.book import Book, savings
 from ubi_ray.pricing.portfolio.solution import Task
 from ubi_ray.pricing.reference import subgradient
-from ubi_ray.runs.job import Job
 
 
-def in_background(job: Job) -> Callable[[], object]:
-    """Compile in another process while this one reads and trains. Returns a way to wait for it."""
-    if is_attached(job.settings.address) or not awaits_compiling(grid_bounds):
-        return lambda: None
+def start_in_background(cluster: ClusterOptions) -> subprocess.Popen[bytes] | None:
+    """Return a process that compiles while this one trains, or None if none would help."""
+    if is_attached(cluster.address) or not needs_compiling(grid_bounds):
+        return None
     code = (
         f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import warm_up; "
         "warm_up(None, 'bundle', False, False)"
     )
     # If it fails, the shards compile for themselves and report why.
     quiet = subprocess.DEVNULL
-    process = subprocess.Popen([sys.executable, "-c", code], stdout=quiet, stderr=quiet)
-    job.at_end(process.wait)
-    job.at_end(process.kill)
-    return process.wait
+    return subprocess.Popen([sys.executable, "-c", code], stdout=quiet, stderr=quiet)
 
 
 def warm_up(_: object, method: str, curved: bool, standing: bool) -> None:
@@ -43,6 +39,7 @@ def warm_up(_: object, method: str, curved: bool, standing: bool) -> None:
 
 @cache
 def _solve_a_toy(by_subgradient: bool, curved: bool, standing: bool) -> None:
+    """Solve a problem of 16 drivers, which calls every kernel that this kind of solve needs."""
     terms, ones = problem.Terms.of(4, curved=curved, standing=standing), np.ones(16)
     risk = Channel(0.5 * ones, 0.5 * ones, np.linspace(1, 3, 16), 0.4 * ones)
     severity = risk._replace(state=4 * ones, baseline=4 * ones)
@@ -53,4 +50,4 @@ def _solve_a_toy(by_subgradient: bool, curved: bool, standing: bool) -> None:
     solution.proofs.update(lambda proof: proof.tighten(0.9))
     savings(drivers, problem.caps(drivers, 4), terms)
     if by_subgradient:
-        subgradient.solve(books, task, subgradient.Schedule(max_rounds=1), lambda _: None)
+        subgradient.solve(books, task, SubgradientOptions(max_rounds=1), lambda _: None)

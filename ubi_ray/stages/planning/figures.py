@@ -14,9 +14,9 @@ from ubi_ray.pricing.portfolio import rationing
 from ubi_ray.pricing.portfolio.book import Book, paid_only, savings
 from ubi_ray.pricing.portfolio.solution import Task
 from ubi_ray.pricing.problem import PROBABILITY, SEVERITY, Terms
-from ubi_ray.runs.summary import PlanFigures
+from ubi_ray.runs.sections import PlanFigures
 from ubi_ray.stages.planning import audit
-from ubi_ray.stages.planning.roster import MATRIX_ROWS, Roster
+from ubi_ray.stages.planning.driver_shard import MATRIX_ROWS, DriverShard
 from ubi_ray.tables import schema
 from ubi_ray.tables.staging import numbers
 
@@ -24,6 +24,8 @@ _SCALES = np.linspace(0, 1, 11)  # of the response that the plan counts on
 
 
 class _PlanSums(NamedTuple):
+    """The sums over drivers behind `PlanFigures`. They add up over shards."""
+
     claims_without: Floats  # by period
     claims: Floats
     discounted: Floats
@@ -37,10 +39,11 @@ class _PlanSums(NamedTuple):
 
 
 def gather(
-    rosters: Sharded[Roster], books: Sharded[Book], task: Task, audited: list[str]
+    shards: Sharded[DriverShard], books: Sharded[Book], task: Task, audited: list[str]
 ) -> PlanFigures:
-    rations = rationing.settle(books, task.budgets[0])
-    answers = rosters.map(_sums, books.reference, rations, audited)
+    """Return the report's figures for the books' plan, with groups by the `audited` columns."""
+    rations = rationing.solve_rations(books, task.budgets[0])
+    answers = shards.map(_sums, books.reference, rations, audited)
     sums = add_up([each for each, _ in answers])
     counts = sums.by_risk[0]
     deciles = (10 * (np.cumsum(counts) - counts / 2) / counts.sum()).astype(np.intp).clip(max=9)
@@ -63,21 +66,22 @@ def gather(
 
 
 def _break_even(savings: Floats) -> float | None:
-    """The share of the planned response at which the plan saves nothing, if it is under 1."""
+    """Return the share of the planned response at which the plan breaks even, if it is under 1."""
     if not savings[0] < 0 < savings[-1]:
         return None
     return float(PchipInterpolator(_SCALES, savings).roots(extrapolate=False)[0])
 
 
 def _sums(
-    roster: Roster, book: Book, rations: rationing.Rations, audited: list[str]
+    shard: DriverShard, book: Book, rations: rationing.Rations, audited: list[str]
 ) -> tuple[_PlanSums, dict[str, dict[str, Floats]]]:
+    """Return one shard's sums, and its `audit.MEASURES` by audited column and group."""
     nobody = book.drivers[:, :0], np.zeros((book.terms.horizon, 0)), np.zeros(0)
     total, _ = _of_chunk(*nobody, book.terms, rations)
     by_group: dict[str, dict[str, Floats]] = {name: {} for name in audited}
-    columns = {schema.key(name): name for name in roster.labels.column_names}
+    columns = {schema.key(name): name for name in shard.labels.column_names}
     for rows, drivers, plan in book.chunks():
-        labels = roster.labels[rows]
+        labels = shard.labels[rows]
         current = numbers(labels, "current_discount", 0.0)
         sums, measures = _of_chunk(drivers, plan, current, book.terms, rations)
         total = add_up([total, sums])
@@ -92,7 +96,7 @@ def _sums(
 def _of_chunk(
     drivers: Floats, plan: Floats, current: Floats, terms: Terms, rations: rationing.Rations
 ) -> tuple[_PlanSums, Floats]:
-    """Some drivers' sums, and each one's measures. The plan changes only those whom it pays."""
+    """Return some drivers' sums, and each one's `audit.MEASURES` as (measures, drivers)."""
     everyone = problem.ledger(drivers, np.zeros_like(plan), terms)
     paid, block, plans = paid_only(drivers, plan)
     idle, under = (problem.ledger(block, each, terms) for each in (0 * plans, plans))
@@ -120,6 +124,7 @@ def _of_chunk(
 
 
 def _savings_by_scale(block: Floats, plans: Floats, terms: Terms) -> Floats:
+    """Return what the plans save if every response is scaled by 0, 0.1 and so on up to 1."""
     weaker, found = block.copy(), []
     for scale in _SCALES:
         for own, planned in zip(problem.channels(weaker), problem.channels(block), strict=True):

@@ -7,81 +7,113 @@ import numpy as np
 
 from ubi_ray.compute.sharded import Sharded
 from ubi_ray.errors import InputError
-from ubi_ray.runs import sayings
-from ubi_ray.runs.grounds import FILE, Grounds
-from ubi_ray.runs.rules import Rules
-from ubi_ray.runs.run import Run
-from ubi_ray.runs.summary import Basis, Span
+from ubi_ray.lapse.notices import NO_RATE_KNOWN, RESTRICTED
+from ubi_ray.options.groups import (
+    BudgetOptions,
+    ExperimentOptions,
+    LapseOptions,
+    RuleOptions,
+    SolverOptions,
+    SubgradientOptions,
+)
+from ubi_ray.pricing.constraints import Constraints
+from ubi_ray.runs.log import RunLog
+from ubi_ray.runs.provenance import FILE, Provenance
+from ubi_ray.runs.sections import Basis, Span
+from ubi_ray.runs.workspace import Workspace
+from ubi_ray.stages import messages
 from ubi_ray.stages.planning import compiling
-from ubi_ray.stages.planning.feasibility import PortfolioSums, sum_up
-from ubi_ray.stages.planning.roster import Roster
-from ubi_ray.tables.storage import Location
+from ubi_ray.stages.planning.driver_shard import DriverShard
+from ubi_ray.stages.planning.portfolio_sums import PortfolioSums, sum_up
+from ubi_ray.stages.records import DriversTable
 
 
 @dataclass(frozen=True)
-class Loaded:
-    rosters: Sharded[Roster]
-    rules: Rules
+class PricingOptions:
+    """The options that define the pricing problem, and how it is solved."""
+
+    spending: BudgetOptions
+    rules: RuleOptions
+    lapses: LapseOptions
+    experiment: ExperimentOptions
+    solver: SolverOptions
+    subgradient: SubgradientOptions
+    seed: int
+
+
+@dataclass(frozen=True)
+class Portfolio:
+    """The drivers of a table on their shards, with what the coordinator knows of them."""
+
+    table: DriversTable
+    shards: Sharded[DriverShard]
+    constraints: Constraints
     sums: PortfolioSums
-    grounds: Grounds | None  # none for a table of the user's own
+    provenance: Provenance | None  # none for a table of the user's own
+    basis: Basis
+    span: Span
 
 
-def load(run: Run, folder: Location, compiled: Callable[[], object] = lambda: None) -> Loaded:
-    """Have each shard read its drivers and apply the rules, and compile the solver.
+def load_portfolio(
+    workspace: Workspace,
+    log: RunLog,
+    table: DriversTable,
+    options: PricingOptions,
+    await_compiling: Callable[[], object] | None = None,
+) -> Portfolio:
+    """Have each shard read its drivers and apply the constraints, and compile the solver.
 
-    `compiled` waits for any compiling that began earlier.
+    `await_compiling` waits for any compiling that began earlier.
     """
-    settings, rules, grounds = run.settings, Rules.of(run.settings), Grounds.beside(folder)
-    with run.step("load", "Loading the drivers", quietly=True):
-        printed = bool(grounds or settings.pilot)
-        rosters = run.pool.shard_ids.map_and_keep(
-            Roster, folder, run.buckets, rules, settings.seed, printed
+    rules, provenance = options.rules, Provenance.beside(table.folder)
+    constraints = Constraints.of(options.spending, rules, options.lapses)
+    with log.step("load", "Loading the drivers", quietly=True):
+        fingerprinted = bool(provenance or options.experiment.pilot)
+        shards = workspace.pool.shard_ids.map_and_keep(
+            DriverShard, table.folder, workspace.buckets, constraints, options.seed, fingerprinted
         )
-        sums = sum_up(rosters, rules, settings.by_segment)
-    if sums.kept and settings.expense_ratio is None:
+        sums = sum_up(shards, constraints, rules.by_segment)
+    if sums.kept and options.lapses.expense_ratio is None:
         raise InputError(
             f"{sums.kept:,} drivers have a 'lapse_response', so give --expense-ratio RATE, the "
             "share of premium that goes on expenses. Without it, keeping a driver has no price."
         )
     if curved := bool(sums.saturating or sums.kept):
-        rosters.update(Roster.obey, rules := Rules.of(settings, curved))
-    if grounds and grounds.fingerprint != sums.fingerprint:
-        run.notice(
+        constraints = Constraints.of(options.spending, rules, options.lapses, curved)
+        shards.update(DriverShard.set_constraints, constraints)
+    if provenance and provenance.fingerprint != sums.fingerprint:
+        log.notice(
             "The drivers table has changed since estimate wrote it, so it is taken as given."
         )
-        (folder / FILE).remove()
-        grounds = None
-    _state_basis(run, grounds, sums)
-    lapse = _state_lapses(run, grounds, sums, rosters.map(lambda roster: roster.knows_lapses)[0])
-    with run.step("compile", "Compiling the solver, which only a first run does", quietly=True):
-        compiled()
-        rosters.map(compiling.warm_up, settings.method, curved, settings.standing)
-    calendar, horizon = grounds and grounds.calendar, rules.terms.horizon
+        (table.folder / FILE).remove()
+        provenance = None
+    basis = _state_basis(log, table, provenance, sums)
+    for note in provenance.lapse_notes if provenance and options.lapses.lapse is None else ():
+        log.notice(note)
+    if not shards.map(lambda shard: shard.knows_lapses)[0]:
+        log.assume(NO_RATE_KNOWN)
+    with log.step("compile", "Compiling the solver, which only a first run does", quietly=True):
+        if await_compiling:
+            await_compiling()
+        shards.map(compiling.warm_up, options.solver.method, curved, rules.standing)
+    calendar, horizon = provenance and provenance.calendar, constraints.terms.horizon
     labels = [calendar.label(period) for period in range(horizon)] if calendar else None
-    run.record(Span(sums.drivers, horizon, sums.premium[0, 0], lapse, labels, curved))
-    return Loaded(rosters, rules, sums, grounds)
+    lapse = float(np.round(sums.lapses / sums.drivers, 12))
+    span = Span(sums.drivers, horizon, sums.premium[0, 0], lapse, labels, curved)
+    return Portfolio(table, shards, constraints, sums, provenance, basis, span)
 
 
-def _state_basis(run: Run, grounds: Grounds | None, sums: PortfolioSums) -> None:
-    basis = grounds.basis if grounds else Basis("assumed", [])
-    if grounds:
-        run.record(grounds.estimated)
-        for text in grounds.assumptions:
-            run.assume(text)
-    elif (count := sums.assumed[0]) and not run.summary.estimated:
+def _state_basis(
+    log: RunLog, table: DriversTable, provenance: Provenance | None, sums: PortfolioSums
+) -> Basis:
+    """Return the evidence for the table's responses, and log the assumptions behind them."""
+    basis = provenance.basis if provenance else Basis("assumed", [])
+    if provenance:
+        for text in provenance.assumptions:
+            log.assume(text)
+    elif (count := sums.assumed[0]) and not table.estimated_here:
         share = f" This holds for {count:,.0f} of the drivers." if count < sums.drivers else ""
-        run.assume(sayings.assumed_response(*sums.assumed[1:].reshape(2, 2) / count) + share)
+        log.assume(messages.assumed_response(*sums.assumed[1:].reshape(2, 2) / count) + share)
     if sums.kept:
-        basis = replace(basis, cautions=list(dict.fromkeys([*basis.cautions, sayings.RESTRICTED])))
-    run.record(basis)
-
-
-def _state_lapses(run: Run, grounds: Grounds | None, sums: PortfolioSums, known: bool) -> float:
-    for note in grounds.lapse_notes if grounds and run.settings.lapse is None else ():
-        run.notice(note)
-    if not known:
-        run.assume(
-            "Nobody leaves, since no lapse rate is known. Give the share who leave at each renewal "
-            "with --lapse RATE: it lowers the saving."
-        )
-    return float(np.round(sums.lapses / sums.drivers, 12))
+        basis = replace(basis, cautions=list(dict.fromkeys([*basis.cautions, RESTRICTED])))
+    return basis

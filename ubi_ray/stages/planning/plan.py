@@ -1,115 +1,153 @@
-"""From loaded drivers to a written plan and its proof."""
+"""From a loaded portfolio to a written plan and its proof."""
 
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from ubi_ray.compute import progress
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.compute.sharded import add_up
+from ubi_ray.compute.sharded import Sharded, add_up
+from ubi_ray.experiment.assignment import Experiment
+from ubi_ray.options.groups import BudgetOptions
+from ubi_ray.pricing.feasibility import budgets_in_money
 from ubi_ray.pricing.portfolio.book import Book
-from ubi_ray.pricing.portfolio.solution import Task
+from ubi_ray.pricing.portfolio.solution import Round, Task
+from ubi_ray.pricing.portfolio.standing_cost import cost_of_standing
+from ubi_ray.pricing.saving_interval import Sensitivity, Uncertainty, saving_interval, sensitivity
 from ubi_ray.programme import cycle
-from ubi_ray.programme.assignment import Experiment
 from ubi_ray.programme.cycle import Assigned
-from ubi_ray.programme.uncertainty import Sensitivity, Uncertainty, saving_range, sensitivity
-from ubi_ray.runs.run import Run
-from ubi_ray.runs.stored import StoredRun
-from ubi_ray.runs.summary import Doubt, HoldoutFigures, PilotFigures, PlanFigures, Planned
-from ubi_ray.stages.planning import figures, solvers, steadiness, writing
-from ubi_ray.stages.planning.feasibility import budgets_in_money
-from ubi_ray.stages.planning.loading import Loaded
-from ubi_ray.stages.planning.writing import AtStake, Output
+from ubi_ray.runs.log import RunLog
+from ubi_ray.runs.provenance import Provenance
+from ubi_ray.runs.sections import HoldoutFigures, PilotFigures, PlanFigures, Planned, SavingInterval
+from ubi_ray.stages.planning import figures, solvers, writing
+from ubi_ray.stages.planning.loading import Portfolio, PricingOptions
+from ubi_ray.stages.planning.writing import ExperimentSums, Output
+from ubi_ray.tables.storage import Location
+
+_SAVE_EVERY = 1.0  # seconds
 
 
-def earlier_prices(run: Run) -> Floats | None:
-    """The shadow prices of `--warm-start`, fitted to this run's horizon and segments."""
-    if run.settings.warm_start is None:
-        return None
-    earlier = StoredRun.at(run.locate(run.settings.warm_start)).planned
-    theirs = (
-        earlier.segment_shadow_prices.get(name, [0.0]) for name in run.settings.segment_budget
-    )
+class Plan(NamedTuple):
+    """The figures of a written plan, and the range of its saving."""
+
+    planned: Planned
+    interval: SavingInterval
+
+
+def warm_start_prices(earlier: Planned, spending: BudgetOptions) -> Floats:
+    """Return an earlier plan's shadow prices, stretched to this horizon, as (limits, periods)."""
+    theirs = (earlier.segment_shadow_prices.get(name, [0.0]) for name in spending.segment_budget)
     rows = [earlier.shadow_prices, *theirs]
-    spots = np.linspace(0, 1, run.settings.horizon)
+    spots = np.linspace(0, 1, spending.horizon)
     return np.array([np.interp(spots, np.linspace(0, 1, len(row)), row) for row in rows]).clip(0)
 
 
-def plan(run: Run, loaded: Loaded, start: Floats | None) -> None:
-    settings, rosters, sums = run.settings, loaded.rosters, loaded.sums
-    budgets = budgets_in_money(settings.budget, settings.segment_budget, sums)
-    if run.saved.shadow_prices:
-        start = np.array(run.saved.shadow_prices)
-    task = Task(loaded.rules.terms, budgets, settings.gap, settings.seed, start)
-    carried, span = run.summary.carried, run.summary.span
-    assert carried and span
-    first = span.periods[0] if span.periods else None
+def make_plan(
+    log: RunLog,
+    portfolio: Portfolio,
+    options: PricingOptions,
+    folder: Location,
+    start: Floats | None,
+    save_prices: Callable[[Floats], None],
+) -> Plan:
+    """Draw any holdout and pilot, solve for the discounts, and write the plan's tables in `folder`.
+
+    The search begins from the shadow prices `start`, if any. It passes its latest prices to
+    `save_prices` about once a second, so that an interrupted run can begin from them.
+    """
+    shards, sums, span, spending = (
+        portfolio.shards,
+        portfolio.sums,
+        portfolio.span,
+        options.spending,
+    )
+    budgets = budgets_in_money(
+        spending.budget, spending.segment_budget, sums.premium, sums.floor_spend
+    )
+    task = Task(portfolio.constraints.terms, budgets, options.solver.gap, options.seed, start)
     # A table with no period is told from the last one by its drivers' risks.
-    period = str(sums.fingerprint if first is None else first)
-    experiment = Experiment(settings.pilot, settings.holdout, period)
-    before: dict[str, float] = {}  # the cost without each draw
+    period = str(span.periods[0] if span.periods else sums.fingerprint)
+    experiment = Experiment(options.experiment.pilot, options.experiment.holdout, period)
+    cost_before: dict[str, float] = {}  # of the best plan, before each draw
 
     @contextmanager
     def drawing(what: str) -> Iterator[None]:
-        with run.step(what, f"Drawing the {what}"):
-            before[what] = solvers.cost_only(run, rosters, task, sums)
+        """Solve without a draw, to learn what it costs, and then let it be made."""
+        with log.step(what, f"Drawing the {what}"):
+            cost_before[what] = solvers.cost_only(log, portfolio, task, options)
             yield
 
     def solve() -> solvers.Solved:
-        with run.step("optimize", f"Planning {span.horizon} periods for {sums.drivers:,} drivers"):
-            return solvers.solve(run, rosters, task, sums, solvers.Watcher(run))
+        with log.step("optimize", f"Planning {span.horizon} periods for {sums.drivers:,} drivers"):
+            return solvers.solve(log, portfolio, task, options, _Watcher(options, save_prices))
 
-    assigned, solved = cycle.assign_and_plan(rosters, experiment, task, solve, drawing)
-    books, solution, ids = solved.books, solved.solution, ("driver_id", *carried.id_columns)
-    with run.step("write", "Writing the plan"):
-        for name in writing.TABLES:
-            (run.results / name).remove()  # an earlier attempt may have had more shards
-        output = Output(run.results, ids, experiment, solution.shadow_prices, solved.rate_table)
-        stakes = [
-            s
-            for s in rosters.map(writing.write, books.reference, solution.proofs.reference, output)
-            if s
-        ]
-        if settings.csv:
-            writing.write_offers(run.results, ids, 1 if first is None else first)
-    stated = loaded.grounds and loaded.grounds.uncertainty
-    doubt = Uncertainty.of(stated) if stated else None
-    with run.step("report", "Summing up", quietly=True):
-        insights = figures.gather(rosters, books, task, carried.audit_columns)
-        felt = add_up(books.map(_sensitivity, doubt)) if doubt else None
-        steady = None if settings.by_segment else steadiness.cost(books, task, solution)
-    planned = replace(_planned(run, task, solved, insights), steadiness_cost=steady)
-    unpiloted = before.get("pilot", solution.cost)
+    assigned, solved = cycle.assign_and_plan(shards, experiment, task, solve, drawing)
+    books, solution, carried = solved.books, solved.solution, portfolio.table.carried
+    with log.step("write", "Writing the plan"):
+        output = Output(folder, carried, experiment, solution.shadow_prices, solved.rate_table)
+        power = writing.write_plan(shards, solved, output)
+    with log.step("report", "Summing up", quietly=True):
+        insights = figures.gather(shards, books, task, carried.audit_columns)
+        planned = _planned(task, spending, solved, insights)
+        interval = _saving_interval(books, portfolio.provenance, planned.saving)
+        if not options.rules.by_segment:
+            planned = replace(planned, steadiness_cost=cost_of_standing(books, task, solution))
+    unpiloted = cost_before.get("pilot", solution.cost)
     if experiment.pilot:
-        planned = replace(planned, pilot=_pilot(run, assigned, stakes, solution.cost - unpiloted))
+        planned = replace(planned, pilot=_pilot(log, assigned, power, solution.cost - unpiloted))
     if experiment.holdout:
-        held = _holdout(assigned, stakes, unpiloted - before["holdout"])
+        held = _holdout(assigned, power, unpiloted - cost_before["holdout"])
         planned = replace(planned, holdout=held)
-    run.record(planned)
-    run.record(Doubt(list(saving_range(felt, doubt, planned.saving)) if felt and doubt else None))
+    return Plan(planned, interval)
 
 
-def _pilot(run: Run, assigned: Assigned, stakes: list[AtStake], cost: float) -> PilotFigures:
+class _Watcher:
+    """After each round of the search, it reports progress and now and then saves the prices."""
+
+    def __init__(self, options: PricingOptions, save_prices: Callable[[Floats], None]) -> None:
+        self._options, self._save, self._rounds, self._saved_at = options, save_prices, 0, -np.inf
+
+    def __call__(self, latest: Round) -> None:
+        self._rounds += 1
+        by_subgradient = self._options.solver.method == "subgradient"
+        usual = self._options.subgradient.max_rounds if by_subgradient else self._rounds + 15
+        progress.reached(0.8 * self._rounds / usual)  # primal recovery and the proof follow
+        if time.monotonic() - self._saved_at > _SAVE_EVERY:
+            self._save(latest.shadow_prices)
+            self._saved_at = time.monotonic()
+
+
+def _pilot(
+    log: RunLog, assigned: Assigned, power: list[ExperimentSums], cost: float
+) -> PilotFigures:
+    """Return the pilot's size, its `cost` to the saving and its minimum detectable effect."""
     if not assigned.drawn:
-        run.notice(
+        log.notice(
             "--pilot drew nobody, because its share of the budget does not cover one discount."
         )
-    fall = add_up([each.pilot for each in stakes]).detectable_fall
+    fall = add_up([each.pilot for each in power]).detectable_fall
     return PilotFigures(assigned.drawn, assigned.paid, max(cost, 0.0), fall)
 
 
-def _holdout(assigned: Assigned, stakes: list[AtStake], cost: float) -> HoldoutFigures:
-    fall = add_up([each.holdout for each in stakes]).detectable_fall
-    controls = sum(each.controls for each in stakes)
+def _holdout(assigned: Assigned, power: list[ExperimentSums], cost: float) -> HoldoutFigures:
+    """Return the holdout's size, its `cost` to the saving and its minimum detectable effect."""
+    fall = add_up([each.holdout for each in power]).detectable_fall
+    controls = sum(each.controls for each in power)
     return HoldoutFigures(assigned.held, controls, max(cost, 0.0), fall)
 
 
-def _planned(run: Run, task: Task, solved: solvers.Solved, insights: PlanFigures) -> Planned:
+def _planned(
+    task: Task, spending: BudgetOptions, solved: solvers.Solved, insights: PlanFigures
+) -> Planned:
+    """Return the solution's cost, saving, proof, spend and prices, as the summary stores them."""
     solution, budgets = solved.solution, task.budgets
 
     def by_segment(values: Floats) -> dict[str, list[float]]:
-        return dict(zip(run.settings.segment_budget, values[1:].tolist(), strict=True))
+        return dict(zip(spending.segment_budget, values[1:].tolist(), strict=True))
 
     baseline_cost = float(task.terms.weights @ insights.claims_without)
     if not any(insights.discounted):  # then the two are one sum, which rounding must not part
@@ -128,7 +166,9 @@ def _planned(run: Run, task: Task, solved: solvers.Solved, insights: PlanFigures
         segment_budget=by_segment(budgets),
         segment_spend=by_segment(solution.spend),
         segment_shadow_prices=by_segment(solution.shadow_prices),
-        convergence=[[float(each.dual_value), float(each.outlook)] for each in solution.history],
+        convergence=[
+            [float(each.dual_value), float(each.model_value)] for each in solution.history
+        ],
         insights=insights,
         by_segment=solved.rate_table,
         policy_grid=solved.grid._asdict() if solved.grid else None,
@@ -136,7 +176,21 @@ def _planned(run: Run, task: Task, solved: solvers.Solved, insights: PlanFigures
     )
 
 
-def _sensitivity(book: Book, doubt: Uncertainty) -> Sensitivity:
-    nobody = sensitivity(book.drivers[:, :0], np.zeros((book.terms.horizon, 0)), book.terms, doubt)
-    sums = (sensitivity(drivers, plan, book.terms, doubt) for _, drivers, plan in book.chunks())
-    return add_up([nobody, *sums])
+def _saving_interval(
+    books: Sharded[Book], provenance: Provenance | None, saving: float
+) -> SavingInterval:
+    """Return the 95% range of the plan's saving, which has none if the response is assumed."""
+    if not (provenance and provenance.uncertainty):
+        return SavingInterval(None)
+    uncertainty = Uncertainty(**provenance.uncertainty)
+    sums = add_up(books.map(_sensitivity, uncertainty))
+    return SavingInterval(list(saving_interval(sums, uncertainty, saving)))
+
+
+def _sensitivity(book: Book, uncertainty: Uncertainty) -> Sensitivity:
+    """Return what one shard's plan saves with each assumption changed in turn."""
+    nobody = book.drivers[:, :0], np.zeros((book.terms.horizon, 0))
+    sums = (
+        sensitivity(drivers, plan, book.terms, uncertainty) for _, drivers, plan in book.chunks()
+    )
+    return add_up([sensitivity(*nobody, book.terms, uncertainty), *sums])

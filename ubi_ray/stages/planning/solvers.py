@@ -1,131 +1,120 @@
 """Running the chosen method on the shards."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 
-from ubi_ray.compute import progress
 from ubi_ray.compute.arrays import Floats
 from ubi_ray.compute.sharded import Sharded, add_up
 from ubi_ray.errors import InputError
 from ubi_ray.pricing.portfolio import bundle
 from ubi_ray.pricing.portfolio.book import Book, Totals
-from ubi_ray.pricing.portfolio.solution import Round, Solution, Task, checked_bound, keep_within
+from ubi_ray.pricing.portfolio.solution import (
+    Round,
+    Solution,
+    Task,
+    checked_bound,
+    repair_to_budget,
+)
 from ubi_ray.pricing.reference import subgradient
-from ubi_ray.runs import rules
-from ubi_ray.runs.run import Run
-from ubi_ray.runs.summary import RateTable
-from ubi_ray.stages.planning.feasibility import PortfolioSums
-from ubi_ray.stages.planning.roster import Roster
-from ubi_ray.tables import cells, outputs
+from ubi_ray.runs.log import RunLog
+from ubi_ray.runs.sections import RateTable
+from ubi_ray.stages.planning.driver_shard import DriverShard
+from ubi_ray.stages.planning.loading import Portfolio, PricingOptions
+from ubi_ray.tables import cells
+from ubi_ray.tables.drivers import DriverColumns
 
 EXACT_MOST_DISCOUNTS = 48  # drivers times periods
-_SAVE_EVERY = 1.0  # seconds
+_SCIP_SECONDS = 60.0  # unless the user gives a time limit
 _SCIP_TOLERANCE = 1e-6  # relative; its rounding is coarser than ours
 
 
 @dataclass(frozen=True)
 class Solved:
+    """A plan, which the shards' books hold, with its figures and what only one method gives."""
+
     books: Sharded[Book]
     solution: Solution
     rate_table: RateTable | None = None
+    segment_sizes: dict[str, int] | None = None  # the number of drivers in each row of that table
     grid: subgradient.Grid | None = None
     dual_bound: float | None = None
 
 
-class Watcher:
-    """Says how far the search is, and saves its prices for `--resume`."""
-
-    def __init__(self, run: Run) -> None:
-        self._run, self._rounds, self._saved_at = run, 0, -np.inf
-
-    def __call__(self, latest: Round) -> None:
-        self._rounds += 1
-        settings = self._run.settings
-        usual = settings.max_rounds if settings.method == "subgradient" else self._rounds + 15
-        progress.reached(0.8 * self._rounds / usual)  # the fit and the proof follow
-        if time.monotonic() - self._saved_at > _SAVE_EVERY:
-            self._run.saved.shadow_prices = latest.shadow_prices.tolist()
-            self._run.save()
-            self._saved_at = time.monotonic()
-
-
-def open_book(roster: Roster, all_open: bool = False) -> Book:
-    return Book(roster.drivers, roster.rules.terms, roster.rules.limits, roster.number, all_open)
+def open_book(shard: DriverShard, all_open: bool = False) -> Book:
+    """Return the solver's view of a shard's drivers. With `all_open`, none is screened out."""
+    constraints = shard.constraints
+    return Book(shard.drivers, constraints.terms, constraints.limits, shard.number, all_open)
 
 
 def solve(
-    run: Run,
-    rosters: Sharded[Roster],
+    log: RunLog,
+    portfolio: Portfolio,
     task: Task,
-    sums: PortfolioSums,
+    options: PricingOptions,
     on_round: Callable[[Round], None],
 ) -> Solved:
-    settings = run.settings
-    if settings.method == "exact" and sums.drivers * settings.horizon > EXACT_MOST_DISCOUNTS:
+    """Return the best plan by the chosen method, calling `on_round` after each round."""
+    method, drivers, horizon = options.solver.method, portfolio.sums.drivers, task.terms.horizon
+    if method == "exact" and drivers * horizon > EXACT_MOST_DISCOUNTS:
         raise InputError(
-            f"--method exact: {sums.drivers:,} drivers over {settings.horizon} periods is too "
+            f"--method exact: {drivers:,} drivers over {horizon} periods is too "
             f"large. SCIP can prove at most about {EXACT_MOST_DISCOUNTS} discounts (drivers times "
             "periods). Use the default method, which proves its gap at any size."
         )
-    books = rosters.map_and_keep(open_book, settings.method != "bundle")
-    if settings.method == "subgradient":
-        schedule = subgradient.Schedule(
-            settings.grid_points,
-            settings.step_size,
-            settings.step_decay,
-            settings.max_rounds,
-            settings.spend_tolerance,
-            settings.price_tolerance,
-        )
-        solution, grid = subgradient.solve(books, task, schedule, on_round)
+    books = portfolio.shards.map_and_keep(open_book, method != "bundle")
+    if method == "subgradient":
+        solution, grid = subgradient.solve(books, task, options.subgradient, on_round)
         return Solved(books, solution, grid=grid)
     solution = bundle.solve(books, task, on_round)
-    if settings.method == "exact":
-        return _solve_exactly(run, books, task, solution)
-    if settings.by_segment:
-        return _by_segment(run, rosters, books, task, sums, solution)
+    if method == "exact":
+        return _solve_exactly(
+            log, books, task, solution, options.solver.time_limit or _SCIP_SECONDS
+        )
+    if options.rules.by_segment:
+        return _by_segment(portfolio, books, task, solution)
     return Solved(books, solution)
 
 
-def cost_only(run: Run, rosters: Sharded[Roster], task: Task, sums: PortfolioSums) -> float:
-    """What the run's kind of plan costs, for a comparison."""
-    if run.settings.method == "exact":  # the default method finds the same optimum, and far sooner
-        books = rosters.map_and_keep(open_book)
+def cost_only(log: RunLog, portfolio: Portfolio, task: Task, options: PricingOptions) -> float:
+    """Return the cost of the best plan under the drivers' present limits, and keep nothing else."""
+    if options.solver.method == "exact":  # the default method finds the same optimum far sooner
+        books = portfolio.shards.map_and_keep(open_book)
         solved = Solved(books, bundle.solve(books, task, lambda _: None))
     else:
-        solved = solve(run, rosters, task, sums, lambda _: None)
+        solved = solve(log, portfolio, task, options, lambda _: None)
     solved.solution.proofs.drop()
     solved.books.drop()
     return solved.solution.cost
 
 
 def _open_drivers(book: Book) -> Floats:
+    """Return the matrix of a book's drivers who were not screened out."""
     return book.open[:, : len(book.places)]
 
 
 def _adopt(book: Book, plans: list[Floats]) -> Totals:
+    """Give a book its own shard's part of SCIP's plan, and return what that costs and spends."""
     book.adopt(slice(len(book.places)), plans[book.shard])
     return book.totals()
 
 
-def _solve_exactly(run: Run, books: Sharded[Book], task: Task, dual: Solution) -> Solved:
-    """SCIP's plan and bound. The default method supplies the shadow prices, which SCIP has not."""
+def _solve_exactly(
+    log: RunLog, books: Sharded[Book], task: Task, dual: Solution, seconds: float
+) -> Solved:
+    """Return SCIP's plan and bound, with the shadow prices of the default method's `dual`."""
     from ubi_ray.pricing.reference import exact
 
     shards = books.map(_open_drivers)
-    found = exact.solve(
-        np.hstack(shards), task.terms, task.budgets, task.gap / 2, run.settings.time_limit or 60.0
-    )
+    found = exact.solve(np.hstack(shards), task.terms, task.budgets, task.gap / 2, seconds)
     solution = dual
     if found.plan is None:
-        run.notice("SCIP found no plan within --time-limit, so this is the default method's plan.")
+        log.notice("SCIP found no plan within --time-limit, so this is the default method's plan.")
     else:
         plans = np.split(found.plan, np.cumsum([shard.shape[1] for shard in shards])[:-1], axis=1)
-        totals = keep_within(
+        totals = repair_to_budget(
             books, task, add_up(books.map(Book.screen)), add_up(books.update(_adopt, plans))
         )
         solution = replace(dual, cost=float(totals.cost), spend=totals.spend)
@@ -138,34 +127,31 @@ def _solve_exactly(run: Run, books: Sharded[Book], task: Task, dual: Solution) -
 
 
 def _by_segment(
-    run: Run,
-    rosters: Sharded[Roster],
-    books: Sharded[Book],
-    task: Task,
-    sums: PortfolioSums,
-    individual: Solution,
+    portfolio: Portfolio, books: Sharded[Book], task: Task, individual: Solution
 ) -> Solved:
+    """Return the best rate table by segment, with the `individual` solution's lower bound."""
     from ubi_ray.pricing.portfolio import rate_table
 
+    sums, constraints = portfolio.sums, portfolio.constraints
     counts: dict[str, int] = {}
     names: dict[str, str] = {}  # each segment under its commonest spelling
     for name in sorted(sums.segments, key=lambda name: (-sums.segments[name], name)):
         shown = names.setdefault(cells.fold(name), name)
         counts[shown] = counts.get(shown, 0) + sums.segments[name]
     segments = tuple(sorted(counts))
-    table = pa.table({"segment": segments, "drivers": [counts[name] for name in segments]})
-    limit_of = 1 + rules.places(table, tuple(run.settings.segment_budget))
-    rated = rosters.map_and_keep(
-        lambda roster, book: rate_table.Rated(book, rules.places(roster.labels, segments)),
+    limit_of = 1 + DriverColumns(pa.table({"segment": segments})).segment_indices(
+        constraints.segments
+    )
+    rated = portfolio.shards.map_and_keep(
+        lambda shard, book: rate_table.RatedBook(
+            book, DriverColumns(shard.labels).segment_indices(segments)
+        ),
         books.reference,
     )
-    rates = rate_table.optimise(rated, task, limit_of, run.settings.max_discount)
-    books = rated.map_and_keep(rate_table.Rated.adopt, rates)
+    rates = rate_table.optimise(rated, task, limit_of, constraints.max_discount)
+    books = rated.map_and_keep(rate_table.RatedBook.adopt, rates)
     totals = add_up(books.map(Book.totals))
-    for period, column in enumerate(rates.T.tolist(), 1):
-        table = table.append_column(f"discount_{period}", pa.array(column))
-    outputs.write_csv([table], run.results / "rate_table.csv")
     bound = checked_bound(individual.lower_bound, float(totals.cost))
     filed = dict(zip(segments, rates.tolist(), strict=True))
     solution = replace(individual, cost=float(totals.cost), spend=totals.spend, lower_bound=bound)
-    return Solved(books, solution, RateTable(individual.cost, totals.cost - bound, filed))
+    return Solved(books, solution, RateTable(individual.cost, totals.cost - bound, filed), counts)

@@ -4,84 +4,116 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ubi_ray.compute.arrays import Bools, Floats
-from ubi_ray.experiment.power import Stakes, stakes
-from ubi_ray.pricing import problem
+from ubi_ray.compute.sharded import Sharded
+from ubi_ray.experiment import assignment
+from ubi_ray.experiment.assignment import Arms, Experiment
+from ubi_ray.experiment.power import PowerSums, power_sums
+from ubi_ray.pricing import constraints, problem
 from ubi_ray.pricing.portfolio import reasons
 from ubi_ray.pricing.portfolio.book import Book, savings
 from ubi_ray.pricing.portfolio.proof import Proof
-from ubi_ray.programme import assignment
-from ubi_ray.programme.assignment import Arms, Experiment
-from ubi_ray.runs import rules
-from ubi_ray.runs.summary import RateTable
-from ubi_ray.stages.planning.roster import Roster
+from ubi_ray.runs.sections import CarriedColumns, RateTable
+from ubi_ray.stages.planning.driver_shard import DriverShard
+from ubi_ray.stages.planning.solvers import Solved
 from ubi_ray.stages.records import DESIGN
 from ubi_ray.tables import outputs
+from ubi_ray.tables.drivers import DriverColumns
 from ubi_ray.tables.storage import Location
-
-TABLES = ("plan", "proof", "design")
 
 
 @dataclass(frozen=True)
 class Output:
+    """All that a shard needs, beside its own plan, to write its parts of the tables."""
+
     folder: Location
-    ids: tuple[str, ...]  # the columns that name a driver
+    carried: CarriedColumns
     experiment: Experiment
     shadow_prices: Floats
     rate_table: RateTable | None
 
 
-class AtStake(NamedTuple):
-    pilot: Stakes
-    holdout: Stakes
+class ExperimentSums(NamedTuple):
+    """The sums over one shard's drivers that give the power of the pilot and of the holdout."""
+
+    pilot: PowerSums
+    holdout: PowerSums
     controls: int  # held-out drivers who would have been paid
 
 
-def write(roster: Roster, book: Book, proof: Proof, output: Output) -> AtStake | None:
-    """Write one shard's part of each table. Returns what its draws can show, if there are any."""
-    named, experiment, arms = roster.labels.select(output.ids), output.experiment, None
+def write_plan(
+    shards: Sharded[DriverShard], solved: Solved, output: Output
+) -> list[ExperimentSums]:
+    """Write plan/, proof/, and any design/ and rate table. Return the sums of any experiment."""
+    for name in ("plan", "proof", "design"):
+        (output.folder / name).remove()  # an earlier attempt may have had more shards
+    if (table := solved.rate_table) and (sizes := solved.segment_sizes):
+        rates = {
+            f"discount_{t}": own for t, own in enumerate(zip(*table.rates.values(), strict=True), 1)
+        }
+        segments = {"segment": list(table.rates), "drivers": [sizes[name] for name in table.rates]}
+        outputs.write_csv([pa.table(segments | rates)], output.folder / "rate_table.csv")
+    parts = solved.books.reference, solved.solution.proofs.reference
+    return [sums for sums in shards.map(_write_shard, *parts, output) if sums]
+
+
+def _ids(table: pa.Table, carried: CarriedColumns) -> pa.Table:
+    """Return the columns that name a driver: their id, and any columns that it was made from."""
+    return table.select(("driver_id", *carried.id_columns))
+
+
+def _write_shard(
+    shard: DriverShard, book: Book, proof: Proof, output: Output
+) -> ExperimentSums | None:
+    """Write one shard's part of each table, and return its sums if there is an experiment."""
+    named, experiment, arms = _ids(shard.labels, output.carried), output.experiment, None
     if experiment.pilot or experiment.holdout:
         first = book.first_discounts()
-        arms = _arms(roster, first, output)
-        columns = (*arms, *assignment.predicted(roster.drivers, arms.floor, first))
-        design = {"premium": roster.drivers[problem.PREMIUM], "discount_1": first}
+        arms = _arms(shard, first, output)
+        columns = (*arms, *assignment.predicted_effects(shard.drivers, arms.floor, first))
+        design = {"premium": shard.drivers[problem.PREMIUM], "discount_1": first}
         design |= zip(DESIGN, columns, strict=True)
-        outputs.write_part(output.folder / "design", roster.number, [_beside(named, design)])
-    outputs.write_part(output.folder / "plan", roster.number, _plan(roster, book, arms, output))
+        outputs.write_part(output.folder / "design", shard.number, [_beside(named, design)])
+    outputs.write_part(output.folder / "plan", shard.number, _plan(shard, book, arms, output))
     grids = _beside(named, {"cells": proof.cells()})
-    outputs.write_part(output.folder / "proof", roster.number, [grids])
+    outputs.write_part(output.folder / "proof", shard.number, [grids])
     if arms is None:
         return None
-    probability, kept = roster.drivers[problem.PROBABILITY], 1 - experiment.holdout
-    return AtStake(
-        stakes(probability, kept * arms.pilot_chance, arms.offer - arms.floor),
-        stakes(probability, kept, arms.planned - arms.floor),
-        int((roster.held & (arms.planned > arms.floor)).sum()),
+    probability, kept = shard.drivers[problem.PROBABILITY], 1 - experiment.holdout
+    return ExperimentSums(
+        power_sums(probability, kept * arms.pilot_propensity, arms.offer - arms.floor),
+        power_sums(probability, kept, arms.planned - arms.floor),
+        int((shard.held & (arms.planned > arms.floor)).sum()),
     )
 
 
 def _beside(named: pa.Table, columns: dict) -> pa.Table:
+    """Return a table with more columns after its own."""
     return pa.table(dict(zip(named.column_names, named.columns, strict=True)) | columns)
 
 
-def _arms(roster: Roster, first: Floats, output: Output) -> Arms:
+def _arms(shard: DriverShard, first: Floats, output: Output) -> Arms:
+    """Return what each driver would get in each arm, by the plan's prices or its rate table."""
+
     def rule(drivers: Floats, which: Bools) -> Floats:
         if output.rate_table is None:
-            return assignment.at_prices(drivers, roster.rules.terms, output.shadow_prices)
-        rates = output.rate_table.rates
-        filed = np.array(list(rates.values()))[rules.places(roster.labels, tuple(rates))[which], 0]
+            return assignment.best_first_discounts(
+                drivers, shard.constraints.terms, output.shadow_prices
+            )
+        rates = constraints.segment_rates(output.rate_table.rates, DriverColumns(shard.labels))
+        filed = rates[0, which]
         return filed.clip(drivers[problem.FIRST_FLOOR], drivers[problem.FIRST_CAP])
 
-    return roster.arms(first, rule)
+    return shard.arms(first, rule)
 
 
-def _plan(roster: Roster, book: Book, arms: Arms | None, output: Output) -> Iterator[pa.Table]:
+def _plan(shard: DriverShard, book: Book, arms: Arms | None, output: Output) -> Iterator[pa.Table]:
+    """Yield a shard's rows of plan/, some drivers at a time."""
     for rows, drivers, plan in book.chunks():
-        labels, held, drawn = roster.labels[rows], roster.held[rows], roster.drawn[rows]
+        labels, held, drawn = shard.labels[rows], shard.held[rows], shard.drawn[rows]
         why = reasons.reasons(drivers, plan, book.terms, held, drawn, bool(output.rate_table))
         columns = {
             "premium": drivers[problem.PREMIUM],
@@ -94,11 +126,11 @@ def _plan(roster: Roster, book: Book, arms: Arms | None, output: Output) -> Iter
             columns["pilot"] = drawn
         if arms and output.experiment.holdout:
             columns |= {"holdout": held, "withheld_discount": arms.planned[rows] * held}
-        yield _beside(labels.select(output.ids), columns)
+        yield _beside(_ids(labels, output.carried), columns)
 
 
-def write_offers(folder: Location, ids: tuple[str, ...], period: int | str) -> None:
-    """The first period's discounts, which are all that is meant to be paid."""
+def write_offers(folder: Location, carried: CarriedColumns, period: int | str) -> None:
+    """Write offers.csv from plan/: the first period's discounts, which alone are to be paid."""
 
     def offers(plan: pa.Table) -> pa.Table:
         columns = {
@@ -108,6 +140,6 @@ def write_offers(folder: Location, ids: tuple[str, ...], period: int | str) -> N
             "reward": pc.multiply(plan["premium"], plan["discount_1"]),
             "reason": plan["reason"],
         }
-        return _beside(plan.select(ids), columns)
+        return _beside(_ids(plan, carried), columns)
 
     outputs.write_csv(map(offers, outputs.read_batches(folder / "plan")), folder / "offers.csv")

@@ -1,49 +1,51 @@
 """Reading a drivers table."""
 
-from typing import Any
-
 import numpy as np
 import pyarrow as pa
 
-from ubi_ray.runs import rules
+from ubi_ray.options.groups import FileOptions, LapseOptions
 from ubi_ray.runs.buckets import stage
-from ubi_ray.runs.grounds import Grounds
-from ubi_ray.runs.run import Run
-from ubi_ray.stages.reading.opening import choices
-from ubi_ray.stages.records import carried_by
+from ubi_ray.runs.log import RunLog
+from ubi_ray.runs.provenance import Provenance
+from ubi_ray.runs.workspace import Workspace
+from ubi_ray.stages.reading.opening import ReadingOptions
+from ubi_ray.stages.records import DriversTable, carried_by
 from ubi_ray.tables import outputs, schema
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.layout import Opened, open_table
+from ubi_ray.tables.source import Source
 from ubi_ray.tables.staging import KEY, Staged, as_written, codes, repeats
 from ubi_ray.tables.storage import Location
 
 
-def open_drivers(run: Run, drivers: Any) -> Opened:
-    source = run.source(drivers, "drivers", may_rewrite=["drivers"])
-    table = open_table(source, schema.DRIVERS, choices(run.settings))
-    rules.check_columns(run.settings, "segment" in table.layout, "current_discount" in table.layout)
-    return table
+def open_drivers(source: Source, options: ReadingOptions) -> Opened:
+    """Read a drivers table's header, and find the column for each role."""
+    return open_table(source, schema.DRIVERS, options.choices)
 
 
-def read_drivers(run: Run, table: Opened, folder: Location) -> Location:
-    """Check a drivers table, and write it into `folder` with a part for each bucket."""
-    if not run.needs("read"):
-        return folder
-    with run.step("read", f"Reading {table.source.name}"):
-        staged, receipt = stage(run, table, "drivers")
-        checks = run.each_bucket(_check_and_copy, staged, folder, run.settings.lapse)
-        run.accept(Findings.merged([receipt.findings, *checks]))
+def read_drivers(
+    workspace: Workspace,
+    log: RunLog,
+    table: Opened,
+    files: FileOptions,
+    lapses: LapseOptions,
+    folder: Location,
+) -> DriversTable:
+    """Check a drivers table, and copy it into `folder` with its provenance and any `--lapse`."""
+    with log.step("read", f"Reading {table.source.name}"):
+        staged, receipt = stage(workspace, log, table, "drivers", files.decimal)
+        checks = workspace.each_bucket(_check_and_copy, staged, folder, lapses.lapse)
+        log.accept(Findings.merged([receipt.findings, *checks]))
     used = {name for name, _ in table.layout.columns} | set(table.layout.left_out)
     if unused := [name for name in table.layout.names if name not in used]:
-        run.notice(f"These columns have no role and were not used: {', '.join(unused[:20])}.")
-    if grounds := Grounds.beside(table.source.files[0].location.parent):
-        grounds.write(folder)
-    run.record(carried_by(table.layout))
-    run.finished("read")
-    return folder
+        log.notice(f"These columns have no role and were not used: {', '.join(unused[:20])}.")
+    if provenance := Provenance.beside(table.source.files[0].location.parent):
+        provenance.write(folder)
+    return DriversTable(folder, carried_by(table.layout), estimated_here=False)
 
 
 def _check_and_copy(bucket: int, staged: Staged, folder: Location, lapse: float | None) -> Findings:
+    """Write one bucket's part of the table, and return a fault for each id that is repeated."""
     table, findings = staged.read(bucket), Findings()
     rule = "must appear once only. Remove the repeats, or give each driver their own id."
     # Equal ids have equal hashes, and those are far quicker to compare.

@@ -4,10 +4,10 @@ The rules look at an *excerpt*: a sample of drivers, each with all their rows.
 
 - `evidence` holds what the rules take and return.
 - `roles` finds the id, the period and the exposure.
-- `outcomes` finds features that leak the claims that are to be predicted.
-- `draws` finds features that record the discounts.
+- `outcome_leakage` finds features that leak the claims that are to be predicted.
+- `discount_leakage` finds features that record the discounts.
 - `soundness` finds figures that are missing, summed over periods or in other units.
-- `listed` finds the driver and any valuations in a separate claims table.
+- `claims_table` finds the driver and any valuations in a separate claims table.
 - `split_rows` tells parts of a period from duplicate rows. It alone looks at every row.
 
 Where the evidence is clear, a rule acts. For a role it returns a *ruling*, which assigns the role

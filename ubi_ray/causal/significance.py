@@ -1,0 +1,4 @@
+"""The critical values of the normal distribution that the tests and intervals share."""
+
+Z_95 = 1.959964  # A two-sided 95% interval reaches this many standard errors each way.
+Z_99 = 2.576  # The same at 99%. An effect must pass this stricter test before a plan spends on it.

@@ -1,0 +1,95 @@
+"""A row's outcomes, from the period after its discount, and its pre-treatment covariates."""
+
+from typing import Any
+
+import numpy as np
+
+from ubi_ray.causal.nuisance import CATEGORY
+from ubi_ray.compute.arrays import Bools, Floats, Ints
+from ubi_ray.experiment.propensity import PanelRows
+from ubi_ray.model.panel import Panel
+
+# The index of each outcome in the result of `outcomes`.
+CLAIMANTS = 0  # 1 if the driver claimed, and otherwise 0
+CLAIMS = 1  # the cost of their claims
+SCORES = 2  # scored probability times scored severity
+LAPSES = 3  # 1 if the driver left, and otherwise 0
+SCORED_CHANCE = 4  # the scored probability of a claim over the row's exposure
+SCORED_COST = 5  # the scored severity if the driver claimed, and otherwise 0
+LOG_PROBABILITY = 6  # the log of the scored probability over its value at the row's origin
+LOG_SEVERITY = 7  # the same for the scored severity
+HARSH = 8  # the count of the first kind of harsh event, which the other kinds follow
+
+
+def _log(values: Floats) -> Floats:
+    """Return the logarithm of each positive value, and NaN for any other."""
+    return np.log(np.where(values > 0, values, np.nan))
+
+
+def _log_risk_measures(panel: Panel) -> Floats:
+    """Return the logs of the two scores and of 1 + all harsh events, as (3, periods, drivers)."""
+    counted = (~np.isnan(panel.harsh)).any(axis=0)
+    events = np.where(counted, np.nansum(panel.harsh, axis=0, dtype=float) + 1, np.nan)
+    return _log(np.array([*panel.scores, events]))
+
+
+def outcomes(panel: Panel, rows: PanelRows, claims_known: Bools, lapses_known: Bools) -> Floats:
+    """Return what followed each row in the next period, as (outcomes, rows), or NaN if unknown.
+
+    The two masks say, for each period of discounts, whether the next period's claims and lapses
+    are on record. For a driver who left, only the lapse itself is known.
+    """
+    then = rows.period + 1, rows.driver
+    probability, severity = panel.scores[:, *then]
+    exposure = np.nan_to_num(panel.exposure[then], nan=1.0)
+    recorded = np.where(claims_known[rows.period] & (exposure > 0), 1.0, np.nan)
+    found = np.array(
+        [
+            panel.claimed[then] * recorded,
+            panel.amounts[then] * recorded,
+            probability * severity,
+            np.zeros(len(exposure)),
+            1 - (1 - probability.clip(0, 1)) ** exposure,
+            panel.claimed[then] * recorded * severity,
+            *(_log(panel.scores[:, *then]) - _log(panel.scores[:, rows.origin, rows.driver])),
+            *panel.harsh[:, *then],
+        ]
+    )
+    found[:, ~panel.present[then]] = np.nan
+    found[LAPSES] = np.where(lapses_known[rows.period], ~panel.present[then], np.nan)
+    return found
+
+
+def covariates(panel: Panel, rows: PanelRows) -> tuple[Floats, Ints]:
+    """Return the covariates as (covariates, rows), and how many spline knots each may have.
+
+    They are taken from the period in which the row's discount was drawn, which outside trials is
+    its own. They are its features, and the latest value and running mean of its scores, harsh
+    events, claims and past discounts. The row's period, and the time since the draw, come first.
+    """
+    at = rows.origin, rows.driver
+
+    def latest_and_running_mean(series: Floats) -> list[Floats]:
+        """Return each series' value in the period of each row's draw, and its mean up to then."""
+        known = ~np.isnan(series) & panel.present
+        counts = known.cumsum(axis=1)[:, *at]
+        sums = np.where(known, series, 0.0).cumsum(axis=1)[:, *at]
+        return [*series[:, *at], *(sums / np.where(counts, counts, np.nan))]
+
+    logs, risk = _log_risk_measures(panel), panel.scores.prod(axis=0)
+    earlier = np.pad(panel.discounts[:-1], ((1, 0), (0, 0)))
+    levels = np.array([panel.scores[0], risk, panel.claimed, earlier, *panel.harsh])
+    blocks: list[tuple[list[Any], int]] = [
+        ([rows.period], CATEGORY),
+        ([rows.period - rows.origin], 0),
+        (latest_and_running_mean(np.array([*logs, _log(risk)])), 5),
+        (latest_and_running_mean(levels), 0),
+        *(
+            ([feature[at]], 2 if labels is None else CATEGORY)
+            for feature, labels in zip(panel.features, panel.categories, strict=True)
+        ),
+    ]
+    return (
+        np.array([column for block, _ in blocks for column in block], np.float32),
+        np.array([knots for block, knots in blocks for _ in block]),
+    )

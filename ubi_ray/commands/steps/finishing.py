@@ -1,0 +1,16 @@
+"""The step with which every run ends."""
+
+from ubi_ray.commands.results import Result
+from ubi_ray.runs.run import Run
+
+
+def finish(run: Run, with_report: bool = True) -> Result:
+    """Write the run's report, move its results into `--out`, and return them."""
+    if with_report:
+        with run.log.step("report", "Writing the report", quietly=True):
+            from ubi_ray.report.page import render
+
+            files = (run.results / name for name in ("metrics.json", "model/metrics.json"))
+            metrics = next((file.read_json() for file in files if file.exists()), None)
+            (run.results / "report.html").write(render(run.summary, metrics).encode())
+    return Result(run.folder.out.url, run.publish().to_json())

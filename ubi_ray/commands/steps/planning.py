@@ -1,0 +1,59 @@
+"""The steps that load a drivers table into the solver, and plan on it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ubi_ray.compute.arrays import Floats
+from ubi_ray.runs.run import Run
+from ubi_ray.runs.stored import StoredRun
+from ubi_ray.stages.planning import compiling, writing
+from ubi_ray.stages.planning.loading import Portfolio, PricingOptions, load_portfolio
+from ubi_ray.stages.planning.plan import make_plan, warm_start_prices
+from ubi_ray.stages.records import DriversTable
+
+
+def open_warm_start(run: Run) -> Floats | None:
+    """Return the shadow prices of `--warm-start`, fitted to this run, or None without it."""
+    if (path := run.settings.solver.warm_start) is None:
+        return None
+    return warm_start_prices(StoredRun.at(run.locate(path)).planned, run.settings.spending)
+
+
+def start_compiling(run: Run) -> Callable[[], object] | None:
+    """Compile the solver in another process if that would help, and return a way to wait for it."""
+    if (process := compiling.start_in_background(run.settings.cluster)) is None:
+        return None
+    run.at_end(process.wait)
+    run.at_end(process.kill)
+    return process.wait
+
+
+def load(
+    run: Run, drivers: DriversTable, await_compiling: Callable[[], object] | None = None
+) -> Portfolio:
+    """Load a drivers table into the shards, and record what it covers and what it rests on."""
+    options = run.settings.only(PricingOptions)
+    portfolio = load_portfolio(run.workspace, run.log, drivers, options, await_compiling)
+    estimated = portfolio.provenance.estimated if portfolio.provenance else None
+    run.record(estimated, portfolio.basis, portfolio.span)
+    return portfolio
+
+
+def plan(run: Run, portfolio: Portfolio, warm_start: Floats | None) -> None:
+    """Solve for the plan, write its tables, and record its figures.
+
+    The search begins from the checkpoint's shadow prices, or else from those of `warm_start`.
+    """
+
+    def save_prices(shadow_prices: Floats) -> None:
+        run.saved.shadow_prices = shadow_prices.tolist()
+        run.save()
+
+    start = np.array(run.saved.shadow_prices) if run.saved.shadow_prices else warm_start
+    options = run.settings.only(PricingOptions)
+    run.record(*make_plan(run.log, portfolio, options, run.results, start, save_prices))
+    if run.settings.run.csv:
+        with run.log.step("write", "Writing the offers", quietly=True):
+            periods = portfolio.span.periods or [1]
+            writing.write_offers(run.results, portfolio.table.carried, periods[0])

@@ -1,0 +1,51 @@
+"""The steps that open and read a command's tables."""
+
+from dataclasses import replace
+from typing import Any
+
+from ubi_ray.pricing.feasibility import check_columns
+from ubi_ray.report.terminal import how_it_was_read
+from ubi_ray.runs.job import Job
+from ubi_ray.runs.run import Run
+from ubi_ray.stages.reading import drivers_table, policy_table
+from ubi_ray.stages.reading.opening import Inputs, ReadingOptions, open_inputs
+from ubi_ray.stages.records import DriversTable, PolicyTable, carried_by
+from ubi_ray.tables.layout import Opened
+from ubi_ray.tables.storage import Location
+
+
+def open_policies(job: Job, policies: Any, scores_suffice: bool = False) -> Inputs:
+    """Open a policy table and any claims. If `scores_suffice`, its scores can replace a model."""
+    settings = job.settings
+    source, claims = job.source(policies, "policies"), settings.columns.claims
+    claims = None if claims is None else job.source(claims, "claims")
+    inputs = open_inputs(source, claims, settings.only(ReadingOptions))
+    learns = bool(settings.experiment.after or settings.lapses.retention)
+    return replace(inputs, scores_suffice=scores_suffice, learns_from_features=learns)
+
+
+def read_policies(run: Run, inputs: Inputs, priced: bool) -> PolicyTable:
+    """Read and check the policies, and say how. To be `priced`, their latest rows must be whole."""
+    table = policy_table.read_policies(run.workspace, run.log, inputs, priced)
+    run.record(table.as_read)
+    run.log.say(how_it_was_read(table.as_read))
+    return table
+
+
+def open_drivers(run: Run, drivers: Any) -> Opened:
+    """Open a drivers table, and check that it has the columns that the rules need."""
+    settings, source = run.settings, run.source(drivers, "drivers", may_rewrite=["drivers"])
+    table = drivers_table.open_drivers(source, settings.only(ReadingOptions))
+    present = "segment" in table.layout, "current_discount" in table.layout
+    check_columns(settings.spending, settings.rules, *present)
+    return table
+
+
+def read_drivers(run: Run, table: Opened, folder: Location) -> DriversTable:
+    """Check a drivers table and copy it into `folder`, unless that was done before a resume."""
+    if not run.needs("read"):
+        return DriversTable(folder, carried_by(table.layout), estimated_here=False)
+    options = run.settings.files, run.settings.lapses
+    drivers = drivers_table.read_drivers(run.workspace, run.log, table, *options, folder)
+    run.finished("read", drivers.carried)
+    return drivers

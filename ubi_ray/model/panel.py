@@ -1,0 +1,117 @@
+"""The panel data that every estimator reads: one shard's drivers, period by period.
+
+A *row* is one driver in one period, and its discount acts on the next period. The discount was
+assigned at random if
+
+- the row has `propensities`, so that it drew one of its `arms`, as in our pilots and holdouts; or
+- the row has a trial code. Rows that share a code and a period drew from one distribution.
+
+`experiment.propensity` turns either record into expected treatments and control groups.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from ubi_ray.compute.arrays import Bools, Floats, Ints
+
+NO_TRIAL = -1
+HOLDOUT, OFFERED, PLANNED = range(3)  # the arms of one of our own experiments
+PREDICTED = ("claimants", "claims")
+
+Categories = tuple[tuple[str, ...] | None, ...]  # each feature's labels, or None for a number
+
+
+@dataclass(frozen=True)
+class Panel:
+    """All that is known of some drivers. Build one with `Panel.of`.
+
+    Arrays have shape (periods, drivers) unless another is given.
+
+    Attributes:
+        random_keys: (drivers,). A seeded uniform number that is the same on any shard. It decides
+            the driver's fold, and whether they are in a sample.
+        present: Whether the driver was in force.
+        discounts: The discount that was paid, or 0.
+        assigned: The discount that the draw gave, which trials are analysed by (intention to
+            treat). Outside trials it is the discount paid.
+        trials: NO_TRIAL, or a code from 0 up that means the same on every shard.
+        arms: (3, periods, drivers). The discount that each arm would have given.
+        propensities: (3, periods, drivers). The probability of each arm, or all 0 with no draw.
+        scores: (2, periods, drivers). Scored claim probability and severity, or NaN.
+        claimed: 1 if the driver claimed, 0 if not, and NaN if that is unknown.
+        amounts: The cost of the driver's claims, which is 0 with none and NaN if unknown.
+        exposure: The share of the period on cover. NaN counts as all of it.
+        harsh: (kinds, periods, drivers). Counts of harsh events.
+        features: (features, periods, drivers), as float32. Categories are codes from 0.
+        predicted: (2, periods, drivers). The change in next period's claimants and claim cost
+            that an earlier run expected from the assigned discount, against the lowest arm. It
+            is NaN where no run said.
+    """
+
+    random_keys: Floats
+    present: Bools
+    discounts: Floats
+    assigned: Floats
+    trials: Ints
+    arms: Floats
+    propensities: Floats
+    scores: Floats
+    claimed: Floats
+    amounts: Floats
+    exposure: Floats
+    harsh: Floats
+    features: Floats
+    predicted: Floats
+    harsh_names: tuple[str, ...] = ()
+    feature_names: tuple[str, ...] = ()
+    categories: Categories = ()
+
+    @classmethod
+    def of(cls, random_keys: Floats, present: Bools, discounts: Floats, **known: Any) -> "Panel":
+        """Return a panel in which any field not given is blank, and takes no memory."""
+
+        def filled(value: float, *leading: int) -> Any:
+            """Return a read-only array of one value, with shape (*leading, periods, drivers)."""
+            return np.broadcast_to(value, (*leading, *present.shape))
+
+        absent = {
+            "assigned": discounts,
+            "trials": filled(NO_TRIAL),
+            "scores": filled(np.nan, 2),
+            "predicted": filled(np.nan, len(PREDICTED)),
+            **dict.fromkeys(("claimed", "amounts", "exposure"), filled(np.nan)),
+            **dict.fromkeys(("arms", "propensities", "harsh", "features"), filled(0.0, 0)),
+        }
+        return cls(random_keys, present, discounts, **(absent | known))
+
+    @classmethod
+    def joined(cls, panels: Sequence["Panel"]) -> "Panel":
+        """Return one panel of all the drivers of some panels with the same periods and columns."""
+        if len(panels) == 1:
+            return panels[0]
+        arrays: dict[str, Any] = {
+            name: np.concatenate([getattr(panel, name) for panel in panels], axis=-1)
+            for name in panels[0]._arrays()
+        }
+        return replace(panels[0], **arrays)
+
+    @property
+    def drivers(self) -> int:
+        """The number of drivers."""
+        return len(self.random_keys)
+
+    def take(self, drivers: Ints | Bools | slice) -> "Panel":
+        """Return the panel of the chosen drivers alone."""
+        return replace(self, **{name: a[..., drivers] for name, a in self._arrays().items()})
+
+    def last_periods(self) -> Ints:
+        """Return, for each driver, the index of the last period in which they were in force."""
+        return len(self.present) - 1 - self.present[::-1].argmax(axis=0)
+
+    def _arrays(self) -> dict[str, Any]:
+        """Return the fields that are arrays, by name. Drivers are the last axis of each."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}

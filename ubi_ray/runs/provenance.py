@@ -1,0 +1,67 @@
+"""A drivers table's provenance, kept beside it so that any later plan can say how sure it is."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ubi_ray.errors import InputError
+from ubi_ray.model.dynamics import CHANNELS, channel_columns
+from ubi_ray.runs.folder import FORMAT_VERSION, read_versioned
+from ubi_ray.runs.sections import Basis, Estimated, plain
+from ubi_ray.tables import ids
+from ubi_ray.tables.periods import Calendar
+from ubi_ray.tables.staging import numbers
+from ubi_ray.tables.storage import Location
+
+FILE = "_evidence.json"  # the underscore keeps Parquet readers off it
+_VOUCHED_FOR = (
+    *(column for name in CHANNELS for column in channel_columns(name)),
+    *("saturation", "lapse_response"),
+)
+
+
+def fingerprint(table: pa.Table) -> int:
+    """Return a checksum of the drivers' risks and responses. The checksums of parts add up."""
+    keys = np.zeros(len(table), np.uint64)
+    for name in _VOUCHED_FOR:
+        keys = ids.scramble(keys ^ (numbers(table, name, 0.0) + 0.0).view(np.uint64), 0)
+    return int((keys >> np.uint64(32)).sum())
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """What `estimate` knew of a drivers table. The fields' names are stored keys.
+
+    Attributes:
+        fingerprint: The table's checksum, which shows whether it has been edited since.
+        uncertainty: The fields of `Uncertainty`, or None if the response is assumed.
+        calendar: The periods, of which the plan's first is number 0.
+        lapse_notes: Notices on the lapse rate, which hold unless `--lapse` replaces it.
+    """
+
+    fingerprint: int
+    estimated: Estimated
+    basis: Basis
+    assumptions: list[str]
+    uncertainty: dict[str, Any] | None
+    calendar: Calendar | None
+    lapse_notes: list[str]
+
+    def write(self, folder: Location) -> None:
+        """Store this in a drivers table's folder."""
+        (folder / FILE).write_json(plain(self) | {"format_version": FORMAT_VERSION})
+
+    @classmethod
+    def beside(cls, folder: Location) -> "Provenance | None":
+        """Return the provenance stored in a drivers table's folder, or None if there is none."""
+        from pydantic import TypeAdapter
+
+        if not (folder / FILE).is_file():
+            return None
+        content = read_versioned(folder / FILE, "a drivers table")
+        try:
+            return TypeAdapter(cls).validate_python(content)
+        except ValueError as error:
+            raise InputError(f"{folder / FILE}: is damaged. Run estimate again.") from error

@@ -1,0 +1,387 @@
+"""The sections of a run's summary, which stages return. Their fields' names are stored keys.
+
+docs/reference.md describes the keys that users read. Money is in the input's own unit.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any, Literal
+
+
+@dataclass(frozen=True)
+class ReadingDetail:
+    """What was found in a policy table, beyond its roles and features."""
+
+    left_out: dict[str, str]  # each column with the reason
+    claim_roles: dict[str, str]  # in a table of claims
+    drivers: int
+    periods: list[str]
+    priced: int
+
+
+@dataclass(frozen=True)
+class AsRead:
+    """How a policy table was read. Columns are spelt as in the file."""
+
+    roles: dict[str, str]
+    features: list[str]
+    reading: ReadingDetail
+
+
+@dataclass(frozen=True)
+class CarriedColumns:
+    """The user's own columns that the drivers table carries."""
+
+    audit_columns: list[str]
+    id_columns: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class ModelFit:
+    """How well the risk models did on drivers whom they never saw."""
+
+    model: dict[str, dict[str, Any]]  # by target, the single figures of metrics.json
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ratios:
+    """Predicted over actual claimants and claim cost, in one period or in all."""
+
+    period: int | str | None = None
+    claimants: float | None
+    cost: float | None
+    by_period: "list[Ratios] | None" = None
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """How the scores compare with the claims that the table records."""
+
+    predicted_over_actual: Ratios
+
+
+@dataclass(frozen=True)
+class ChannelResponse:
+    """The portfolio's mean response and persistence, for claim probability or for severity."""
+
+    mean: float
+    persistence: float
+    interval: list[float] | None = None
+    noise: float | None = None
+
+
+@dataclass(frozen=True)
+class Response:
+    """The response to discounts. `standing_cut` is what a standing 10% discount does to claims."""
+
+    source: Literal["assumed", "measured"]
+    estimator: str
+    standing_cut: float
+    probability: ChannelResponse
+    severity: ChannelResponse
+    detected: bool | None = None
+    confidence: float | None = None
+    saturation: float = 0.0
+
+
+@dataclass(frozen=True)
+class Estimated:
+    """The drivers table that `estimate` wrote, and the period that its states are for."""
+
+    drivers: int
+    response: Response
+    first_period: int | str | None = None
+
+
+@dataclass(frozen=True)
+class Interval:
+    """An estimate, with the ends of its 95% interval."""
+
+    estimate: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The share by which a discount cuts the next period's scored claims."""
+
+    finding: Literal["curved", "straight", "cannot tell"]
+    discounts: list[float]
+    falls: list[float]
+    sizes: list[float]  # that were compared
+    measured: list[Interval]  # at each of those
+
+
+@dataclass(frozen=True)
+class CausalFindings:
+    """What the causal estimates showed about scores."""
+
+    randomised: bool
+    scores_moved: bool
+    curve: Curve | None = None
+    who: str | None = None  # the drivers who respond most, in words
+
+
+@dataclass(frozen=True)
+class Basis:
+    """What a saving rests on."""
+
+    evidence: Literal["claims", "scores", "none", "assumed"]
+    cautions: list[str]  # to be said beside the saving
+    pass_through: Interval | None = None
+    lessons: CausalFindings | None = None
+
+
+@dataclass(frozen=True)
+class Span:
+    """The drivers and periods that a plan, a frontier or a simulation covers."""
+
+    drivers: int
+    horizon: int
+    premium: float | None = None
+    lapse: float | None = None  # the mean rate
+    periods: list[int | str] | None = None  # their labels
+    on_menu: bool = False
+
+
+@dataclass(frozen=True)
+class Group:
+    """What a plan gives a group. Rewards and the saving are totals, and the rest are means."""
+
+    group: int | str
+    drivers: int
+    share_discounted: float
+    first_discount: float
+    mean_discount: float
+    expected_claims: float
+    rewards: float
+    saving: float
+
+
+@dataclass(frozen=True)
+class AuditedGroup(Group):
+    """A group of an audited column, with its means over the largest group's."""
+
+    discount_ratio: float | None  # to the largest group
+    claims_ratio: float | None
+
+
+@dataclass(frozen=True)
+class PlanFigures:
+    """The figures behind the report. The lists of numbers are by period."""
+
+    claims_without: list[float]
+    claims: list[float]
+    discounted: list[float]
+    falling: list[float]  # drivers whose discount is lower than in the period before
+    saving_if_half_response: float
+    saving_if_no_response: float
+    break_even_response: float | None
+    saving_by_rule: dict[str, float]
+    by_risk_decile: list[Group]
+    audit: dict[str, list[AuditedGroup]]
+    in_force: list[float] | None = None
+    claims_prevented: list[float] | None = None  # among the drivers who would have stayed anyway
+    premium_kept: list[float] | None = None  # net of expenses
+
+
+@dataclass(frozen=True)
+class PilotFigures:
+    """The pilot's size and cost, and the smallest fall in claims that it can detect."""
+
+    drivers: int
+    spend: float
+    cost: float  # by which it lowers the saving
+    detectable_fall: float | None = None  # as a share of the paid drivers' claimants
+
+
+@dataclass(frozen=True)
+class HoldoutFigures:
+    """The holdout's size and cost, and the smallest fall in claims that it can detect."""
+
+    drivers: int
+    controls: int  # those among them who would have been paid
+    cost: float
+    detectable_fall: float | None
+
+
+@dataclass(frozen=True)
+class RateTable:
+    """Each segment's discounts by period, and what they cost against individual discounts."""
+
+    individual_cost: float
+    costs_at_most: float
+    rates: dict[str, list[float]]
+
+
+@dataclass(frozen=True)
+class Planned:
+    """A plan and its proof. The lists of numbers are by period."""
+
+    status: Literal["optimal", "feasible"]
+    cost: float
+    baseline_cost: float
+    saving: float
+    lower_bound: float
+    gap: float
+    rounds: int
+    budget: list[float]
+    spend: list[float]
+    shadow_prices: list[float]
+    segment_budget: dict[str, list[float]]
+    segment_spend: dict[str, list[float]]
+    segment_shadow_prices: dict[str, list[float]]
+    convergence: list[list[float]]
+    insights: PlanFigures
+    pilot: PilotFigures | None = None
+    holdout: HoldoutFigures | None = None
+    steadiness_cost: float | None = None  # of standing discounts, against free ones
+    by_segment: RateTable | None = None
+    policy_grid: dict[str, Any] | None = None  # of the subgradient method
+    dual_bound: float | None = None  # the part of SCIP's bound that can be replayed
+
+
+@dataclass(frozen=True)
+class SavingInterval:
+    """The 95% range of the plan's saving."""
+
+    saving_range: list[float] | None  # none if the response is assumed
+
+
+@dataclass(frozen=True)
+class EffectRow:
+    """The total effect of random discounts on one outcome, with its 95% interval."""
+
+    period: int | str
+    outcome: str
+    treated: int
+    controls: int
+    estimate: float
+    low: float
+    high: float
+    predicted: float | None
+    without: float  # the treated drivers' total, had they been controls
+
+
+@dataclass(frozen=True)
+class SizeRows:
+    """The effects of the discounts from `least` to `most`, over all periods."""
+
+    least: float
+    most: float
+    mean: float
+    effects: list[EffectRow]
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    """The verdict on a history's trials, and the effects behind it."""
+
+    verdict: Literal["lowered", "not lowered", "undecided"]
+    more_driver_periods: int | None  # about how many would decide it
+    fall_looked_for: float | None  # in claimants
+    effects: list[EffectRow]
+    effects_by_size: list[SizeRows]
+
+
+@dataclass(frozen=True)
+class FrontierPoint:
+    """The best plan at one budget for each period."""
+
+    budget: float
+    cost: float
+    lower_bound: float
+    saving: float
+    gap: float
+    shadow_price: float
+
+
+@dataclass(frozen=True)
+class Frontier:
+    """The saving at each budget, and the budget beyond which more money buys nothing."""
+
+    points: list[FrontierPoint]
+    saturation_budget: float
+    saturation_saving: float
+
+
+@dataclass(frozen=True)
+class Traced:
+    """The frontier, and the cost with no discounts that its savings are measured from."""
+
+    baseline_cost: float
+    frontier: Frontier
+
+
+@dataclass(frozen=True)
+class StrategyOutcome:
+    """Totals over the programme's years, as means over the repeats."""
+
+    claims: float
+    predicted_claims: float
+    rewards: float
+    saving: float
+    saving_margin: float | None  # half of a 95% interval
+    saving_share: float | None
+    peak_budget_use: float
+    overspent: bool
+    by_period: dict[str, list[float]]
+    premium_kept: float = 0.0  # net of expenses, from drivers whom discounts kept
+
+
+@dataclass(frozen=True)
+class ScenarioOutcome:
+    """One scenario's budget by year, and how each strategy did in it."""
+
+    description: str
+    budget: list[float]
+    policies: dict[str, StrategyOutcome]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """How each strategy did in each scenario."""
+
+    scenarios: dict[str, ScenarioOutcome]
+    reprice_options: str | None = None  # that `adaptive` stands for
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """The results of a simulation."""
+
+    simulation: Comparison
+
+
+Section = (
+    AsRead
+    | CarriedColumns
+    | ModelFit
+    | Calibration
+    | Estimated
+    | Basis
+    | Span
+    | Planned
+    | SavingInterval
+    | Evaluated
+    | Traced
+    | Simulated
+)
+
+
+def plain(value: Any) -> Any:
+    """Return records as dictionaries without their defaults, and numpy's numbers as Python's."""
+    if is_dataclass(value):
+        pairs = ((each, getattr(value, each.name)) for each in fields(value))
+        kept = ((each.name, own) for each, own in pairs if not _is_default(own, each.default))
+        return {name: plain(own) for name, own in kept}
+    if isinstance(value, Mapping):
+        return {name: plain(own) for name, own in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [plain(own) for own in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    return type(value) is type(default) and bool(value == default)

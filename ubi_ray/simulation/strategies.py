@@ -1,0 +1,123 @@
+"""The strategies that a simulation compares, and what each takes the drivers to be.
+
+`none` pays only the floors. `uniform`, `safest` and `riskiest` share out the budget by a rule of
+thumb. `paper` plans on the paper's fit, `adaptive` as `reprice` does, and `oracle` on the truth.
+"""
+
+import numpy as np
+
+from ubi_ray.compute.sharded import Sharded
+from ubi_ray.errors import InputError
+from ubi_ray.experiment.assignment import Participants
+from ubi_ray.model.dynamics import Channel
+from ubi_ray.model.panel import Panel
+from ubi_ray.options import commas
+from ubi_ray.options.declaration import Group, declared_in, flag
+from ubi_ray.options.groups import STRATEGIES, SimulationOptions
+from ubi_ray.programme.learning import Behaviour, learn
+from ubi_ray.response.estimators import Unpooled
+from ubi_ray.simulation.insurer import SimulatedInsurer
+from ubi_ray.simulation.options import SimulatingOptions
+
+
+def choose_strategies(options: SimulationOptions) -> list[str]:
+    """Return the strategies to compare, or raise InputError for an oracle that cannot exist."""
+    has_oracle = options.world == "direct"
+    if options.policies is None:
+        return [name for name in STRATEGIES if name != "paper" and (has_oracle or name != "oracle")]
+    if "oracle" in options.policies and not has_oracle:
+        raise InputError(
+            "--policies oracle: in the telematics world, risk has no true response to hand it. "
+            "Use --world direct."
+        )
+    return list(dict.fromkeys(options.policies))
+
+
+def drivers_as_believed(
+    insurers: Sharded[SimulatedInsurer], strategy: str, options: SimulatingOptions
+) -> tuple[Sharded[Participants], str]:
+    """Return the drivers in force as a strategy sees them, and its evidence if it is `adaptive`."""
+    if strategy != "adaptive":
+        view = {"oracle": _as_they_are, "paper": _as_the_paper_fits}.get(strategy, _as_scored)
+        return insurers.map_and_keep(view), ""
+    panels = insurers.map_and_keep(SimulatedInsurer.panel)
+    behaviour = learn(panels, options.response, options.lapses)
+    assert behaviour  # a simulation always has a response to assume
+    participants = insurers.map_and_keep(_as_learnt, panels.reference, behaviour)
+    panels.drop()
+    return participants, behaviour.response.evidence
+
+
+def _as_scored(insurer: SimulatedInsurer) -> Participants:
+    """Return the drivers at their latest scores, which are all that a rule of thumb knows."""
+    probability, severity = (Channel(own, own, 0 * own, 0 * own) for own in insurer.latest_scores())
+    return insurer.participants(probability, severity)
+
+
+def _as_they_are(insurer: SimulatedInsurer) -> Participants:
+    """Return the drivers with their true risk, response and lapses."""
+    here, conduct = insurer.present, insurer.world.conduct
+    probability, severity = (Channel(*np.array(each)[:, here]) for each in conduct.real)
+    lapse, response = np.array(insurer.retention)[:, here]
+    return insurer.participants(
+        probability,
+        severity,
+        saturation=conduct.saturation[here],
+        lapse=lapse,
+        lapse_response=response,
+    )
+
+
+def _as_the_paper_fits(insurer: SimulatedInsurer) -> Participants:
+    """Return the drivers with the parameters that fit each one's own scores best."""
+    panel = insurer.panel().take(insurer.present)
+    return insurer.participants(*Unpooled().estimate(panel).channels())
+
+
+def _as_learnt(insurer: SimulatedInsurer, panel: Panel, behaviour: Behaviour) -> Participants:
+    """Return the drivers with the parameters that `reprice` would give them."""
+    panel, fit = panel.take(insurer.present), behaviour.response
+    probability, severity = fit.channels(fit.estimates(panel))
+    lapses = behaviour.lapses.columns(panel)
+    return insurer.participants(probability, severity, saturation=fit.saturation, **lapses)
+
+
+def reprice_flags(options: SimulatingOptions) -> str:
+    """Return the flags with which `reprice` does what the `adaptive` strategy does."""
+    words = [
+        *_as_flags(options.spending, "budget"),
+        *_as_flags(options.rules, "max_discount"),
+        *_as_flags(options.solver, "gap"),
+        *_as_flags(options.response, "assume_response", "assume_persistence"),
+        *_as_flags(options.experiment, "pilot", "holdout"),
+        *_as_flags(options.lapses, "lapse", "expense_ratio"),
+        f"--seed {options.seed}",
+    ]
+    return " ".join([*words, "--retention"] if options.lapses.retention else words)
+
+
+def _as_flags(group: Group, *names: str) -> list[str]:
+    """Return a flag and its value for each of some options that is set, spelt to be read back."""
+    flags = []
+    for name in names:
+        if (value := getattr(group, name)) is not None:
+            values = value if isinstance(value, (list, tuple)) else [value]
+            text = ",".join(str(each).removesuffix(".0") for each in values)
+            kind = declared_in(type(group))[name].kind
+            if kind.implausible and commas.ambiguity(text, kind.parse, kind.implausible):
+                text = commas.with_points(text)
+            flags.append(f"{flag(name)} {text}")
+    return flags
+
+
+def describe_adaptive(options: SimulatingOptions) -> str:
+    """Return the sentences that say how to run the `adaptive` strategy on a real book."""
+    said = (
+        f"The adaptive policy is reprice {reprice_flags(options)}, run every year with --after "
+        "each earlier run, and the years left as its --horizon."
+    )
+    if options.simulation.world == "telematics":
+        said += " It scores with this run's --model."
+    if options.lapses.retention:
+        said += " --retention starts in year 2, once a renewal has been seen."
+    return said

@@ -1,0 +1,201 @@
+"""Building each shard's panel: its drivers on one calendar, with how their discounts were drawn."""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ubi_ray.cluster.pool import ShardId
+from ubi_ray.compute.arrays import Floats, Ints
+from ubi_ray.experiment import assignment
+from ubi_ray.experiment.propensity import arms_and_propensities
+from ubi_ray.model.panel import NO_TRIAL, Panel
+from ubi_ray.options.groups import LapseOptions
+from ubi_ray.pricing import problem
+from ubi_ray.risk.trained import Feature
+from ubi_ray.runs import model_folder
+from ubi_ray.runs.log import RunLog
+from ubi_ray.runs.workspace import Workspace
+from ubi_ray.stages.records import EarlierRun, Histories, PolicyTable, Scores, ShardHistory
+from ubi_ray.tables import cells, hints, ids
+from ubi_ray.tables.drivers import DriverColumns
+from ubi_ray.tables.findings import Findings
+from ubi_ray.tables.policies import Policies, Rows
+from ubi_ray.tables.schema import FEATURE
+from ubi_ray.tables.staging import KEY, numbers
+
+_WINDOW = 48  # the most recent periods, which are all that is learnt from
+
+
+@dataclass(frozen=True)
+class _Sources:
+    """All that a shard needs to build its panel."""
+
+    policies: Policies
+    scores: Scores | None
+    features: Sequence[Feature]
+    earlier: Sequence[EarlierRun]
+    seed: int
+
+
+def build_histories(
+    workspace: Workspace,
+    log: RunLog,
+    table: PolicyTable,
+    scores: Scores | None,
+    features: Sequence[Feature],
+    earlier: Sequence[EarlierRun],
+    lapses: LapseOptions,
+    seed: int,
+) -> Histories:
+    """Build a panel in each shard, with the features only if something will learn from them."""
+    policies, calendar = table.policies, table.policies.calendar
+    if policies.periods > _WINDOW:
+        log.notice(f"Only the latest {_WINDOW} of the {policies.periods} periods are learnt from.")
+    if not (table.tally.discounts_followed or earlier or lapses.retention):
+        features = ()
+    # Sex may be let into the risk models, but never into who responds or who leaves.
+    features = [each for each in features if not hints.holds_sex(each.name, each.labels or ())]
+    sources = _Sources(policies, scores, features, earlier, seed)
+    with log.step("arrange", "Arranging each driver's history", quietly=True):
+        shards = workspace.pool.shard_ids.map_and_keep(_shard, workspace.buckets, sources)
+    places = range(policies.periods)[-_WINDOW:]
+    labels = [calendar.label(place) if calendar else "" for place in places]
+    return Histories(shards, shards.map_and_keep(lambda shard: shard.panel), labels)
+
+
+def _shard(shard_id: ShardId, buckets: int, sources: _Sources) -> ShardHistory:
+    """Return the panel of all the buckets that a shard owns, with their latest rows."""
+    panels, latest, priced, count, policies = [], {}, {}, 0, sources.policies
+    for bucket in shard_id.share_of(buckets):
+        rows = policies.rows(bucket, features=bool(sources.features))
+        panels.append(_panel(bucket, rows, sources))
+        last = rows.places == policies.periods - 1
+        kept = [name for name in rows.table.column_names if not name.startswith(FEATURE)]
+        latest[bucket] = rows.table.select(kept).filter(pa.array(last))
+        priced[bucket], count = count + rows.drivers[last], count + panels[-1].drivers
+    if not panels:  # after --resume there may be more shards than buckets
+        rows = policies.rows(0, features=bool(sources.features))
+        panels.append(_panel(0, rows, sources).take(slice(0)))
+    return ShardHistory(Panel.joined(panels), latest, priced)
+
+
+def _panel(bucket: int, rows: Rows, sources: _Sources) -> Panel:
+    """Return the panel of one bucket's drivers, over the most recent periods."""
+    periods, count = min(sources.policies.periods, _WINDOW), rows.drivers.max(initial=-1) + 1
+    skipped = sources.policies.periods - periods
+    recent = np.flatnonzero(rows.places >= skipped)
+    at = (rows.places[recent] - skipped, rows.drivers[recent])
+
+    def spread(values: Any, blank: Any = np.nan) -> Any:
+        """Return an array of shape (..., rows) laid out as (..., periods, drivers)."""
+        grid = np.full((*values.shape[:-1], periods, count), blank, values.dtype)
+        grid[..., at[0], at[1]] = values[..., recent]
+        return grid
+
+    keys = np.zeros(count, np.uint64)
+    keys[rows.drivers] = rows.table[KEY].to_numpy()
+    known: dict[str, Any] = {}
+    if sources.scores:
+        known["scores"] = spread(sources.scores.of(bucket, rows))
+    if sources.policies.has("claim_count") or sources.policies.has("claim_amount"):
+        usable = rows.usable
+        amounts = rows.paid if sources.policies.has("claim_amount") else np.nan
+        known["claimed"] = spread(np.where(usable, rows.claimed, np.nan))
+        known["amounts"] = spread(np.where(usable, amounts, np.nan))
+        known["exposure"] = spread(rows.exposure)
+    if features := sources.features:
+        matrix = spread(model_folder.encode(rows.table, features).T)
+        known["features"], known["harsh"] = matrix, matrix[[f.harsh for f in features]]
+        known["feature_names"] = tuple(f.name for f in features)
+        known["harsh_names"] = tuple(f.name for f in features if f.harsh)
+        known["categories"] = tuple(f.labels for f in features)
+    paid, trials = rows.numbers("discount").copy(), _trial_codes(rows.table)
+    if sources.earlier:
+        design = _Design(paid, trials)
+        for earlier in sources.earlier:
+            design.add(bucket, rows, sources.policies, earlier)
+        known["assigned"] = spread(np.nan_to_num(design.assigned), 0.0)
+        known["predicted"] = spread(design.predicted)
+        known["arms"], known["propensities"] = (
+            spread(design.arms, 0.0),
+            spread(design.propensities, 0.0),
+        )
+    if sources.earlier or "trial" in rows.table.column_names:
+        known["trials"] = spread(trials, NO_TRIAL)
+    present = spread(np.ones(len(paid), bool), False)
+    random_keys = ids.draws(keys, sources.seed, "sample")
+    return Panel.of(random_keys, present, spread(np.nan_to_num(paid), 0.0), **known)
+
+
+def _code(label: str) -> int:
+    """Return the code of a trial's label, which is the same in every shard."""
+    return zlib.crc32(cells.fold(label).encode())
+
+
+def _trial_codes(table: pa.Table) -> Ints:
+    """Return the code of each row's trial label, or NO_TRIAL where it has none."""
+    if "trial" not in table.column_names:
+        return np.full(len(table), NO_TRIAL)
+    coded = ids.single(table["trial"]).dictionary_encode()
+    codes = np.array([*map(_code, coded.dictionary.to_pylist()), NO_TRIAL])
+    return codes[pc.fill_null(coded.indices, -1).to_numpy()]
+
+
+class _Design:
+    """What earlier runs add to a bucket's rows. It edits `paid` and `trials` in place."""
+
+    def __init__(self, paid: Floats, trials: Ints) -> None:
+        self._paid, self._trials, self.assigned = paid, trials, paid.copy()
+        self.arms, self.propensities = np.zeros((2, 3, len(paid)))
+        self.predicted = np.full((2, len(paid)), np.nan)
+
+    def add(self, bucket: int, rows: Rows, policies: Policies, earlier: EarlierRun) -> None:
+        """Fill in one run's discounts, arms, propensities and predictions for its first period."""
+        own, places = earlier.rows(bucket, policies.staged, rows, Findings())
+        here = np.flatnonzero((rows.places == earlier.place) & (places >= 0))
+        own = own.take(places[here])
+        first = numbers(own, "discount_1")
+        self._paid[here] = np.where(np.isnan(self._paid[here]), first, self._paid[here])
+        self.assigned[here] = self._paid[here]
+        if "planned" in own.column_names:
+            floor, planned, offer = (numbers(own, name) for name in ("floor", "planned", "offer"))
+            chances = (
+                numbers(own, "pilot_chance"),
+                earlier.stored.summary.settings.experiment.holdout,
+            )
+            self.arms[:, here], self.propensities[:, here] = arms_and_propensities(
+                floor, planned, offer, *chances
+            )
+            self.predicted[:, here] = [
+                numbers(own, f"predicted_{n}") for n in ("claimants", "claims")
+            ]
+            self.assigned[here] = first
+        elif earlier.drivers:
+            table = earlier.drivers.read(bucket)
+            table = table.take(pc.index_in(own["driver_id"], ids.single(table["driver_id"])))
+            self._add_old_pilot(here, earlier, table, first, numbers(own, "pilot") > 0)
+
+    def _add_old_pilot(
+        self, here: Ints, earlier: EarlierRun, table: pa.Table, first: Floats, drawn: Any
+    ) -> None:
+        """Recover a trial from a pilot stored in format 1, which kept only who was drawn.
+
+        Those whom its plan would have left at the same floor, with the same cap and budget, all
+        drew from one distribution, and so make a trial.
+        """
+        stored = earlier.stored
+        drivers = stored.constraints.drivers_matrix(DriverColumns(table))
+        floor, cap = drivers[problem.FIRST_FLOOR], drivers[problem.FIRST_CAP]
+        planned = assignment.best_first_discounts(
+            drivers, stored.constraints.terms, stored.shadow_prices
+        )
+        free = (planned <= floor) & (cap > floor) & (drawn | (first <= floor))
+        kinds = (drivers[problem.SEGMENT] * 101 + (100 * floor).round()) * 101 + (100 * cap).round()
+        self._trials[here[free]] = 2**32 + kinds[free].astype(np.int64)
+        self.assigned[here[free]] = first[free]
+        self.predicted[:, here] = assignment.predicted_effects(drivers, floor, first)

@@ -1,0 +1,20 @@
+"""The notices and assumptions that more than one stage gives."""
+
+from collections.abc import Sequence
+
+from ubi_ray.model.dynamics import standing_cut
+
+
+def single_arm_trial(period: int | str) -> str:
+    """Return the notice that a trial gave everyone the same discount."""
+    return f"A trial in {period} gave everyone the same discount, so it was passed over."
+
+
+def assumed_response(response: Sequence[float], persistence: Sequence[float]) -> str:
+    """Return the assumption of a stated response. Each argument is for probability and severity."""
+    return (
+        "The response to discounts is assumed, not measured: a standing 10% discount cuts "
+        f"expected claims by {standing_cut(response, persistence):.0%} (response {response[0]:.3g} "
+        f"for probability and {response[1]:.3g} for severity, persistence {persistence[0]:.3g} and "
+        f"{persistence[1]:.3g})."
+    )

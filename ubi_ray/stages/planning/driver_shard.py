@@ -1,0 +1,67 @@
+"""One shard's drivers as a matrix for the solver, under the user's constraints."""
+
+from functools import cache
+
+import numpy as np
+import pyarrow as pa
+
+from ubi_ray.cluster.pool import ShardId
+from ubi_ray.experiment.assignment import Participants
+from ubi_ray.model.dynamics import channel_columns
+from ubi_ray.pricing import problem
+from ubi_ray.pricing.constraints import Constraints
+from ubi_ray.runs.provenance import fingerprint
+from ubi_ray.tables import ids, outputs
+from ubi_ray.tables.drivers import DriverColumns
+from ubi_ray.tables.storage import Location
+
+_CHUNK = 1 << 15
+
+# The drivers table's columns that become rows of the matrix.
+MATRIX_ROWS = {
+    **{
+        name: row
+        for row, name in enumerate(
+            ("premium", *channel_columns("probability"), *channel_columns("severity"))
+        )
+    },
+    "saturation": problem.SATURATION,
+    "lapse": problem.LAPSE,
+    "lapse_response": problem.LAPSE_RESPONSE,
+}
+
+
+class DriverShard(Participants):
+    """A shard's drivers matrix, with their ids and the table's other columns as `labels`."""
+
+    def __init__(
+        self,
+        shard_id: ShardId,
+        folder: Location,
+        buckets: int,
+        constraints: Constraints,
+        seed: int,
+        fingerprinted: bool,
+    ) -> None:
+        """Read the shard's buckets from `folder`, and take their checksum if `fingerprinted`."""
+        tables = [outputs.read_part(folder, bucket) for bucket in shard_id.share_of(buckets)]
+        tables = tables or [outputs.read_part(folder, 0)[:0]]
+        self.number, self.constraints = shard_id.number, constraints
+        self.fingerprint = sum(map(fingerprint, tables)) if fingerprinted else 0
+        self.knows_lapses = "lapse" in tables[0].column_names
+        drivers, start = np.empty((problem.ROWS, sum(map(len, tables)))), 0
+        for k, table in enumerate(tables):
+            for first in range(0, len(table), _CHUNK):
+                some = table[first : first + _CHUNK]
+                drivers[:, start : start + len(some)] = constraints.drivers_matrix(
+                    DriverColumns(some)
+                )
+                start += len(some)
+            tables[k] = table.select([n for n in table.column_names if n not in MATRIX_ROWS])
+        self.labels = labels = pa.concat_tables(tables)  # the ids, and every other column
+        keys = cache(lambda: ids.hashes(labels["driver_id"]))
+        super().__init__(drivers, lambda purpose: ids.draws(keys(), seed, purpose))
+
+    def set_constraints(self, constraints: Constraints) -> None:
+        """Replace the constraints with a curved problem's, which set the same limits."""
+        self.constraints = constraints

@@ -1,0 +1,181 @@
+"""Reading policies: the checks that span rows, and the sums that decide the rest."""
+
+from collections import Counter
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ubi_ray.compute.arrays import Bools
+from ubi_ray.compute.sharded import add_up
+from ubi_ray.errors import InputError
+from ubi_ray.runs.log import RunLog
+from ubi_ray.runs.sections import AsRead, ReadingDetail
+from ubi_ray.runs.workspace import Workspace
+from ubi_ray.stages.reading.opening import Inputs
+from ubi_ray.stages.reading.role_detection import stage_policies
+from ubi_ray.stages.records import PolicyTable, Tally
+from ubi_ray.tables import cells, ids, limits, schema
+from ubi_ray.tables.claims import UNMATCHED
+from ubi_ray.tables.findings import Findings
+from ubi_ray.tables.layout import KEPT_FOR_AUDIT
+from ubi_ray.tables.meaning import outcome_leakage, split_rows
+from ubi_ray.tables.meaning.evidence import signs
+from ubi_ray.tables.policies import LONG_EXPOSURE, Policies
+
+_LEAST_LABEL_ROWS, _MOST_LABELS = 10, 255
+
+
+class _Levels(NamedTuple):
+    """Usable rows, and claimants among them, at each of a feature's levels."""
+
+    rows: Counter[str]
+    claimants: Counter[str]
+
+
+class _BucketCheck(NamedTuple):
+    """What checking one bucket's rows found."""
+
+    tally: Tally
+    splits: split_rows.Splits
+    levels: dict[str, _Levels]
+    findings: Findings
+    twins: Findings  # on identical rows, which are faults unless the table is in parts of periods
+
+
+def read_policies(workspace: Workspace, log: RunLog, inputs: Inputs, priced: bool) -> PolicyTable:
+    """Stage and check the policies. If they are to be `priced`, the latest rows must be whole."""
+    with log.step("read", f"Reading {inputs.name}"):
+        inputs, policies, findings, (unfit, doubtful) = stage_policies(workspace, log, inputs)
+        layout, stated = policies.staged.layout, inputs.options.columns
+        stand_ins = {"premium": stated.premium, "probability": None, "severity": stated.severity}
+        needed = [role for role, one in stand_ins.items() if one is None and role in layout]
+        checks = workspace.each_bucket(_check_bucket, policies, needed if priced else None)
+        tally, splits = add_up([x.tally for x in checks]), add_up([x.splits for x in checks])
+        twins = [] if splits.twins_are_parts else [each.twins for each in checks]
+        findings = Findings.merged([findings, *(each.findings for each in checks), *twins])
+        findings.raise_faults()
+    features, left_out = {}, dict(layout.left_out)
+    for name, role in layout.prefixed(schema.FEATURE):
+        labels, why = _labels(
+            inputs.name, name, role, add_up([x.levels[role.name] for x in checks])
+        )
+        why = why or unfit.get(name)
+        if why and (inputs.kinds is None or role.lenient):
+            left_out[name] = why
+            findings.notices.add(f"{name!r} {why}, so it is left out of the models.")
+            continue
+        features[role.name.removeprefix(schema.FEATURE)] = labels
+        if name in unfit:
+            findings.notices.add(f"The model uses {name!r}, which {unfit[name]}. Train another.")
+        elif name in doubtful:
+            findings.notices.add(doubtful[name])
+    findings.notices |= _notices(policies, tally, findings)
+    log.accept(findings)
+    detail = ReadingDetail(
+        left_out=left_out,
+        claim_roles=policies.claims.layout.roles if policies.claims else {},
+        drivers=tally.drivers,
+        periods=policies.labels if policies.calendar else [],
+        priced=tally.latest,
+    )
+    spelt = [layout.name_of(schema.FEATURE + name) for name in features]
+    policies = replace(policies, in_parts=splits.parts + splits.twins > 0)
+    own_scores = inputs.has_own_scores
+    return PolicyTable(policies, tally, features, own_scores, AsRead(layout.roles, spelt, detail))
+
+
+def _labels(
+    table: str, name: str, role: schema.Role, levels: _Levels
+) -> tuple[tuple[str, ...] | None, str | None]:
+    """Return a category's labels that are common enough to use, and any reason to drop it."""
+    rows, labels = levels.rows, None
+    if len(rows) > limits.CATEGORIES and not role.lenient:
+        raise InputError(
+            f"{table}, column {name!r}: has more than {limits.CATEGORIES:,} different labels, so "
+            f"it is no category. Leave it out with --ignore {name!r}."
+        )
+    if role.kind == "category":
+        common = [label for label in rows if label and rows[label] >= _LEAST_LABEL_ROWS]
+        labels = tuple(sorted(sorted(common, key=lambda n: (-rows[n], n))[:_MOST_LABELS]))
+    counts = np.array([[each[level] for level in rows] for each in levels], float)
+    if outcome_leakage.gives_claims_away(*counts):
+        return labels, outcome_leakage.GIVES_AWAY
+    if not (any(rows) if labels is None else labels):
+        return labels, "is blank, or has only rare labels"
+    return labels, None
+
+
+def _notices(policies: Policies, tally: Tally, findings: Findings) -> set[str]:
+    """Return the notices on audited columns, very long exposures and unmatched claims."""
+    layout, said = policies.staged.layout, set()
+    for name in layout.names_under(schema.AUDIT):
+        if layout.left_out.get(name) == KEPT_FOR_AUDIT:
+            said.add(
+                f"{name!r} is left out of the models and kept for audit. "
+                "To use it, list it in --features."
+            )
+    if tally.long:
+        said.add(
+            f"{layout.name_of('exposure')!r} is above {LONG_EXPOSURE} periods in {tally.long:,} "
+            "rows. They are taken as many years on cover, as for a fleet, and not trained on."
+        )
+    lost = findings.counts[UNMATCHED]
+    if policies.claims and lost > 0.1 * (listed := policies.claims.rows_before[-1]):
+        said.add(f"{lost:,} of the {listed:,} claims match no policy. Check their ids and periods.")
+    return said
+
+
+def _check_bucket(bucket: int, policies: Policies, needed: list[str] | None) -> _BucketCheck:
+    """Check and count one bucket's rows. The `needed` roles must be filled in the latest period."""
+    findings, staged = Findings(), policies.staged
+    rows, twins = policies.rows(bucket, features=True, findings=findings), Findings()
+    wrong, alike, splits = split_rows.classify(rows)
+    rule = "must appear once in each period, unless the rows' exposures are parts of it."
+    rule += " Remove the repeats, or name the period with --column period=NAME."
+    staged.fault(findings, rows.table, wrong, "driver_id", rule)
+    staged.fault(twins, rows.table, alike, "driver_id", rule)
+    if splits.parts + splits.twins:
+        count, rows = len(rows.table), rows.joined()
+        findings.counts["rows joined to the rest of a driver's period"] += count - len(rows.table)
+    table, latest = rows.table, rows.places == policies.periods - 1
+    if needed is not None:
+        for role in needed:
+            rule = "must be a number in the latest period, whose drivers are the ones priced."
+            staged.fault(findings, table, latest & np.isnan(rows.numbers(role)), role, rule)
+        unpriceable = latest & (rows.numbers("premium") < schema.PREMIUM.low)
+        staged.fault(findings, table, unpriceable, "premium", schema.PREMIUM.rule)
+    discounts, usable = rows.numbers("discount"), rows.usable
+    last_seen = np.zeros(rows.drivers.max(initial=-1) + 2, np.intp)
+    np.maximum.at(last_seen, rows.drivers, rows.places)
+    claimed = usable & (rows.claimed > 0)
+    tally = Tally(
+        drivers=len(last_seen) - 1,
+        latest=int(latest.sum()),
+        latest_with_discounts=int((latest & ~np.isnan(discounts)).sum()),
+        discounts_followed=int(((discounts > 0) & (rows.places < last_seen[rows.drivers])).sum()),
+        usable=int(usable.sum()),
+        claimants=int(claimed.sum()),
+        paid=int((claimed & (rows.amounts > 0)).sum()),
+        long=int((rows.exposure > LONG_EXPOSURE).sum()),
+    )
+    features = [name for name in table.column_names if name.startswith(schema.FEATURE)]
+    levels = {name: _levels(table[name], usable, claimed) for name in features}
+    return _BucketCheck(tally, splits, levels, findings, twins)
+
+
+def _levels(column: pa.ChunkedArray, usable: Bools, claimed: Bools) -> _Levels:
+    """Count rows and claimants by a feature's label or a number's sign, and for blanks."""
+    if column.type == pa.string():
+        coded = ids.single(pc.fill_null(column, "")).dictionary_encode()
+        names = coded.dictionary[: 2 * limits.CATEGORIES].to_pylist()
+        places = coded.indices.to_numpy()
+    else:
+        names, places = ["-", "0", "+", ""], signs(column.to_numpy())
+    levels = _Levels(Counter(), Counter())
+    for counter, mask in zip(levels, (usable, claimed), strict=True):
+        for name, count in zip(names, np.bincount(places[mask]).tolist(), strict=False):
+            counter[cells.fold(name)] += count
+    return _Levels(+levels.rows, +levels.claimants)

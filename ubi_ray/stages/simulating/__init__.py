@@ -1,1 +1,0 @@
-"""Living through a programme under several strategies."""

@@ -1,0 +1,33 @@
+"""A checked drivers table as the arrays that pricing works on."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ubi_ray.compute.arrays import Floats, Ints
+from ubi_ray.tables import cells, ids, staging
+
+
+class DriverColumns(NamedTuple):
+    """Some rows of a drivers table, as `pricing.constraints` reads them."""
+
+    table: pa.Table
+
+    def numbers(self, name: str, default: float | None = None) -> Floats:
+        """Return a column as floats, with `default` where it is blank or missing."""
+        return staging.numbers(self.table, name, default)
+
+    def segment_indices(self, segments: Sequence[str]) -> Ints:
+        """Return the index in `segments` of each driver's segment, or -1 if it is not there.
+
+        Names match whatever their case, and a blank segment is the empty name.
+        """
+        if not segments or "segment" not in self.table.column_names:
+            return np.full(len(self.table), -1)
+        coded = ids.single(pc.fill_null(self.table["segment"], "")).dictionary_encode()
+        known = {cells.fold(name): place for place, name in enumerate(segments)}
+        found = [known.get(cells.fold(name), -1) for name in coded.dictionary.to_pylist()]
+        return np.array(found, np.intp)[coded.indices.to_numpy()]
