@@ -117,9 +117,10 @@ def find_strata(panels: Sharded[Panel], study: Study, curve: int) -> Strata | No
 def _training_sample(
     panel: Panel, cohort: Cohort, curve: int, from_events: bool, rates: Floats
 ) -> tuple[Floats, Ints, Floats, Floats, Bools]:
-    """Return a shard's rows for the trees, keeping these shares of controls and of treated rows.
+    """Return a random sample of a shard's driver-periods, on which to train the trees.
 
-    The arrays are random keys, periods, features, `falls_and_doses`, and whether each was treated.
+    `rates` is the share of controls to keep, and then the share of treated rows. The arrays are
+    random keys, periods, features, `falls_and_doses`, and whether each row was treated.
     """
     pairs = falls_and_doses(cohort, curve, from_events)
     treated, keys = cohort.treatment[BANDS].sum(axis=0) > 0, panel.random_keys[cohort.driver]
