@@ -15,6 +15,8 @@ from ubi_ray.compute.sharded import Sharded
 from ubi_ray.experiment.propensity import LabelledTrials
 from ubi_ray.model.panel import PREDICTED, Panel
 
+_ByPeriod = dict[int | None, EffectOnTreated]  # The key None stands for all periods together.
+
 
 @dataclass(frozen=True)
 class Effect:
@@ -88,22 +90,27 @@ def evaluate_trials(panels: Sharded[Panel], lapse_periods: Sequence[int]) -> Eva
     }
     predicted = np.sum(panels.map(_prediction_sums, study.cohorts.reference), axis=0)
 
-    def effects(band: int | None) -> list[Effect]:
+    def estimated(band: int | None) -> dict[str, _ByPeriod]:
+        """Return each outcome's estimates, for one band of discounts or with None for all."""
+        return {name: effects_on_treated(study, periods, k, band) for name, k in names.items()}
+
+    def effects(estimates: dict[str, _ByPeriod], band: int | None) -> list[Effect]:
         """Return every outcome's effect: for one band over all periods, or for all by period."""
         sums = predicted.sum(axis=2) if band is None else predicted[:, :, band]
         return [
             _beside_prediction(period, name, effect, sums)
-            for name, outcome in names.items()
-            for period, effect in effects_on_treated(study, periods, outcome, band).items()
+            for name, by_period in estimates.items()
+            for period, effect in by_period.items()
             if band is None or period is None
         ]
 
-    overall = effects(None)
+    estimates = estimated(None)
+    overall = effects(estimates, None)
     uncontrolled, carried = np.sum(study.cohorts.map(_count_uncontrolled_and_carried), 0).tolist()
     evaluation = Evaluation(
         overall,
-        [BandEffects(*band[:3], effects(k)) for k, band in enumerate(study.bands)],
-        _verdict_on_claimants(study, periods, overall),
+        [BandEffects(*band[:3], effects(estimated(k), k)) for k, band in enumerate(study.bands)],
+        _verdict_on_claimants(study, periods, estimates["claimants"], overall),
         find_imbalances(panels, study),
         trials.single_arm_trials(),
         uncontrolled,
@@ -152,14 +159,16 @@ def _beside_prediction(
     return Effect(period, outcome, *counts, found.estimate, *ends, predicted, found.counterfactual)
 
 
-def _verdict_on_claimants(study: Study, periods: int, effects: list[Effect]) -> Verdict:
+def _verdict_on_claimants(
+    study: Study, periods: int, claimants: _ByPeriod, effects: list[Effect]
+) -> Verdict:
     """Return whether discounts "lowered" the number of claimants, did not, or it is undecided.
 
-    It is judged over all periods together. If `effects` has none on claimants, it is undecided.
+    The estimates for `claimants` are judged over all periods together, against any prediction for
+    them in `effects`. If `effects` has none on claimants, it is undecided.
     """
     overall = next((e for e in effects if e.outcome == "claimants" and e.period is None), None)
     if overall is None:
         return NO_CLAIMS_YET
-    claimants = effects_on_treated(study, periods, variables.CLAIMANTS)[None]
     scored = effects_on_treated(study, periods, variables.SCORED_CHANCE).get(None)
-    return judge(claimants, overall.predicted, scored)
+    return judge(claimants[None], overall.predicted, scored)
