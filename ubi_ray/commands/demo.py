@@ -7,7 +7,7 @@ from ubi_ray.commands.reprice import WRITES
 from ubi_ray.commands.results import (
     PlanResult,
 )
-from ubi_ray.commands.steps import learning, planning, risk
+from ubi_ray.commands.steps import learning, loading, planning, risk
 from ubi_ray.commands.steps.finishing import finish
 from ubi_ray.options.groups import ColumnOptions
 from ubi_ray.options.help import with_options_in_docstring
@@ -44,7 +44,7 @@ def demo(**options: Any) -> PlanResult:
             histories = learning.build_histories(run, table, scorer, scores, [])
             learning.evaluate(run, table, histories)
             drivers = learning.estimate(run, table, histories)
-        planning.plan(run, planning.load(run, drivers, await_compiling), warm_start)
+        planning.plan(run, loading.load(run, drivers, await_compiling), warm_start)
         return PlanResult.of(finish(run))
 
 

@@ -6,7 +6,7 @@ from ubi_ray.commands.results import (
     Result,
     Table,
 )
-from ubi_ray.commands.steps import planning, reading
+from ubi_ray.commands.steps import loading, reading
 from ubi_ray.commands.steps.finishing import finish
 from ubi_ray.options.help import with_options_in_docstring
 from ubi_ray.options.settings import resolve
@@ -32,6 +32,6 @@ def frontier(drivers: Table, **options: Any) -> Result:
         table = reading.open_drivers(run, drivers)
         run.begin(table.size)
         checked = reading.read_drivers(run, table, run.folder.work / "drivers")
-        portfolio, file = planning.load(run, checked), run.results / "frontier.csv"
+        portfolio, file = loading.load(run, checked), run.results / "frontier.csv"
         run.record(trace_frontier(run.log, portfolio, settings.only(PricingOptions), file))
         return finish(run)

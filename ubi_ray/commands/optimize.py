@@ -6,7 +6,7 @@ from ubi_ray.commands.results import (
     PlanResult,
     Table,
 )
-from ubi_ray.commands.steps import planning, reading
+from ubi_ray.commands.steps import loading, planning, reading
 from ubi_ray.commands.steps.finishing import finish
 from ubi_ray.options.help import with_options_in_docstring
 from ubi_ray.options.settings import resolve
@@ -34,6 +34,6 @@ def optimize(drivers: Table, **options: Any) -> PlanResult:
         table, warm_start = reading.open_drivers(run, drivers), planning.open_warm_start(run)
         run.begin(table.size)
         checked = reading.read_drivers(run, table, run.results / "drivers")
-        portfolio = planning.load(run, checked)
+        portfolio = loading.load(run, checked)
         planning.plan(run, portfolio, warm_start)
         return PlanResult.of(finish(run))

@@ -7,7 +7,7 @@ from ubi_ray.commands.results import (
     PlanResult,
     Table,
 )
-from ubi_ray.commands.steps import learning, planning, risk
+from ubi_ray.commands.steps import learning, loading, planning, risk
 from ubi_ray.commands.steps.finishing import finish
 from ubi_ray.options.help import with_options_in_docstring
 from ubi_ray.options.settings import resolve
@@ -51,6 +51,6 @@ def reprice(policies: Table, **options: Any) -> PlanResult:
             risk.keep_features(run, table, scorer)
             histories = learning.build_histories(run, table, scorer, scores, earlier)
             drivers = learning.estimate(run, table, histories)
-        portfolio = planning.load(run, drivers, await_compiling)
+        portfolio = loading.load(run, drivers, await_compiling)
         planning.plan(run, portfolio, warm_start)
         return PlanResult.of(finish(run))

@@ -1,4 +1,4 @@
-"""The steps that load a drivers table into the solver, and plan on it."""
+"""The steps that make the solver ready, and plan on a loaded portfolio."""
 
 from collections.abc import Callable
 
@@ -8,9 +8,8 @@ from ubi_ray.compute.arrays import Floats
 from ubi_ray.runs.run import Run
 from ubi_ray.runs.stored import StoredRun
 from ubi_ray.stages.planning import compiling, writing
-from ubi_ray.stages.planning.loading import Portfolio, PricingOptions, load_portfolio
+from ubi_ray.stages.planning.loading import Portfolio, PricingOptions
 from ubi_ray.stages.planning.plan import make_plan, warm_start_prices
-from ubi_ray.stages.records import DriversTable
 
 
 def open_warm_start(run: Run) -> Floats | None:
@@ -27,17 +26,6 @@ def start_compiling(run: Run) -> Callable[[], object] | None:
     run.at_end(process.wait)
     run.at_end(process.kill)
     return process.wait
-
-
-def load(
-    run: Run, drivers: DriversTable, await_compiling: Callable[[], object] | None = None
-) -> Portfolio:
-    """Load a drivers table into the shards, and record what it covers and what it rests on."""
-    options = run.settings.only(PricingOptions)
-    portfolio = load_portfolio(run.workspace, run.log, drivers, options, await_compiling)
-    estimated = portfolio.provenance.estimated if portfolio.provenance else None
-    run.record(estimated, portfolio.basis, portfolio.span)
-    return portfolio
 
 
 def plan(run: Run, portfolio: Portfolio, warm_start: Floats | None) -> None:
