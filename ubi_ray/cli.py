@@ -13,6 +13,7 @@ from typing import Any
 
 import ubi_ray
 from ubi_ray.errors import InputError, RunError
+from ubi_ray.options import commas
 from ubi_ray.options.commands import COMMANDS
 from ubi_ray.options.declaration import flag
 from ubi_ray.options.help import default_of, titled_groups
@@ -79,7 +80,7 @@ def _as_typed(default: Any) -> str:
     if isinstance(default, bool):
         return "on" if default else "off"
     items = default if isinstance(default, (list, tuple, dict)) else [default]
-    return ",".join(str(each).removesuffix(".0") for each in items if each is not None) or "none"
+    return commas.as_typed(each for each in items if each is not None) or "none"
 
 
 def main(argv: Sequence[str] | None = None) -> int:

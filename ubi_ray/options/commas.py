@@ -8,7 +8,7 @@ every number, or a Python or TOML list, is never in doubt.
 """
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -62,6 +62,11 @@ def ambiguity(value: Any, parse: Parser, implausible: Callable[[Sequence[Any]], 
         f"a comma here could {other[0]}, or part a list. For the first, write {other[1]}. "
         f"For a list of {value.count(',') + 1} values, write {with_points(value)}."
     )
+
+
+def as_typed(values: Iterable[Any]) -> str:
+    """Return values as a list would be typed after a flag, with no point in a whole number."""
+    return ",".join(str(each).removesuffix(".0") for each in values)
 
 
 def with_points(text: str) -> str:

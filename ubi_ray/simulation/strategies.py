@@ -102,7 +102,7 @@ def _as_flags(group: Group, *names: str) -> list[str]:
     for name in names:
         if (value := getattr(group, name)) is not None:
             values = value if isinstance(value, (list, tuple)) else [value]
-            text = ",".join(str(each).removesuffix(".0") for each in values)
+            text = commas.as_typed(values)
             kind = declared_in(type(group))[name].kind
             if kind.implausible and commas.ambiguity(text, kind.parse, kind.implausible):
                 text = commas.with_points(text)
