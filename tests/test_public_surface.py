@@ -19,15 +19,15 @@ READING = f"{RUNNING} column ignore audit encoding decimal sheet"
 POLICIES = f"{READING} claims claims-sheet premium severity date-order"
 TRAINING = f"{POLICIES} features category harsh recipe tune"
 ESTIMATING = f"{TRAINING} model time-limit assume-response assume-persistence estimator"
-ESTIMATING += " after lapse expense-ratio retention"
+ESTIMATING += " after lapse expense-ratio retention timing habituation pass-through-prior"
 RULES = "horizon max-discount gap interest tiers max-change segment-budget"
-RULES += " lapse expense-ratio standing"
-SOLVING = f"""{RULES} budget time-limit by-segment pilot holdout warm-start method
+RULES += " lapse expense-ratio standing habituation"
+SOLVING = f"""{RULES} budget time-limit by-segment pilot holdout warm-start method timing
     grid-points step-size step-decay max-rounds spend-tolerance price-tolerance"""
 SIMULATING = """drivers budget horizon max-discount gap world scenario policies repeats noise
     response-range persistence-range premium-range unresponsive unresponsive-segment gaming
     saturation lapse lapse-response retention expense-ratio pilot holdout assume-response
-    assume-persistence"""
+    assume-persistence habituation pass-through-prior"""
 COMMANDS = {
     "demo": ("", f"{RUNNING} {SOLVING} drivers"),
     "reprice": ("policies", f"{ESTIMATING} {SOLVING}"),
@@ -38,7 +38,7 @@ COMMANDS = {
     "train": ("policies", TRAINING),
     "score": ("policies", f"{POLICIES} model"),
     "estimate": ("policies", ESTIMATING),
-    "evaluate": ("policies", f"{POLICIES} features category harsh model after"),
+    "evaluate": ("policies", f"{POLICIES} features category harsh model after timing"),
     "optimize": ("drivers", f"{READING} {SOLVING}"),
     "frontier": ("drivers", f"{READING} {RULES} budgets"),
     "simulate": ("table", f"{TRAINING} {SIMULATING}"),

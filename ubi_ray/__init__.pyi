@@ -34,6 +34,7 @@ def demo(
     max_change: float | str | None = None,
     standing: bool | None = False,
     by_segment: bool | None = False,
+    habituation: float | str | None = None,
     holdout: float | str | None = 0.0,
     pilot: float | str | None = 0.0,
     lapse: float | str | None = None,
@@ -90,6 +91,10 @@ def demo(
         standing (default: False): Give each driver one discount for the whole horizon.
         by_segment (default: False): Give everyone in a segment the same discounts, and write a
             rate table.
+
+    Response to discounts:
+        habituation (default: measured or from the table, or else 0): The share of a driver's
+            response that is lost with each period in which they are paid.
 
     Experiments:
         holdout (default: 0.0): The share of drivers to keep at their least discount, as a
@@ -148,6 +153,9 @@ def estimate(
     out: Path | None = 'run',
     assume_persistence: Numbers | None = (0.3, 0.3),
     estimator: Literal["pooled", "absolute", "qcqp"] | None = 'pooled',
+    timing: Literal["same", "next"] | None = None,
+    habituation: float | str | None = None,
+    pass_through_prior: Numbers | None = None,
     lapse: float | str | None = None,
     retention: bool | None = False,
     expense_ratio: float | str | None = None,
@@ -208,6 +216,13 @@ def estimate(
         estimator (default: 'pooled'): How responses are fitted: pooled over drivers by
             empirical Bayes, or for each driver alone as in the paper, by a compiled search
             (absolute) or by SCIP (qcqp). The choices are pooled, absolute, qcqp.
+        timing (default: what a trial shows, or else next): The period in which a discount acts:
+            its own, or the next. The choices are same, next.
+        habituation (default: measured or from the table, or else 0): The share of a driver's
+            response that is lost with each period in which they are paid.
+        pass_through_prior (default: a printed prior, with a mean of 0.74): Your own prior on
+            the share of a fall in scores that is a real fall in claims: anywhere from LOW to
+            HIGH, such as 30%,80%. Claims then update it.
 
     Lapses:
         lapse (default: from the table): The share of drivers who leave at each renewal.
@@ -275,6 +290,7 @@ def evaluate(
     after: Path | Sequence[Path] | None = (),
     harsh: Names | None = (),
     out: Path | None = 'run',
+    timing: Literal["same", "next"] | None = None,
     column: Mapping[str, str] | Names | None = {},
     ignore: Names | None = (),
     audit: Names | None = (),
@@ -320,6 +336,10 @@ def evaluate(
         harsh (default: found by name): A feature that counts harsh events, so that more of it
             never lowers a score. It may also be a list.
         out (default: 'run'): The folder for the results, on disk or on S3.
+
+    Response to discounts:
+        timing (default: what a trial shows, or else next): The period in which a discount acts:
+            its own, or the next. The choices are same, next.
 
     Columns:
         column (default: found by name and by values): The column that fills a role, such as
@@ -402,6 +422,7 @@ def frontier(
     tiers: Numbers | None = (),
     max_change: float | str | None = None,
     standing: bool | None = False,
+    habituation: float | str | None = None,
     lapse: float | str | None = None,
     expense_ratio: float | str | None = None,
     column: Mapping[str, str] | Names | None = {},
@@ -450,6 +471,10 @@ def frontier(
         max_change (default: no limit): How far a driver's first discount may be from their
             current one.
         standing (default: False): Give each driver one discount for the whole horizon.
+
+    Response to discounts:
+        habituation (default: measured or from the table, or else 0): The share of a driver's
+            response that is lost with each period in which they are paid.
 
     Lapses:
         lapse (default: from the table): The share of drivers who leave at each renewal.
@@ -575,6 +600,8 @@ def optimize(
     max_change: float | str | None = None,
     standing: bool | None = False,
     by_segment: bool | None = False,
+    timing: Literal["same", "next"] | None = None,
+    habituation: float | str | None = None,
     holdout: float | str | None = 0.0,
     pilot: float | str | None = 0.0,
     lapse: float | str | None = None,
@@ -639,6 +666,12 @@ def optimize(
         standing (default: False): Give each driver one discount for the whole horizon.
         by_segment (default: False): Give everyone in a segment the same discounts, and write a
             rate table.
+
+    Response to discounts:
+        timing (default: what a trial shows, or else next): The period in which a discount acts:
+            its own, or the next. The choices are same, next.
+        habituation (default: measured or from the table, or else 0): The share of a driver's
+            response that is lost with each period in which they are paid.
 
     Experiments:
         holdout (default: 0.0): The share of drivers to keep at their least discount, as a
@@ -747,6 +780,9 @@ def reprice(
     by_segment: bool | None = False,
     assume_persistence: Numbers | None = (0.3, 0.3),
     estimator: Literal["pooled", "absolute", "qcqp"] | None = 'pooled',
+    timing: Literal["same", "next"] | None = None,
+    habituation: float | str | None = None,
+    pass_through_prior: Numbers | None = None,
     pilot: float | str | None = 0.0,
     lapse: float | str | None = None,
     retention: bool | None = False,
@@ -839,6 +875,13 @@ def reprice(
         estimator (default: 'pooled'): How responses are fitted: pooled over drivers by
             empirical Bayes, or for each driver alone as in the paper, by a compiled search
             (absolute) or by SCIP (qcqp). The choices are pooled, absolute, qcqp.
+        timing (default: what a trial shows, or else next): The period in which a discount acts:
+            its own, or the next. The choices are same, next.
+        habituation (default: measured or from the table, or else 0): The share of a driver's
+            response that is lost with each period in which they are paid.
+        pass_through_prior (default: a printed prior, with a mean of 0.74): Your own prior on
+            the share of a fall in scores that is a real fall in claims: anywhere from LOW to
+            HIGH, such as 30%,80%. Claims then update it.
 
     Experiments:
         pilot (default: 0.0): The share of the first period's budget to spend on random
@@ -1019,6 +1062,8 @@ def simulate(
     max_discount: float | str | None = 0.2,
     assume_response: Numbers | None = [1.0, 1.0],
     assume_persistence: Numbers | None = (0.3, 0.3),
+    habituation: float | str | None = None,
+    pass_through_prior: Numbers | None = None,
     holdout: float | str | None = 0.0,
     pilot: float | str | None = 0.02,
     lapse: float | str | None = None,
@@ -1096,6 +1141,11 @@ def simulate(
             severity apart.
         assume_persistence (default: (0.3, 0.3)): The share of a change in risk that lasts into
             the next period, to go with `assume_response`.
+        habituation (default: measured or from the table, or else 0): The share of a driver's
+            response that is lost with each period in which they are paid.
+        pass_through_prior (default: a printed prior, with a mean of 0.74): Your own prior on
+            the share of a fall in scores that is a real fall in claims: anywhere from LOW to
+            HIGH, such as 30%,80%. Claims then update it.
 
     Experiments:
         holdout (default: 0.0): The share of drivers to keep at their least discount, as a

@@ -43,12 +43,13 @@ _FEATURES = _all_of(groups.FeatureOptions)
 _TRAINING = _READING_POLICIES | _FEATURES | (_all_of(groups.RiskOptions) - {"model"})
 _LEARNING = _all_of(groups.ResponseOptions, groups.LapseOptions)
 _ESTIMATING = _TRAINING | _LEARNING | {"model", "after", "time_limit"}
-_RULES = _all_of(groups.BudgetOptions, groups.RuleOptions) | {"lapse", "expense_ratio", "gap"}
+_RULES = _all_of(groups.BudgetOptions, groups.RuleOptions)
+_RULES |= {"lapse", "expense_ratio", "habituation", "gap"}
 _SOLVING = _all_of(groups.SolverOptions, groups.SubgradientOptions)
 _PLANNING = (_RULES - {"budgets"}) | _SOLVING | {"pilot", "holdout"}
 # These are the options of `reprice` that a simulation passes on to its `adaptive` strategy.
 _ADAPTIVE = {"budget", "horizon", "max_discount", "gap", "pilot", "holdout"}
-_ADAPTIVE |= _LEARNING - {"estimator"}
+_ADAPTIVE |= _LEARNING - {"estimator", "timing"}
 
 COMMANDS = {
     "demo": Command(
@@ -100,14 +101,14 @@ COMMANDS = {
         "measure what random discounts really did",
         "POLICIES",
         "policies.csv --after first --out verdict",
-        _RUNNING | _READING_POLICIES | _FEATURES | {"model", "after"},
+        _RUNNING | _READING_POLICIES | _FEATURES | {"model", "after", "timing"},
         ("after", "harsh", "out"),
     ),
     "optimize": Command(
         "plan discounts within a budget, with a proof",
         "DRIVERS",
         "estimated/drivers --budget 2% --tiers 0,5%,10% --csv",
-        _RUNNING | _READING_DRIVERS | _PLANNING,
+        _RUNNING | _READING_DRIVERS | _PLANNING | {"timing"},
         ("budget", "horizon", "max_discount", "out", "csv"),
         required="budget",
     ),

@@ -109,6 +109,22 @@ class ResponseOptions:
         "alone as in the paper, by a compiled search (absolute) or by SCIP (qcqp).",
         "pooled",
     )
+    timing: Literal["same", "next"] | None = option(
+        one_of("same", "next"),
+        "The period in which a discount acts: its own, or the next.",
+        unset="what a trial shows, or else next",
+    )
+    habituation: float | None = option(
+        SHARE,
+        "The share of a driver's response that is lost with each period in which they are paid.",
+        unset="measured or from the table, or else 0",
+    )
+    pass_through_prior: Sequence[float] | None = option(
+        numbers("LOW,HIGH", parsing.pair(parsing.rate, True), commas.jumps_above(1)),
+        "Your own prior on the share of a fall in scores that is a real fall in claims: anywhere "
+        "from LOW to HIGH, such as 30%,80%. Claims then update it.",
+        unset="a printed prior, with a mean of 0.74",
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
