@@ -37,6 +37,8 @@ def costs(driver, plans, interest=0.0, expense_ratio=0.0):
     for period in range(plans.shape[-1]):
         discount = plans[..., period]
         dose = discount * exprel(-optional(driver, "saturation") * discount)
+        times_paid = np.count_nonzero(plans[..., :period], axis=-1)
+        dose = dose * (1 - optional(driver, "habituation")) ** times_paid
         for k, name in enumerate(CHANNELS):
             kept = own[f"{name}_persistence"]
             states[k] = (kept - own[f"{name}_response"] * dose) * states[k] + (1 - kept) * own[

@@ -3,8 +3,11 @@
 Claim probability and severity are the two *channels*, and each follows the same rule with its own
 parameters. A discount c in one period gives
 
-    next = baseline + persistence * (state - baseline) - response * dose(c) * state
+    next = baseline + persistence * (state - baseline) - response * left * dose(c) * state
     dose(c) = (1 - exp(-saturation * c)) / saturation,    and c itself with no saturation
+    left = (1 - habituation)^k,    where k of the plan's earlier periods had a discount above 0
+
+So a driver's responses are those to their next discount. Any discount wears them, however small.
 
 A driver is in force in the first period of a plan. After a discount c they renew with probability
 
@@ -17,7 +20,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ubi_ray.compute.arrays import Floats
+from ubi_ray.compute.arrays import Floats, Ints
 
 CHANNELS = ("probability", "severity")
 
@@ -33,6 +36,33 @@ def dose(discounts: Floats, saturation: Floats | float) -> Floats:
         return discounts
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(saturation > 0, saturated(discounts, saturation), discounts)
+
+
+def periods_paid(discounts: Floats) -> Ints:
+    """Return how many earlier periods had a discount above 0, with shape (periods, drivers)."""
+    paid = discounts > 0
+    return paid.cumsum(axis=0) - paid
+
+
+def response_left(discounts: Floats, habituation: Floats | float) -> Floats:
+    """Return the share of the response that habituation has left at the start of each period.
+
+    `discounts` and the result have shape (periods, drivers). A blank discount counts as unpaid.
+    """
+    if not np.any(habituation):
+        return np.broadcast_to(1.0, discounts.shape)
+    left = np.ones(discounts.shape)
+    for period in range(1, len(discounts)):
+        left[period] = left[period - 1] * (1.0 - habituation * (discounts[period - 1] > 0))
+    return left
+
+
+def habituated_doses(
+    discounts: Floats, saturation: Floats | float, habituation: Floats | float
+) -> Floats:
+    """Return each discount's dose times the response left, with shape (periods, drivers)."""
+    doses = dose(discounts, saturation)
+    return doses * response_left(discounts, habituation) if np.any(habituation) else doses
 
 
 def _discount_for(doses: Floats, saturation: Floats | float) -> Floats:

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.model.dynamics import Channel, Retention, dose
+from ubi_ray.model.dynamics import Channel, Retention, habituated_doses
 
 
 def period_cost(
@@ -64,13 +64,14 @@ def ledger(
     retention: Retention,
     expense_ratio: float,
     plan: Floats,
+    habituation: Floats | float = 0.0,
 ) -> Ledger:
     """Return the expected outcomes of `plan`, which holds discounts with shape (periods, drivers).
 
     `channels` are claim probability and severity at the start of the plan.
     """
     (probability, severity), risk = channels, np.empty_like(plan)
-    for period, doses in enumerate(dose(plan, saturation)):
+    for period, doses in enumerate(habituated_doses(plan, saturation, habituation)):
         probability, severity = probability.advance(doses), severity.advance(doses)
         risk[period] = probability.state * severity.state
     present = retention.presence(plan)

@@ -12,7 +12,8 @@ from ubi_ray.options.groups import BudgetOptions, LapseOptions, RuleOptions
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.problem import CAP, FIRST_CAP, FIRST_FLOOR, FLOOR, SEGMENT, Terms
 
-OPTIONAL_PARAMETERS = ("saturation", "lapse", "lapse_response")  # Each is 0 if a table lacks it.
+# Each of these is 0 if a table lacks it.
+OPTIONAL_PARAMETERS = ("saturation", "habituation", "lapse", "lapse_response")
 
 
 class Columns(Protocol):

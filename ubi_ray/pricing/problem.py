@@ -6,10 +6,10 @@ force, choose each driver's discounts c_t, as shares of their premium, to
     minimise    sum over drivers and t of  w_t * (the period's cost, as in `objective`)
     subject to  sum over drivers of s_t * c_t * premium <= budget_t,    floor_t <= c_t <= cap_t
 
-With a *linear response* the cost is quadratic in each discount. If responses saturate or discounts
-change who renews, the problem is *curved*. It is then planned on a finite *menu* of discounts, over
-which a minimum is exact: the tiers, or else whole percentage points and each driver's own floor and
-cap.
+With a *linear response* the cost is quadratic in each discount. If responses saturate or
+habituate, or discounts change who renews, the problem is *curved*. It is then planned on a finite
+*menu* of discounts, over which a minimum is exact: the tiers, or else whole percentage points and
+each driver's own floor and cap.
 
 Drivers are the columns of one *drivers matrix*, whose rows are named below. A plan has shape
 (periods, drivers). Budgets and their shadow prices (Lagrange multipliers) have shape
@@ -31,7 +31,8 @@ FLOOR, CAP = 9, 10
 FIRST_FLOOR, FIRST_CAP = 11, 12  # pilots and change limits bind the first period alone
 SEGMENT = 13
 SATURATION, LAPSE, LAPSE_RESPONSE = 14, 15, 16
-ROWS = 17
+HABITUATION = 17
+ROWS = 18
 
 # A discount this close to a tier or a limit counts as being on it.
 TOLERANCE = 1e-12
@@ -109,19 +110,26 @@ def retention(drivers: Floats) -> Retention:
     return Retention(drivers[LAPSE], drivers[LAPSE_RESPONSE])
 
 
+def habituates(drivers: Floats) -> bool:
+    """Return whether any driver's response wears with each period in which they are paid."""
+    return bool(drivers[HABITUATION].any())
+
+
 def is_curved(drivers: Floats) -> bool:
-    """Return whether any driver has saturation or a lapse response, and so needs curved terms."""
-    return bool(drivers[SATURATION].any() or drivers[LAPSE_RESPONSE].any())
+    """Return whether any driver has saturation, habituation or a lapse response."""
+    return bool(drivers[SATURATION].any() or drivers[LAPSE_RESPONSE].any() or habituates(drivers))
 
 
 def check_terms(drivers: Floats, terms: Terms) -> None:
     """Raise ValueError if the drivers are curved and the terms are not.
 
-    The kernels for a linear response ignore saturation and lapse response, so their bound on such
-    drivers would be invalid.
+    The kernels for a linear response ignore saturation, habituation and lapse response, so their
+    bound on such drivers would be invalid.
     """
     if not terms.curved and is_curved(drivers):
-        raise ValueError("Drivers with saturation or a lapse response need curved terms.")
+        raise ValueError(
+            "Drivers with saturation, habituation or a lapse response need curved terms."
+        )
 
 
 def assemble(
@@ -135,6 +143,7 @@ def assemble(
     saturation: Floats | float = 0.0,
     lapse: Floats | float = 0.0,
     lapse_response: Floats | float = 0.0,
+    habituation: Floats | float = 0.0,
 ) -> Floats:
     """Return the drivers matrix, with shape (ROWS, drivers) and everyone in segment 0.
 
@@ -145,6 +154,7 @@ def assemble(
     for row, values in enumerate((premium, *probability, *severity)):
         drivers[row] = values
     drivers[SATURATION], drivers[LAPSE], drivers[LAPSE_RESPONSE] = saturation, lapse, lapse_response
+    drivers[HABITUATION] = habituation
     safe = np.minimum(*(each.largest_discount(saturation) for each in (probability, severity)))
     drivers[FLOOR] = drivers[FIRST_FLOOR] = terms.round_up(np.asarray(floor))
     drivers[CAP] = drivers[FIRST_CAP] = terms.round_down(np.minimum(cap, safe))
@@ -183,6 +193,7 @@ def ledger(drivers: Floats, plan: Floats, terms: Terms) -> objective.Ledger:
         retention(drivers),
         terms.expense_ratio,
         plan,
+        drivers[HABITUATION],
     )
 
 

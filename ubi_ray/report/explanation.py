@@ -78,7 +78,9 @@ def _response(row: dict[str, Any], basis: Basis | None) -> str:
     fields = (
         [row[f"{name}_{field}"] for name in CHANNELS] for field in ("response", "persistence")
     )
-    saturation, lapse, kept = (np.nan_to_num(row.get(name) or 0.0) for name in OPTIONAL_PARAMETERS)
+    saturation, _, lapse, kept = (
+        np.nan_to_num(row.get(name) or 0.0) for name in OPTIONAL_PARAMETERS
+    )
     cut = standing_cut(*fields, saturation=saturation)
     said = [
         f"Response: {' and '.join(figures)}, so a standing 10% discount cuts their expected "

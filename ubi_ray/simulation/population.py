@@ -100,7 +100,7 @@ def _population(
 ) -> Population:
     """Return the population with the limits, saturation and lapses that a table gives."""
     limits = numbers(table, "min_discount", 0.0), numbers(table, "max_discount", 1.0)
-    saturation, *leaving = (numbers(table, name, 0.0) for name in OPTIONAL_PARAMETERS)
+    saturation, _, *leaving = (numbers(table, name, 0.0) for name in OPTIONAL_PARAMETERS)
     return Population(
         shard_id.number, keys, premium, risk, *limits, saturation, Retention(*leaving)
     )

@@ -120,6 +120,7 @@ DRIVERS = (
     _share("probability_persistence", _PERSISTENCE, required=True),
     _share("severity_persistence", _PERSISTENCE, required=True),
     _amount("saturation"),
+    _share("habituation", "must be a share from 0 to 1: write 30% as 0.3."),
     _share("lapse", "must be a share from 0 to 1: write 20% as 0.2."),
     Role("lapse_response", low=-1e3, high=1e3, rule="must be a number from -1000 to 1000."),
     _discount("current_discount"),

@@ -45,7 +45,9 @@ def read_drivers(run: Run, table: Opened, folder: Location) -> DriversTable:
     """Check a drivers table and copy it into `folder`, unless that was done before a resume."""
     if not run.needs("read"):
         return DriversTable(folder, carried_by(table.layout), estimated_here=False)
-    options = run.settings.files, run.settings.lapses
+    settings = run.settings
+    replacements = {"lapse": settings.lapses.lapse, "habituation": settings.response.habituation}
+    options = settings.files, replacements
     drivers = drivers_table.read_drivers(run.workspace, run.log, table, *options, folder)
     run.finished("read", drivers.carried)
     return drivers

@@ -26,6 +26,7 @@ MATRIX_ROWS = {
         )
     },
     "saturation": problem.SATURATION,
+    "habituation": problem.HABITUATION,
     "lapse": problem.LAPSE,
     "lapse_response": problem.LAPSE_RESPONSE,
 }

@@ -30,6 +30,7 @@ class PortfolioSums(NamedTuple):
     assumed: Floats  # drivers whose response is assumed: their number, responses and persistences
     lapses: float  # the sum of the rates
     saturating: int  # drivers whose response saturates
+    habituating: int  # drivers whose response wears as they are paid
     kept: int  # drivers whose leaving a discount changes
     fingerprint: int
 
@@ -62,6 +63,7 @@ def _count(shard: DriverShard) -> PortfolioSums:
         np.array([assumed.sum(), *stated]),
         float(drivers[problem.LAPSE].sum()),
         int(np.count_nonzero(drivers[problem.SATURATION])),
+        int(np.count_nonzero(drivers[problem.HABITUATION])),
         int(np.count_nonzero(drivers[problem.LAPSE_RESPONSE])),
         shard.fingerprint,
     )

@@ -1,9 +1,11 @@
 """Reading a drivers table."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pyarrow as pa
 
-from ubi_ray.options.groups import FileOptions, LapseOptions
+from ubi_ray.options.groups import FileOptions
 from ubi_ray.runs.buckets import stage
 from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.provenance import Provenance
@@ -28,13 +30,17 @@ def read_drivers(
     log: RunLog,
     table: Opened,
     files: FileOptions,
-    lapses: LapseOptions,
+    replacements: Mapping[str, float | None],
     folder: Location,
 ) -> DriversTable:
-    """Check a drivers table, and copy it into `folder` with its provenance and any `--lapse`."""
+    """Check a drivers table, and copy it into `folder` with its provenance.
+
+    Each value in `replacements`, unless it is None, replaces the column of that name for everyone.
+    """
+    stated = {name: value for name, value in replacements.items() if value is not None}
     with log.step("read", f"Reading {table.source.name}"):
         staged, receipt = stage(workspace, log, table, "drivers", files.decimal)
-        checks = workspace.each_bucket(_check_and_copy, staged, folder, lapses.lapse)
+        checks = workspace.each_bucket(_check_and_copy, staged, folder, stated)
         log.accept(Findings.merged([receipt.findings, *checks]))
     used = {name for name, _ in table.layout.columns} | set(table.layout.left_out)
     if unused := [name for name in table.layout.names if name not in used]:
@@ -44,7 +50,9 @@ def read_drivers(
     return DriversTable(folder, carried_by(table.layout), estimated_here=False)
 
 
-def _check_and_copy(bucket: int, staged: Staged, folder: Location, lapse: float | None) -> Findings:
+def _check_and_copy(
+    bucket: int, staged: Staged, folder: Location, stated: Mapping[str, float]
+) -> Findings:
     """Write one bucket's part of the table, and return a fault for each id that is repeated."""
     table, findings = staged.read(bucket), Findings()
     rule = "must appear once only. Remove the repeats, or give each driver their own id."
@@ -52,7 +60,6 @@ def _check_and_copy(bucket: int, staged: Staged, folder: Location, lapse: float 
     if len(suspects := table.filter(pa.array(repeats(table[KEY].to_numpy())))):
         staged.fault(findings, suspects, repeats(codes(suspects["driver_id"])), "driver_id", rule)
     columns = as_written(table, [role.name for role in schema.DRIVERS])
-    if lapse is not None:
-        columns["lapse"] = np.full(len(table), lapse)
+    columns |= {name: np.full(len(table), value) for name, value in stated.items()}
     outputs.write_part(folder, bucket, [pa.table(columns)])
     return findings
