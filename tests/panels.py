@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 
 from tests.worlds import AREAS, FEATURES, HARSH
-from ubi_ray.causal.estimates import check_trials, estimate_effects
+from ubi_ray.causal.estimates import Beliefs, check_trials, estimate_effects
 from ubi_ray.causal.evaluation import evaluate_trials
 from ubi_ray.cluster.pool import Pool, Shard, ShardId
+from ubi_ray.experiment.propensity import LabelledTrials
 from ubi_ray.lapse.rate import measure_lapse_rate
 from ubi_ray.model.panel import NO_TRIAL, Panel
 
@@ -63,9 +64,10 @@ def dealt(panel, shards=1):
 
 
 def evaluate(panels):
-    return evaluate_trials(panels, measure_lapse_rate(panels).periods)
+    return evaluate_trials(panels, "next", measure_lapse_rate(panels).periods)
 
 
 def causal_estimates(panels, in_detail=True):
     periods = measure_lapse_rate(panels).periods
-    return estimate_effects(panels, check_trials(panels, periods), periods, in_detail)
+    trials = check_trials(panels, LabelledTrials.of(panels), periods)
+    return estimate_effects(panels, trials, periods, Beliefs(in_detail=in_detail))

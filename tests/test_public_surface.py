@@ -22,7 +22,7 @@ ESTIMATING = f"{TRAINING} model time-limit assume-response assume-persistence es
 ESTIMATING += " after lapse expense-ratio retention timing habituation pass-through-prior"
 RULES = "horizon max-discount gap interest tiers max-change segment-budget"
 RULES += " lapse expense-ratio standing habituation"
-SOLVING = f"""{RULES} budget time-limit by-segment pilot holdout warm-start method timing
+SOLVING = f"""{RULES} budget time-limit by-segment pilot holdout warm-start method
     grid-points step-size step-decay max-rounds spend-tolerance price-tolerance"""
 SIMULATING = """drivers budget horizon max-discount gap world scenario policies repeats noise
     response-range persistence-range premium-range unresponsive unresponsive-segment gaming
@@ -39,7 +39,7 @@ COMMANDS = {
     "score": ("policies", f"{POLICIES} model"),
     "estimate": ("policies", ESTIMATING),
     "evaluate": ("policies", f"{POLICIES} features category harsh model after timing"),
-    "optimize": ("drivers", f"{READING} {SOLVING}"),
+    "optimize": ("drivers", f"{READING} {SOLVING} timing"),
     "frontier": ("drivers", f"{READING} {RULES} budgets"),
     "simulate": ("table", f"{TRAINING} {SIMULATING}"),
     "explain": ("run driver_id", "s3-endpoint"),
@@ -48,7 +48,7 @@ COMMANDS = {
 RESULTS = {
     "Result": "out summary",
     "PlanResult": """out summary status cost baseline_cost saving lower_bound gap budget spend
-        shadow_prices evidence saving_range""",
+        shadow_prices evidence saving_range first_saving first_saving_range""",
     "EvaluationResult": "out summary verdict more_driver_periods",
     "Verification": "faults cost lower_bound notes",
     "Inspection": "roles features left_out claim_roles drivers periods priced notices",

@@ -38,7 +38,7 @@ def learnt_in(kind):
 
 
 def drivers_of(world, panel, learnt, **lapses):
-    channels = learnt.channels(learnt.estimates(panel.take(panel.present[-1])))
+    channels = learnt.estimates(panel.take(panel.present[-1])).channels()
     premium = world.drivers.premium.to_numpy()
     return problem.assemble(
         premium, *channels, 0, CAP, TERMS, saturation=learnt.saturation, **lapses

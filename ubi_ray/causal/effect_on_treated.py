@@ -1,7 +1,7 @@
 """The effect of random discounts on the drivers who were assigned them.
 
 Estimand: the intention-to-treat effect on the treated, as a total. It is the sum, over the rows
-assigned a discount, of the next period's outcome less what it would have been as a control.
+assigned a discount, of the outcome that it acts on less what that would have been as a control.
 
 Method: normalised inverse propensity weighting (the Hájek estimator), with regression adjustment.
 With e a row's propensity of a discount in the band, and q that of being a control, each control
@@ -23,10 +23,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from ubi_ray.causal import variables
-from ubi_ray.causal.significance import Z_95
 from ubi_ray.causal.study import BANDS, Cohort, Study
 from ubi_ray.compute.arrays import Floats
 
@@ -54,10 +53,17 @@ class EffectOnTreated:
 
     @property
     def margin(self) -> float:
-        """Half the width of the 95% confidence interval, by Student's t if an arm is small."""
+        """Half the width of the 95% confidence interval."""
+        return self.margin_at(0.025)
+
+    def margin_at(self, tail: float) -> float:
+        """Return half the width of the interval that errs on each side with probability `tail`.
+
+        It is by Student's t if an arm is small.
+        """
         smaller = min(self.treated, self.controls)
-        critical = Z_95 if smaller >= _LARGE_ARM else float(stdtrit(smaller - 1, 0.975))
-        return self.std_error * critical
+        critical = ndtri(tail) if smaller >= _LARGE_ARM else stdtrit(smaller - 1, tail)
+        return -self.std_error * float(critical)
 
 
 class _ArmFits(NamedTuple):

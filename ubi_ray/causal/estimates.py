@@ -1,14 +1,16 @@
 """The causal estimates that a plan rests on, and the choice of the study that they come from.
 
 1. Do discounts lower scores? Trials decide. Other discounts count only if the trials are too small
-   to tell, and do not contradict them.
-2. If so, by what dose-response curve, and for whom?
+   to tell and do not contradict them, and only if they pass a negative control.
+2. If so, by what dose-response curve, for whom, and how soon does it wear?
 3. How much of that fall is real? A plan takes the scores' response times this pass-through.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
+
+import numpy as np
 
 from ubi_ray.causal.balance import find_imbalances
 from ubi_ray.causal.claim_level import estimate_claim_level
@@ -20,7 +22,8 @@ from ubi_ray.causal.dose_response import (
     fit_dose_response,
 )
 from ubi_ray.causal.heterogeneity import Strata, find_strata
-from ubi_ray.causal.pass_through import PassThrough, estimate_pass_through
+from ubi_ray.causal.negative_control import NegativeControl, check_negative_control
+from ubi_ray.causal.pass_through import PassThrough, PassThroughPrior, estimate_pass_through
 from ubi_ray.causal.score_effect import (
     NO_SCORE_EFFECT,
     ScoreEffect,
@@ -28,16 +31,28 @@ from ubi_ray.causal.score_effect import (
     noise_correlation,
     one_period_falls,
 )
-from ubi_ray.causal.significance import Z_99
+from ubi_ray.causal.significance import Z_99, Z_NOT_RANDOM
 from ubi_ray.causal.study import Cohort, Study, build_study
+from ubi_ray.causal.time_course import TimeCourse, fit_time_course, unmeasured_time_course
 from ubi_ray.compute.sharded import Sharded
 from ubi_ray.experiment.propensity import LabelledTrials
 from ubi_ray.model.panel import Panel
 
 Evidence = Literal["claims", "scores", "none", "assumed"]
-# A trial is not taken as random if its arms differed beforehand by this many standard errors. It is
-# a judgement. Chance gives it to under one covariate in a million, so a sound trial is not lost.
-_NOT_RANDOM_Z = 5.0
+
+
+@dataclass(frozen=True)
+class Beliefs:
+    """What is taken as given before the history is read.
+
+    Attributes:
+        habituation: The habituation that the user stated, if they did.
+        in_detail: Whether to fit the dose-response curve and the strata.
+    """
+
+    prior: PassThroughPrior = field(default_factory=PassThroughPrior)
+    habituation: float | None = None
+    in_detail: bool = True
 
 
 @dataclass(frozen=True)
@@ -55,6 +70,8 @@ class CausalEstimates:
         strata: The groups of drivers who respond differently, if there are any.
         claim_level: Actual over expected claim cost, and its standard error.
         unbalanced: The covariates that showed the trials not to be random.
+        control: The negative control of the discounts outside trials, if those showed a fall.
+        has_claims: Whether the history says of any row whether it had a claim.
     """
 
     randomised: bool = False
@@ -69,20 +86,36 @@ class CausalEstimates:
     strata: Strata | None = None
     claim_level: tuple[float, float] = 1.0, 0.0
     unbalanced: tuple[str, ...] = ()
+    control: NegativeControl | None = None
+    time_course: TimeCourse = field(default_factory=TimeCourse)
+    prior: PassThroughPrior = field(default_factory=PassThroughPrior)
+    has_claims: bool = False
+
+    @property
+    def confounded(self) -> bool:
+        """Whether the fall in scores is from outside trials, and failed its negative control."""
+        return bool(not self.randomised and self.control and self.control.finding == "failed")
 
     @property
     def evidence(self) -> Evidence:
-        """What supports a response: "claims", only "scores", or "none" if claims refute those."""
-        if not self.score_effect.detected or (self.pass_through and self.pass_through.refuted):
+        """What supports a response: "claims", only "scores", or "none"."""
+        if not (self.score_effect.detected and self.real_share):
             return "none"
         return "claims" if self.confirmed else "scores"
 
     @property
     def real_share(self) -> float:
-        """The pass-through to plan with: 0 with no evidence, and 1 if it could not be measured."""
-        if self.evidence == "none":
+        """The share of any fall in scores that a plan counts on.
+
+        It is 0 if the fall is confounded or claims cast doubt on it, and otherwise the mean of the
+        posterior or the prior. A history that records no claims at all gives its scores as the
+        risk itself, and they are taken as that unless the user states a prior.
+        """
+        if self.confounded or (self.pass_through and self.pass_through.doubted):
             return 0.0
-        return self.pass_through.estimate if self.pass_through else 1.0
+        if self.pass_through:
+            return self.pass_through.estimate
+        return self.prior.mean if self.has_claims or self.prior.stated else 1.0
 
 
 class CheckedTrials(NamedTuple):
@@ -92,31 +125,32 @@ class CheckedTrials(NamedTuple):
     unbalanced: tuple[str, ...]
 
 
-def check_trials(panels: Sharded[Panel], lapse_periods: Sequence[int]) -> CheckedTrials:
+def check_trials(
+    panels: Sharded[Panel], labelled: LabelledTrials, lapse_periods: Sequence[int]
+) -> CheckedTrials:
     """Return the study of all randomised rows, and the covariates that show it not to be random.
 
     Those are any on which the arms differed beforehand by five standard errors. The study is None
     if there are some, or if there is no trial.
     """
-    study = build_study(panels, LabelledTrials.of(panels), lapse_periods)
+    study = build_study(panels, labelled, lapse_periods)
     imbalances = find_imbalances(panels, study) if study else []
-    unbalanced = tuple(each.covariate for each in imbalances if abs(each.z_score) > _NOT_RANDOM_Z)
+    unbalanced = tuple(each.covariate for each in imbalances if abs(each.z_score) > Z_NOT_RANDOM)
     if study and unbalanced:
         study.cohorts.drop()
     return CheckedTrials(None if unbalanced else study, unbalanced)
 
 
 def estimate_effects(
-    panels: Sharded[Panel], trials: CheckedTrials, lapse_periods: Sequence[int], in_detail: bool
+    panels: Sharded[Panel], trials: CheckedTrials, lapse_periods: Sequence[int], beliefs: Beliefs
 ) -> CausalEstimates:
     """Return the estimates from the trials, or from all rows where the trials are too small.
 
-    Only `in_detail` are the dose-response curve and the strata fitted. The trials' cohorts are
-    dropped, so that two studies are never in memory together.
+    The trials' cohorts are dropped, so that two studies are never in memory together.
     """
-    found, in_trials = CausalEstimates(), 0
+    found, in_trials = CausalEstimates(time_course=unmeasured_time_course(beliefs.habituation)), 0
     if trials.study:
-        found = _estimates_from(panels, trials.study, in_detail)
+        found = _estimates_from(panels, trials.study, beliefs)
         in_trials = sum(trials.study.cohorts.map(_count_discounts_in_study))
         trials.study.cohorts.drop()
     effect, outside = found.score_effect, sum(panels.map(_count_discounts)) > in_trials
@@ -124,32 +158,38 @@ def estimate_effects(
     few_controls = not effect.detected and effect.slope > Z_99 * effect.std_error
     wants_more = not found.pass_through and (outside or few_controls)
     if wants_more and (observational := build_study(panels, None, lapse_periods)):
-        found = _with_observational(found, panels, observational, in_detail)
+        found = _with_observational(found, panels, observational, beliefs)
         observational.cohorts.drop()
-    return replace(found, unbalanced=trials.unbalanced)
+    has_claims = any(panels.map(lambda panel: not np.isnan(panel.claimed).all()))
+    return replace(found, unbalanced=trials.unbalanced, prior=beliefs.prior, has_claims=has_claims)
 
 
 def _with_observational(
-    of_trials: CausalEstimates, panels: Sharded[Panel], observational: Study, in_detail: bool
+    of_trials: CausalEstimates, panels: Sharded[Panel], observational: Study, beliefs: Beliefs
 ) -> CausalEstimates:
     """Return the trials' estimates, completed or replaced by those of an observational study.
 
     If the trials show that scores fell, the study supplies only the pass-through. Otherwise its
     estimates stand if there was no trial, or if it finds a fall that the trials do not rule out.
+    Beside a trial it is passed over if it fails its negative control.
     """
-    effect = of_trials.score_effect
+    effect, of_all = of_trials.score_effect, estimate_score_effect(observational)
+    control = check_negative_control(panels, of_all) if of_all.detected else None
+    if of_trials.randomised and (control is None or control.finding == "failed"):
+        return of_trials
     if effect.detected:
-        real = estimate_pass_through(observational, of_trials.dose_response.curve)
-        return replace(of_trials, pass_through=real)
-    of_all = _estimates_from(panels, observational, in_detail)
-    most = effect.slope + Z_99 * effect.std_error
-    agrees = of_all.score_effect.detected and of_all.score_effect.slope <= most
-    return of_all if agrees or not of_trials.randomised else of_trials
+        real = estimate_pass_through(observational, of_trials.dose_response.curve, beliefs.prior)
+        return replace(of_trials, pass_through=real, control=control)
+    if of_all.slope > effect.largest_slope:
+        return of_trials
+    if control and control.finding == "failed":
+        return replace(of_trials, score_effect=of_all, control=control)
+    return replace(_estimates_from(panels, observational, beliefs), control=control)
 
 
 def _count_discounts(panel: Panel) -> int:
     """Return how many of a shard's rows were assigned a discount, before the latest period."""
-    return int((panel.present & (panel.assigned > 0))[:-1].sum())
+    return int((panel.in_force & (panel.assigned > 0))[:-1].sum())
 
 
 def _count_discounts_in_study(cohort: Cohort) -> int:
@@ -157,32 +197,39 @@ def _count_discounts_in_study(cohort: Cohort) -> int:
     return int((cohort.assigned > 0).sum())
 
 
-def _estimates_from(panels: Sharded[Panel], study: Study, in_detail: bool) -> CausalEstimates:
-    """Return one study's estimates. The curve, strata and pass-through need a fall in scores."""
+def _estimates_from(panels: Sharded[Panel], study: Study, beliefs: Beliefs) -> CausalEstimates:
+    """Return one study's estimates. All but the first few need a fall in scores."""
     found = CausalEstimates(
         study.randomised,
         estimate_score_effect(study),
         dose_points=tuple(estimate_dose_points(study)),
         claim_level=estimate_claim_level(study),
+        time_course=unmeasured_time_course(beliefs.habituation),
     )
     if not found.score_effect.detected:
         return found
-    dose_response = fit_dose_response(study) if in_detail else UNKNOWN_CURVE
-    curve = dose_response.curve
-    strata = find_strata(panels, study, curve) if in_detail else None
+    dose_response = fit_dose_response(study) if beliefs.in_detail else UNKNOWN_CURVE
+    curve, course = dose_response.curve, found.time_course
+    if study.randomised:
+        timing = panels.map(lambda panel: panel.timing)[0]
+        course = fit_time_course(panels, timing, dose_response.saturation, beliefs.habituation)
+    strata = find_strata(panels, study, curve) if beliefs.in_detail else None
+    delayed = 1 - course.share_at_once
     if strata:
         weights = panels.map_and_keep(strata.relative_response_of_rows, study.cohorts.reference)
-        real = estimate_pass_through(study, curve, weights.reference)
+        real = estimate_pass_through(study, curve, beliefs.prior, weights.reference, delayed)
         weights.drop()
     else:
-        real = estimate_pass_through(study, curve)
+        real = estimate_pass_through(study, curve, beliefs.prior, delayed=delayed)
+    probability, severity = one_period_falls(study, curve, course.habituation)
     return replace(
         found,
         pass_through=real,
         confirmed=study.randomised and real is not None and real.confirmed,
         dose_response=dose_response,
-        falls=one_period_falls(study, curve),
+        falls=(probability / course.share_at_once, severity / course.share_at_once),
         noise_correlation=noise_correlation(study),
         largest_discount=study.bands[-1].mean,
         strata=strata,
+        time_course=course,
     )

@@ -8,12 +8,14 @@ import numpy as np
 from ubi_ray.causal import variables
 from ubi_ray.causal.balance import Imbalance, find_imbalances
 from ubi_ray.causal.effect_on_treated import EffectOnTreated, effects_on_treated
+from ubi_ray.causal.significance import Z_NOT_RANDOM
 from ubi_ray.causal.study import BANDS, Cohort, Study, build_study
-from ubi_ray.causal.verdict import NO_CLAIMS_YET, Verdict, judge
+from ubi_ray.causal.time_course import TimeCourse, fit_time_course
+from ubi_ray.causal.verdict import NO_VERDICT, Verdict, judge
 from ubi_ray.compute.arrays import Floats
 from ubi_ray.compute.sharded import Sharded
 from ubi_ray.experiment.propensity import LabelledTrials
-from ubi_ray.model.panel import PREDICTED, Panel
+from ubi_ray.model.panel import PREDICTED, Panel, Timing
 
 _ByPeriod = dict[int | None, EffectOnTreated]  # The key None stands for all periods together.
 
@@ -60,6 +62,7 @@ class Evaluation:
         uncontrolled_rows: The number of rows left out because their trial has no control group.
         carried_rows: The number of rows whose arm was drawn in an earlier period. Their effects
             include those of the earlier discounts.
+        not_random: Whether the arms plainly differed beforehand, so that there is no verdict.
     """
 
     effects: list[Effect]
@@ -69,17 +72,33 @@ class Evaluation:
     single_arm_trials: list[tuple[int, int]]
     uncontrolled_rows: int
     carried_rows: int
+    time_course: TimeCourse
+    not_random: bool
 
 
-def evaluate_trials(panels: Sharded[Panel], lapse_periods: Sequence[int]) -> Evaluation:
+def evaluate_trials(
+    panels: Sharded[Panel], timing: Timing, lapse_periods: Sequence[int]
+) -> Evaluation:
     """Return the effects of the random discounts on claims, scores, harsh events and lapses.
 
     `lapse_periods` are the periods after which a missing driver can be taken to have lapsed.
     """
-    trials = LabelledTrials.of(panels)
-    study = build_study(panels, trials, lapse_periods)
-    if study is None:
-        return Evaluation([], [], NO_CLAIMS_YET, [], trials.single_arm_trials(), 0, 0)
+    timed = panels.map_and_keep(Panel.timed, timing)
+    trials = LabelledTrials.of(timed)
+    found = Evaluation(
+        [], [], NO_VERDICT, [], trials.single_arm_trials(), 0, 0, TimeCourse(), False
+    )
+    if study := build_study(timed, trials, lapse_periods):
+        found = _evaluate(timed, study, timing, found.single_arm_trials)
+        study.cohorts.drop()
+    timed.drop()
+    return found
+
+
+def _evaluate(
+    panels: Sharded[Panel], study: Study, timing: Timing, single_arm_trials: list[tuple[int, int]]
+) -> Evaluation:
+    """Return all that a randomised study of some timed panels shows."""
     periods, harsh = panels.map(lambda panel: (len(panel.present), panel.harsh_names))[0]
     names = {
         "claimants": variables.CLAIMANTS,
@@ -107,17 +126,20 @@ def evaluate_trials(panels: Sharded[Panel], lapse_periods: Sequence[int]) -> Eva
     estimates = estimated(None)
     overall = effects(estimates, None)
     uncontrolled, carried = np.sum(study.cohorts.map(_count_uncontrolled_and_carried), 0).tolist()
-    evaluation = Evaluation(
+    imbalances, course = find_imbalances(panels, study), fit_time_course(panels, timing, 0.0, None)
+    not_random = any(abs(each.z_score) > Z_NOT_RANDOM for each in imbalances)
+    verdict = _verdict_on_claimants(study, periods, estimates["claimants"], overall, course)
+    return Evaluation(
         overall,
         [BandEffects(*band[:3], effects(estimated(k), k)) for k, band in enumerate(study.bands)],
-        _verdict_on_claimants(study, periods, estimates["claimants"], overall),
-        find_imbalances(panels, study),
-        trials.single_arm_trials(),
+        NO_VERDICT if not_random else verdict,
+        imbalances,
+        single_arm_trials,
         uncontrolled,
         carried,
+        TimeCourse() if not_random else course,
+        not_random,
     )
-    study.cohorts.drop()
-    return evaluation
 
 
 def _count_uncontrolled_and_carried(cohort: Cohort) -> tuple[int, int]:
@@ -160,15 +182,18 @@ def _beside_prediction(
 
 
 def _verdict_on_claimants(
-    study: Study, periods: int, claimants: _ByPeriod, effects: list[Effect]
+    study: Study, periods: int, claimants: _ByPeriod, effects: list[Effect], course: TimeCourse
 ) -> Verdict:
     """Return whether discounts "lowered" the number of claimants, did not, or it is undecided.
 
     The estimates for `claimants` are judged over all periods together, against any prediction for
-    them in `effects`. If `effects` has none on claimants, it is undecided.
+    them in `effects`. If `effects` has none on claimants, it is undecided. Where part of the effect
+    is delayed, the estimates hold only the rest, which need pay for only its share of the discount.
     """
     overall = next((e for e in effects if e.outcome == "claimants" and e.period is None), None)
     if overall is None:
-        return NO_CLAIMS_YET
+        return NO_VERDICT
     scored = effects_on_treated(study, periods, variables.SCORED_CHANCE).get(None)
-    return judge(claimants[None], overall.predicted, scored)
+    sizes, rows = zip(*((band.mean, band.rows) for band in study.bands), strict=True)
+    discount = course.share_at_once * float(np.average(sizes, weights=rows))
+    return judge(claimants[None], len(claimants) - 1, discount, overall.predicted, scored)

@@ -27,7 +27,7 @@ from ubi_ray.compute.arrays import Floats
 # this size. It was sized on simulated books in which nobody responds and discounts follow a rule
 # that splines cannot quite fit: without it, a large one shows a response. No real book has checked
 # it. A larger value makes a plan slower to spend where there was no trial.
-_MISFIT = 0.01
+MISFIT = 0.01
 # This is added to a driver's expected count of harsh events before dividing by it, so that counts
 # which are mostly Poisson noise weigh less. It is a judgement: an expected count of 3 weighs half.
 _FEW_EVENTS = 3.0
@@ -42,11 +42,18 @@ class ScoreEffect:
             the next period's scored claims by about 18%.
         std_error: The standard error of the slope.
         detected: Whether the slope is above 0 by the 99% test.
+        discounted_rows: The number of rows with a discount that it rests on.
     """
 
     slope: float
     std_error: float
     detected: bool
+    discounted_rows: int = 0
+
+    @property
+    def largest_slope(self) -> float:
+        """The upper end of the slope's 99% interval."""
+        return self.slope + Z_99 * self.std_error
 
     @property
     def relative_std_error(self) -> float:
@@ -67,10 +74,11 @@ def estimate_score_effect(study: Study) -> ScoreEffect:
     # A line fits a handful of discounts too well, so the homoskedastic variance is a floor.
     noise = (rr - fall**2 / zz) / rows
     steered = 0.0 if study.randomised else max(expected_squares - expected**2 / rows, 0.0)
-    misfit = _MISFIT**2 * zz * rr * steered / (steered + zz)
+    misfit = MISFIT**2 * zz * rr * steered / (steered + zz)
     std_error = np.sqrt(max(equation @ products @ equation, noise * zz, 0) + misfit) / zz
     detected = fall > Z_99 * np.sqrt(products[0, 0] + misfit)
-    return ScoreEffect(float(fall / zz), float(std_error), bool(detected))
+    discounted = sum(band.rows for band in study.bands)
+    return ScoreEffect(float(fall / zz), float(std_error), bool(detected), discounted)
 
 
 def _log_score_residuals(cohort: Cohort) -> Floats:
@@ -91,14 +99,14 @@ def _regression_terms(cohort: Cohort) -> Floats:
     return np.array([-z * r, z**2, r**2, known, expected, expected**2])
 
 
-def one_period_falls(study: Study, curve: int) -> tuple[float, float]:
+def one_period_falls(study: Study, curve: int, habituation: float) -> tuple[float, float]:
     """Return the shares by which a unit of dose cuts the next scored probability and severity.
 
     Each is the slope of the next score on the dose, over the mean of that score with no discount.
     Both are measured against the nuisance model's prediction. `curve` is the index in SATURATIONS
-    of the curve that turns discounts into doses.
+    of the curve that turns discounts into doses, which `habituation` then wears.
     """
-    sums, _ = study.clustered_sums(_channel_terms, curve)
+    sums, _ = study.clustered_sums(_channel_terms, curve, habituation)
     falls, residuals, zz, doses, rows = sums.reshape(5, 2)
     slopes = falls / zz.clip(1e-300)
     undiscounted = 1 + (residuals + slopes * doses) / rows.clip(1)
@@ -106,14 +114,15 @@ def one_period_falls(study: Study, curve: int) -> tuple[float, float]:
     return probability, severity
 
 
-def _channel_terms(cohort: Cohort, curve: int) -> Floats:
+def _channel_terms(cohort: Cohort, curve: int, habituation: float) -> Floats:
     """Return each row's -zr, r, z², dose and 1, for probability and for severity, as (10, rows).
 
     z is the residual of the dose, and r is the next score over its predicted value, less 1.
     """
-    r, z = relative_residuals(cohort), cohort.treatment_residual(curve)
+    left = (1 - habituation) ** cohort.paid_before
+    r, z = relative_residuals(cohort), left * cohort.treatment_residual(curve)
     known = ~np.isnan(cohort.outcomes[[LOG_PROBABILITY, LOG_SEVERITY]] + r)
-    terms = -z * r, r, z**2, cohort.treatment[curve], 1.0
+    terms = -z * r, r, z**2, left * cohort.treatment[curve], 1.0
     return np.vstack([term * known for term in terms])
 
 

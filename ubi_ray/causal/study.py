@@ -33,7 +33,7 @@ from ubi_ray.experiment.propensity import (
     PanelRows,
     in_steps,
 )
-from ubi_ray.model.dynamics import dose
+from ubi_ray.model.dynamics import dose, periods_paid
 from ubi_ray.model.panel import Panel
 
 # The dose-response curves to choose from. They run from a straight line to one on which a 5%
@@ -55,6 +55,7 @@ class Cohort(NamedTuple):
         origin: The period whose draw decided its arm.
         has_control_group: Whether it is in a trial with a control arm.
         undiscounted: Whether the driver was paid no discount in this period or any before it.
+        paid_before: The number of earlier periods in which the driver was paid a discount.
         assigned: The discount that it was assigned.
         treatment: (terms, rows). The treatment basis, D.
         expected_treatment: (terms, rows). E[D | X]. For a band, this is the propensity score.
@@ -67,6 +68,7 @@ class Cohort(NamedTuple):
     origin: Ints
     has_control_group: Bools
     undiscounted: Bools
+    paid_before: Ints
     assigned: Floats
     treatment: Floats
     expected_treatment: Floats
@@ -165,7 +167,7 @@ class _Protocol:
         if self.trials is not None:
             mechanism = AssignmentMechanism(panel, self.trials)
             return mechanism.randomised_rows(), mechanism
-        period, driver = np.nonzero(panel.present[:-1] & self.discounted[:, None])
+        period, driver = np.nonzero(panel.in_force[:-1] & self.discounted[:, None])
         return PanelRows(period, driver, period), None
 
 
@@ -267,7 +269,8 @@ def _unfitted_cohort(panel: Panel, protocol: _Protocol) -> tuple[Cohort, Floats,
         knots = np.append(knots, [2, 2])
     outcomes = variables.outcomes(panel, rows, protocol.claims_known, protocol.lapses_known)
     undiscounted = panel.discounts.cumsum(axis=0)[rows.period, rows.driver] == 0
-    found = *rows, controlled, undiscounted, assigned, treatment, expected, outcomes
+    paid_before = periods_paid(panel.discounts)[rows.period, rows.driver]
+    found = *rows, controlled, undiscounted, paid_before, assigned, treatment, expected, outcomes
     return Cohort(*found, fitted=outcomes[:0]), covariates, knots
 
 

@@ -1,4 +1,4 @@
-"""A row's outcomes, from the period after its discount, and its pre-treatment covariates."""
+"""A row's outcomes, from the period that its discount acts on, and its pre-treatment covariates."""
 
 from typing import Any
 
@@ -18,7 +18,9 @@ SCORED_CHANCE = 4  # the scored probability of a claim over the row's exposure
 SCORED_COST = 5  # the scored severity if the driver claimed, and otherwise 0
 LOG_PROBABILITY = 6  # the log of the scored probability over its value at the row's origin
 LOG_SEVERITY = 7  # the same for the scored severity
-HARSH = 8  # the count of the first kind of harsh event, which the other kinds follow
+LATER_CLAIMANTS = 8  # CLAIMANTS, one period later
+LATER_SCORED_CHANCE = 9  # SCORED_CHANCE, one period later
+HARSH = 10  # the count of the first kind of harsh event, which the other kinds follow
 
 
 def _log(values: Floats) -> Floats:
@@ -26,38 +28,50 @@ def _log(values: Floats) -> Floats:
     return np.log(np.where(values > 0, values, np.nan))
 
 
-def _log_risk_measures(panel: Panel) -> Floats:
+def log_risk_measures(panel: Panel) -> Floats:
     """Return the logs of the two scores and of 1 + all harsh events, as (3, periods, drivers)."""
-    counted = (~np.isnan(panel.harsh)).any(axis=0)
-    events = np.where(counted, np.nansum(panel.harsh, axis=0, dtype=float) + 1, np.nan)
+    events = np.where(panel.counted, np.nansum(panel.harsh, axis=0, dtype=float) + 1, np.nan)
     return _log(np.array([*panel.scores, events]))
 
 
 def outcomes(panel: Panel, rows: PanelRows, claims_known: Bools, lapses_known: Bools) -> Floats:
-    """Return what followed each row in the next period, as (outcomes, rows), or NaN if unknown.
+    """Return what followed each row's discount, as (outcomes, rows), or NaN where it is unknown.
 
-    The two masks say, for each period of discounts, whether the next period's claims and lapses
-    are on record. For a driver who left, only the lapse itself is known.
+    The two masks say, for each period of discounts, whether the claims that they acted on, and the
+    lapses at that period's end, are on record. For a driver who left, only the lapse is known.
     """
     then = rows.period + 1, rows.driver
     probability, severity = panel.scores[:, *then]
-    exposure = np.nan_to_num(panel.exposure[then], nan=1.0)
-    recorded = np.where(claims_known[rows.period] & (exposure > 0), 1.0, np.nan)
+    claimed, amounts, chance = _claims_in_next_row(panel, rows.period, rows.driver, claims_known)
+    has_later = rows.period + 1 < len(claims_known)
+    later = _claims_in_next_row(panel, rows.period + has_later, rows.driver, claims_known)
+    later_claimed, _, later_chance = np.where(has_later, later, np.nan)
     found = np.array(
         [
-            panel.claimed[then] * recorded,
-            panel.amounts[then] * recorded,
+            claimed,
+            amounts,
             probability * severity,
-            np.zeros(len(exposure)),
-            1 - (1 - probability.clip(0, 1)) ** exposure,
-            panel.claimed[then] * recorded * severity,
+            np.zeros(len(claimed)),
+            chance,
+            claimed * severity,
             *(_log(panel.scores[:, *then]) - _log(panel.scores[:, rows.origin, rows.driver])),
+            later_claimed,
+            later_chance,
             *panel.harsh[:, *then],
         ]
     )
     found[:, ~panel.present[then]] = np.nan
-    found[LAPSES] = np.where(lapses_known[rows.period], ~panel.present[then], np.nan)
+    found[LAPSES] = np.where(lapses_known[rows.period], ~panel.in_force[then], np.nan)
     return found
+
+
+def _claims_in_next_row(panel: Panel, period: Ints, driver: Ints, claims_known: Bools) -> Floats:
+    """Return whether each driver claimed, the cost, and their scored chance of it, as (3, rows)."""
+    then = period + 1, driver
+    exposure = np.nan_to_num(panel.exposure[then], nan=1.0)
+    recorded = np.where(claims_known[period] & (exposure > 0), 1.0, np.nan)
+    chance = 1 - (1 - panel.scores[0][then].clip(0, 1)) ** exposure
+    return np.array([panel.claimed[then] * recorded, panel.amounts[then] * recorded, chance])
 
 
 def covariates(panel: Panel, rows: PanelRows) -> tuple[Floats, Ints]:
@@ -76,19 +90,27 @@ def covariates(panel: Panel, rows: PanelRows) -> tuple[Floats, Ints]:
         sums = np.where(known, series, 0.0).cumsum(axis=1)[:, *at]
         return [*series[:, *at], *(sums / np.where(counts, counts, np.nan))]
 
-    logs, risk = _log_risk_measures(panel), panel.scores.prod(axis=0)
+    logs, risk = log_risk_measures(panel), panel.scores.prod(axis=0)
     earlier = np.pad(panel.discounts[:-1], ((1, 0), (0, 0)))
     levels = np.array([panel.scores[0], risk, panel.claimed, earlier, *panel.harsh])
-    blocks: list[tuple[list[Any], int]] = [
+    blocks: list[tuple[Any, int]] = [
         ([rows.period], CATEGORY),
         ([rows.period - rows.origin], 0),
         (latest_and_running_mean(np.array([*logs, _log(risk)])), 5),
         (latest_and_running_mean(levels), 0),
-        *(
-            ([feature[at]], 2 if labels is None else CATEGORY)
-            for feature, labels in zip(panel.features, panel.categories, strict=True)
-        ),
     ]
+    return beside_features(blocks, panel, *at)
+
+
+def beside_features(
+    blocks: list[tuple[Any, int]], panel: Panel, period: Ints, driver: Ints
+) -> tuple[Floats, Ints]:
+    """Return some covariates and then the rows' features, and how many knots each may have.
+
+    Each of `blocks` is some columns with their number of knots. The result is as for `covariates`.
+    """
+    features = zip(panel.features[:, period, driver], panel.categories, strict=True)
+    blocks = blocks + [([each], 2 if labels is None else CATEGORY) for each, labels in features]
     return (
         np.array([column for block, _ in blocks for column in block], np.float32),
         np.array([knots for block, knots in blocks for _ in block]),

@@ -88,6 +88,9 @@ class PlanResult(Result):
         shadow_prices: What one more unit of budget would save, in each period.
         evidence: What the response rests on: "claims", "scores", "none" or "assumed".
         saving_range: The ends of the saving's 95% range, or None if the response is assumed.
+        first_saving: What the first period's offers alone save, in the period in which they act.
+            The rest of the saving is a projection.
+        first_saving_range: The ends of that saving's 95% range, or None likewise.
 
     Example, after `ubi_ray.demo()`:
         >>> result = ubi_ray.optimize("demo-run/drivers", budget="1%", out="plan-result")
@@ -107,6 +110,8 @@ class PlanResult(Result):
     shadow_prices: list[float]
     evidence: str = "assumed"
     saving_range: list[float] | None = None
+    first_saving: float | None = None
+    first_saving_range: list[float] | None = None
 
 
 @dataclass(frozen=True)

@@ -115,7 +115,7 @@ class LabelledTrials:
 
 def _is_labelled(panel: Panel) -> Bools:
     """Return a (periods, drivers) mask of the rows with a trial label and no recorded draw."""
-    return panel.present & (panel.trials >= 0) & (panel.propensities.sum(axis=0) == 0)
+    return panel.in_force & (panel.trials >= 0) & (panel.propensities.sum(axis=0) == 0)
 
 
 def _sum_by_cell(cells: Ints, sums: Floats) -> tuple[Ints, Floats]:
@@ -164,7 +164,7 @@ class AssignmentMechanism:
         user labelled in a `trial` column takes the observed distribution from `trials`.
         """
         self._trials, self._arms = trials, panel.arms[:, :-1]
-        self._present = panel.present[:-1]
+        self._in_force = panel.in_force[:-1]
         self._propensities, self._origins = _conditional_propensities(panel)
         self._trial = trials.trial_of_rows(panel)
         found = self._trial[rows := np.nonzero(self._trial >= 0)]
@@ -184,7 +184,7 @@ class AssignmentMechanism:
     def randomised_rows(self) -> PanelRows:
         """Return the rows for which the draw could have given more than one discount."""
         varied = np.take_along_axis(self._varied, self._origins, axis=0)
-        period, driver = np.nonzero(varied & self._present)
+        period, driver = np.nonzero(varied & self._in_force)
         return PanelRows(period, driver, self._origins[period, driver])
 
     def control_discounts(self, rows: PanelRows) -> Floats:
@@ -217,11 +217,11 @@ def _conditional_propensities(panel: Panel) -> tuple[Floats, Ints]:
     """
     propensities, count = panel.propensities[:, :-1].astype(float), panel.drivers
     origins = np.arange(len(panel.present) - 1)[:, None] + np.zeros(count, np.intp)
-    entered, paid = np.full(count, -1), np.zeros(count, bool)
+    entered, paid, in_force = np.full(count, -1), np.zeros(count, bool), panel.in_force
     for period in range(len(origins) if len(propensities) else 0):
         now, floor = propensities[:, period], panel.arms[HOLDOUT, period] + 0.5 / STEPS
         has_holdout = (now[HOLDOUT] > 0) & (now[HOLDOUT] < 1)
-        entered[panel.present[period] & ~has_holdout] = -1
+        entered[in_force[period] & ~has_holdout] = -1
         origins[period] = np.where(entered >= 0, entered, period)
         # Whoever has won a pilot's offer is known not to be held out.
         free = has_holdout & paid & (entered < 0)

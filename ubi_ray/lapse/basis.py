@@ -29,6 +29,11 @@ class LapseBasis:
     measured: LapseRate | None
     effect: LapseEffect | None
 
+    @property
+    def mean_rate(self) -> float:
+        """The portfolio's lapse rate, which is 0 if it is unknown."""
+        return self.model.rate if self.rate is None and self.model else self.rate or 0.0
+
     def columns(self, panel: Panel) -> dict[str, Floats]:
         """Return a drivers table's `lapse` and `lapse_response` columns, where they are known."""
         columns = {}

@@ -1,7 +1,8 @@
 """The panel data that every estimator reads: one shard's drivers, period by period.
 
-A *row* is one driver in one period, and its discount acts on the next period. The discount was
-assigned at random if
+A *row* is one driver in one period, and its discount acts on the next row. Where discounts act in
+their own period, `Panel.timed` moves all that was observed one row later, so that this still holds.
+The discount was assigned at random if
 
 - the row has `propensities`, so that it drew one of its `arms`, as in our pilots and holdouts; or
 - the row has a trial code. Rows that share a code and a period drew from one distribution.
@@ -11,7 +12,7 @@ assigned at random if
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -22,6 +23,21 @@ HOLDOUT, OFFERED, PLANNED = range(3)  # the arms of one of our own experiments
 PREDICTED = ("claimants", "claims")
 
 Categories = tuple[tuple[str, ...] | None, ...]  # each feature's labels, or None for a number
+Timing = Literal["same", "next"]  # the period in which a discount acts: its own, or the next
+ACTS_IN = {"same": "their own period", "next": "the next period"}
+
+# The fields that say what was offered, and those that say what was then seen, each with its blank.
+_OFFERED = {
+    "discounts": 0.0,
+    "assigned": 0.0,
+    "trials": NO_TRIAL,
+    "arms": 0.0,
+    "propensities": 0.0,
+    "predicted": np.nan,
+}
+_OBSERVED = {"present": False} | dict.fromkeys(
+    ("scores", "claimed", "amounts", "exposure", "harsh", "features"), np.nan
+)
 
 
 @dataclass(frozen=True)
@@ -46,9 +62,10 @@ class Panel:
         exposure: The share of the period on cover. NaN counts as all of it.
         harsh: (kinds, periods, drivers). Counts of harsh events.
         features: (features, periods, drivers), as float32. Categories are codes from 0.
-        predicted: (2, periods, drivers). The change in next period's claimants and claim cost
-            that an earlier run expected from the assigned discount, against the lowest arm. It
-            is NaN where no run said.
+        predicted: (2, periods, drivers). The change in claimants and claim cost that an earlier
+            run expected from the assigned discount, against the lowest arm. It is NaN where no run
+            said.
+        timing: "same" if `timed` has moved the observations one row later, and otherwise "next".
     """
 
     random_keys: Floats
@@ -68,6 +85,7 @@ class Panel:
     harsh_names: tuple[str, ...] = ()
     feature_names: tuple[str, ...] = ()
     categories: Categories = ()
+    timing: Timing = "next"
 
     @classmethod
     def of(cls, random_keys: Floats, present: Bools, discounts: Floats, **known: Any) -> "Panel":
@@ -102,6 +120,42 @@ class Panel:
     def drivers(self) -> int:
         """The number of drivers."""
         return len(self.random_keys)
+
+    @property
+    def in_force(self) -> Bools:
+        """Whether the driver was in force in the period that each row's discount was for."""
+        if self.timing == "next":
+            return self.present
+        return np.pad(self.present[1:], ((0, 1), (0, 0)))
+
+    @property
+    def counted(self) -> Bools:
+        """Whether each row has a count of any kind of harsh event, and so had telematics."""
+        return np.logical_or.reduce(~np.isnan(self.harsh))
+
+    def timed(self, timing: Timing) -> "Panel":
+        """Return the panel laid out so that, under this timing, each discount acts on the next row.
+
+        With "same" it gains a row. Discounts keep their rows, and so their periods' indices. Each
+        is then beside what was observed in the period before it, which was known before the draw.
+        """
+        if timing == self.timing:
+            return self
+        assert timing == "same", "A panel is timed once, from the table's own layout."
+
+        def padded(name: str, blank: Any, rows: tuple[int, int]) -> Any:
+            """Return a field with so many blank rows before its first and after its last."""
+            values = getattr(self, name)
+            widths = [*[(0, 0)] * (values.ndim - 2), rows, (0, 0)]
+            return np.pad(values, widths, constant_values=blank)
+
+        offered = {name: padded(name, blank, (0, 1)) for name, blank in _OFFERED.items()}
+        observed = {name: padded(name, blank, (1, 0)) for name, blank in _OBSERVED.items()}
+        return replace(self, timing=timing, **offered, **observed)
+
+    def without_features(self) -> "Panel":
+        """Return the panel without its features, which are most of its memory."""
+        return replace(self, features=self.features[:0], feature_names=(), categories=())
 
     def take(self, drivers: Ints | Bools | slice) -> "Panel":
         """Return the panel of the chosen drivers alone."""

@@ -4,9 +4,9 @@ Estimand: the saving that this plan, held fixed, will really make in expectation
 drivers happen to claim is not part of it.
 
 Method: a sensitivity analysis, and then Monte Carlo propagation. The plan is costed again with one
-thing changed at a time: the size of the responses, their persistence, the curve, the cost of a
-claim, and the lapse response. Shards return those savings as sums. The coordinator then draws all
-the unknowns together, interpolates the saving for each draw, and takes two quantiles.
+thing changed at a time: the size of the responses, their persistence, the curve, habituation, the
+cost of a claim, and the lapse response. Shards return those savings as sums. The coordinator then
+draws all the unknowns together, interpolates the saving for each draw, and takes two quantiles.
 
 Assumptions: the unknowns are independent, and the dynamics are right to within MODEL_ERROR. Drivers
 are planned on posterior means and out-of-fold scores, and strata are measured on drivers who did
@@ -14,8 +14,8 @@ not shape them. So choosing the best of them has no winner's curse unless the mo
 case it is, any share of what a driver's own history adds to the top stratum's response may be luck.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +51,9 @@ class Uncertainty:
             planned one, and its probability.
         lapse_response_error: The standard error of the lapse response, if the plan prices on it.
         keenest: The mean response of probability and of severity in the top stratum.
+        habituations: For some quantiles of habituation: the quantile, the habituation there, and
+            the change in persistence that goes with it.
+        stand_in: If the plan counts on no response, the one of which `responses` are multiples.
     """
 
     responses: list[float]
@@ -61,6 +64,8 @@ class Uncertainty:
     curves: list[list[float]] = field(default_factory=list)
     lapse_response_error: float = 0.0
     keenest: list[float] = field(default_factory=list)
+    habituations: list[list[float]] = field(default_factory=list)
+    stand_in: float = 0.0
 
 
 class Sensitivity(NamedTuple):
@@ -73,6 +78,7 @@ class Sensitivity(NamedTuple):
         by_curve: On each of the plausible curves.
         without_luck: With no driver's response above the top stratum's mean.
         by_lapse_response: With the lapse response two standard errors lower, and higher.
+        by_habituation: At each of the quantiles of habituation.
     """
 
     by_scale: Floats
@@ -81,6 +87,7 @@ class Sensitivity(NamedTuple):
     by_curve: Floats
     without_luck: float
     by_lapse_response: Floats
+    by_habituation: Floats
 
 
 def sensitivity(
@@ -89,23 +96,30 @@ def sensitivity(
     """Return what a (periods, drivers) plan saves, in money, with each assumption changed in turn.
 
     Responses are scaled from 0 to 3 times, and capped at the top stratum's. Persistence moves by
-    0.1 each way, claims cost a tenth more, each plausible curve is tried, and the lapse response
-    moves by two standard errors each way.
+    0.1 each way, claims cost a tenth more, each plausible curve and habituation is tried, and the
+    lapse response moves by two standard errors each way.
     """
     _, drivers, plan = paid_only(drivers, plan)
+    if uncertainty.stand_in:
+        drivers = drivers.copy()
+        for channel in problem.channels(drivers):
+            channel.response[:] = uncertainty.stand_in
 
+    @cache
     def saving(
         scale: float = 1.0,
         persistence: float = 0.0,
         level: float = 1.0,
         saturation: float | None = None,
         lapse_response: float = 0.0,
-        most: Sequence[float] = (),
+        habituation: float | None = None,
+        most: tuple[float, ...] = (),
     ) -> float:
         """Return the plan's saving on drivers whose parameters have been changed.
 
         Responses are multiplied by `scale` and severities by `level`. `persistence` and
-        `lapse_response` are added, and `saturation` replaces. Responses are capped at `most`.
+        `lapse_response` are added. `saturation` and `habituation` replace. Responses are capped at
+        `most`.
         """
         changed = drivers.copy()
         probability, severity = problem.channels(changed)
@@ -120,6 +134,8 @@ def sensitivity(
                 channel.response[:] *= np.minimum(sum(most) / summed, 1)
         if saturation is not None:
             changed[problem.SATURATION] = saturation
+        if habituation is not None:
+            changed[problem.HABITUATION] = habituation
         changed[problem.LAPSE_RESPONSE] += lapse_response
         return float(kernels.savings(changed, plan, terms).sum())
 
@@ -129,8 +145,9 @@ def sensitivity(
         np.array([saving(persistence=step) for step in (-_STEP, _STEP)]),
         np.array([saving(scale, level=1 + _STEP) for scale in _SCALES]),
         np.array([saving(scale, saturation=curve) for curve, scale, _ in uncertainty.curves]),
-        saving(most=uncertainty.keenest),
+        saving(most=tuple(uncertainty.keenest)),
         np.array([saving(lapse_response=step) for step in (-shift, shift) if shift]),
+        np.array([saving(1, step, habituation=h) for _, h, step in uncertainty.habituations]),
     )
 
 
@@ -150,13 +167,21 @@ def saving_interval(
     if len(sums.by_curve):
         chances = np.array(uncertainty.curves)[:, 2]
         changes += rng.choice(sums.by_curve, _DRAWS, p=chances / chances.sum()) - planned
-    if planned > sums.by_scale[0]:
-        savings += prevented * (changes / (planned - sums.by_scale[0]) + MODEL_ERROR * normal[2])
+    left = np.ones(_DRAWS)  # the share of the claims prevented that habituation leaves
+    if (as_planned := planned - sums.by_scale[0]) > 0:
+        if len(sums.by_habituation):
+            quantiles = np.array(uncertainty.habituations)[:, 0]
+            worn = np.interp(rng.random(_DRAWS), quantiles, sums.by_habituation)
+            left = (worn - sums.by_scale[0]) / as_planned
+        savings += prevented * (left * (1 + changes / as_planned + MODEL_ERROR * normal[2]) - 1)
     level = uncertainty.claim_level - 1 + uncertainty.claim_level_error * normal[3]
-    savings += level / _STEP * np.interp(scale, _SCALES, sums.by_level - sums.by_scale)
+    dearer = np.interp(scale, _SCALES, sums.by_level - sums.by_scale)
+    with_none = sums.by_level[0] - sums.by_scale[0]
+    savings += level / _STEP * (with_none + left * (dearer - with_none))
     if len(sums.by_lapse_response):
         savings += _interpolate_steps(sums.by_lapse_response - planned, normal[4] / 2)
-    low, high = (np.quantile(savings, [0.025, 0.975]) - planned).tolist()
+    counted_on = sums.by_scale[0] if uncertainty.stand_in else planned
+    low, high = (np.quantile(savings, [0.025, 0.975]) - counted_on).tolist()
     return saving + min(low, 0.0), saving + max(high, 0.0)
 
 

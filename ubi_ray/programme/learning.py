@@ -2,55 +2,100 @@
 
 from dataclasses import dataclass, replace
 
-from ubi_ray.causal.estimates import check_trials, estimate_effects
+from ubi_ray.causal.estimates import Beliefs, CausalEstimates, check_trials, estimate_effects
+from ubi_ray.causal.overlap import Coverage
+from ubi_ray.causal.pass_through import PassThroughPrior
 from ubi_ray.compute.sharded import Sharded
+from ubi_ray.experiment.propensity import LabelledTrials
 from ubi_ray.lapse.basis import LapseBasis, choose_lapse_basis
-from ubi_ray.lapse.effect import estimate_lapse_effect
-from ubi_ray.lapse.rate import measure_lapse_rate
-from ubi_ray.model.panel import Panel
+from ubi_ray.lapse.effect import LapseEffect, estimate_lapse_effect
+from ubi_ray.lapse.rate import LapseRate, measure_lapse_rate
+from ubi_ray.model.panel import Panel, Timing
 from ubi_ray.options.groups import LapseOptions, ResponseOptions
 from ubi_ray.pricing.saving_interval import Uncertainty
 from ubi_ray.response.fit import ResponseFit, assume_response, can_be_fitted, fit_response
 
 _SECONDS_A_DRIVER = 2.0  # This is SCIP's time limit, unless the user gives one.
+# Fewer discounts than this never overrule a response that the user stated. It is a judgement of the
+# least for which the tests' normal statistics hold.
+_LEAST_DISCOUNTS = 30
 
 
 @dataclass(frozen=True)
 class Behaviour:
-    """How drivers are taken to respond to discounts, and to leave."""
+    """How drivers are taken to respond to discounts, and to leave.
+
+    Attributes:
+        single_arm_trials: The period and code of each trial that gave everyone the same discount.
+    """
 
     response: ResponseFit
     lapses: LapseBasis
+    single_arm_trials: list[tuple[int, int]]
 
     @property
     def uncertainty(self) -> Uncertainty | None:
-        """The response's uncertainty, with the lapse response's if the plan prices on that."""
-        uncertainty, lapses = self.response.uncertainty, self.lapses
-        if uncertainty and lapses.model and lapses.effect:
-            return replace(uncertainty, lapse_response_error=lapses.effect.std_error)
-        return uncertainty
+        """The response's uncertainty, with what lapses add to it.
+
+        A plan counts a discount's claims only for drivers who are there in the next period. Where
+        it acts in its own period, those who then leave have had fewer claims too.
+        """
+        found, lapses, dosing = self.response.uncertainty, self.lapses, self.response.dosing
+        if found and lapses.model and lapses.effect:
+            found = replace(found, lapse_response_error=lapses.effect.std_error)
+        if found and dosing.timing == "same" and 0 < (rate := lapses.mean_rate) < 1:
+            leavers = 1 + dosing.share_at_once * rate / (1 - rate)
+            found = replace(found, responses=[leavers * each for each in found.responses])
+        return found
 
 
 def learn(
     panels: Sharded[Panel],
     response: ResponseOptions,
     lapses: LapseOptions,
+    timing: Timing = "next",
     time_limit: float | None = None,
 ) -> Behaviour | None:
-    """Return the response and the lapses that a history shows.
+    """Return the response and the lapses that a history shows, if discounts act with `timing`.
 
-    An assumed response serves until a discount is followed by a score. Return None if there is
-    neither. `time_limit` is SCIP's, in seconds for each driver.
+    An assumed response serves until the history can confirm it or rule it out. Return None if there
+    is neither. `time_limit` is SCIP's, in seconds for each driver.
     """
-    lapse_rate, lapse_effect, fit = measure_lapse_rate(panels), None, None
-    if can_be_fitted(panels):
-        trials = check_trials(panels, lapse_rate.periods)
-        lapse_effect = estimate_lapse_effect(trials.study) if trials.study else None
-        in_detail = response.estimator == "pooled"
-        causal = estimate_effects(panels, trials, lapse_rate.periods, in_detail)
-        fit = fit_response(panels, causal, response.estimator, time_limit or _SECONDS_A_DRIVER)
-    if fit is None:
-        if response.assume_response is None:
-            return None
-        fit = assume_response(response.assume_response, response.assume_persistence)
-    return Behaviour(fit, choose_lapse_basis(panels, lapse_rate, lapse_effect, lapses))
+    lapse_rate, coverage = measure_lapse_rate(panels), Coverage.by_telematics(panels)
+    monitored = panels.map_and_keep(coverage.ever_monitored)
+    timed = monitored.map_and_keep(Panel.timed, timing)
+    trials, causal, lapse_effect, fit = LabelledTrials.of(timed), CausalEstimates(), None, None
+    if has_discounts := can_be_fitted(monitored, timing):
+        causal, lapse_effect = _effects(timed, trials, lapse_rate, response)
+    timed.drop()
+    if has_discounts and not _assumption_stands(response, causal):
+        if causal.randomised and causal.evidence != "none":
+            coverage = coverage.within_trials(monitored, trials, timing)
+        seconds = time_limit or _SECONDS_A_DRIVER
+        fit = fit_response(monitored, causal, timing, coverage, response.estimator, seconds)
+    monitored.drop()
+    if (fit := fit or assume_response(response, causal, timing, coverage)) is None:
+        return None
+    basis = choose_lapse_basis(panels, lapse_rate, lapse_effect, lapses)
+    return Behaviour(fit, basis, trials.single_arm_trials())
+
+
+def _effects(
+    timed: Sharded[Panel], labelled: LabelledTrials, lapse_rate: LapseRate, options: ResponseOptions
+) -> tuple[CausalEstimates, LapseEffect | None]:
+    """Return what discounts did to scores and claims, and what random ones did to lapses."""
+    trials = check_trials(timed, labelled, lapse_rate.periods)
+    lapse_effect = estimate_lapse_effect(trials.study) if trials.study else None
+    prior = PassThroughPrior(options.pass_through_prior)
+    beliefs = Beliefs(prior, options.habituation, in_detail=options.estimator == "pooled")
+    return estimate_effects(timed, trials, lapse_rate.periods, beliefs), lapse_effect
+
+
+def _assumption_stands(options: ResponseOptions, causal: CausalEstimates) -> bool:
+    """Return whether a response was assumed, and the history neither shows one nor rules it out."""
+    if not options.assume_response or not (assumed := sum(options.assume_response)):
+        return False
+    effect = causal.score_effect
+    if effect.discounted_rows < _LEAST_DISCOUNTS:
+        return True
+    return effect.largest_slope >= assumed and (causal.confounded or not effect.detected)

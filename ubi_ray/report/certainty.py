@@ -3,6 +3,7 @@
 import math
 
 from ubi_ray.model.dynamics import saturated
+from ubi_ray.model.panel import ACTS_IN
 from ubi_ray.report.words import count, counted, money, percent
 from ubi_ray.runs.sections import Basis, CausalFindings, EffectRow, Evaluated, Planned
 from ubi_ray.runs.summary import Summary
@@ -29,24 +30,76 @@ def rough(amount: float, ends: list[float] | None = None) -> str:
     return money(round(amount, -math.floor(math.log10(unit))), 1000 * unit)
 
 
+def span_of(ends: list[float] | None) -> str | None:
+    """Return a range as rounded text, or None if there is none."""
+    return " to ".join(rough(end, ends) for end in ends) if ends else None
+
+
 def saving_range(summary: Summary) -> str | None:
     """Return the saving's 95% range as rounded text, or None if it has none."""
-    ends = summary.saving_interval.saving_range if summary.saving_interval else None
-    return " to ".join(rough(end, ends) for end in ends) if ends else None
+    return span_of(summary.saving_interval.saving_range if summary.saving_interval else None)
+
+
+def first_offers(summary: Summary) -> str | None:
+    """Return the sentences on what the first offers save, or None for a run that did not say."""
+    if not (summary.first_saving and summary.planned):
+        return None
+    if not any(summary.planned.spend):
+        return "The plan pays nothing, and so saves nothing."
+    saving, ends = summary.first_saving.first_saving, summary.first_saving.first_saving_range
+    when = "as they first act" if summary.timing == "same" else "in the period after them"
+    sure = f"with a 95% range of {span_of(ends)}" if ends else "if the response is as assumed"
+    return (
+        f"The first offers cost {money(summary.planned.spend[0])}. Net of that, they should save "
+        f"about {rough(saving, ends)} {when}, {sure}. All beyond that is a projection, of their "
+        "lingering effect and of later offers."
+    )
+
+
+def over_time(summary: Summary) -> str | None:
+    """Return the sentences on when discounts act and how the response wears, if the run says."""
+    if not (found := summary.over_time):
+        return None
+    said = f"Discounts act in {ACTS_IN[found.timing]}."
+    if found.share_at_once < 1:
+        said = (
+            f"About {percent(found.share_at_once, 0)} of a discount's effect comes in its own "
+            "period, and the rest in the next. A plan counts both parts in the first."
+        )
+    if (worn := found.habituation) and worn.estimate:
+        ends = f"{percent(worn.low, 0)} to {percent(worn.high, 0)}"
+        said += (
+            f" Each period of payment wears {percent(worn.estimate, 0)} off the response ({ends})."
+        )
+    elif worn:
+        said += (
+            " The trials do not show the response wearing with repeated payment, though they allow "
+            f"up to {percent(worn.high, 0)} a period."
+        )
+    return said
 
 
 def evidence(basis: Basis) -> str:
     """Return the sentences on what the response rests on, and how much of it is real."""
     if basis.evidence == "assumed":
         return "The response was given, not measured, so the saving is only as good as that guess."
+    lessons = basis.lessons or CausalFindings(False, False)
     if basis.evidence == "claims":
         said = "Random discounts measurably lowered claims."
     elif basis.evidence == "scores":
         said = "Discounts lowered scores, and claims cannot yet confirm or refute that."
-    elif basis.lessons and basis.lessons.scores_moved:
+    elif lessons.refuted:
         said = "Discounts lowered scores, but claims did not follow, so no response is counted on."
+    elif lessons.scores_moved:
+        said = (
+            "Discounts lowered scores, but claims have fallen less than those predict, and not "
+            "measurably. A small real fall is still possible, but no response is counted on."
+        )
     else:
-        said = "Discounts did not measurably lower scores."
+        said = (
+            "The history does not show that discounts lower scores. That is not proof that they do "
+            "nothing."
+        )
     if real := basis.pass_through:
         ends = f"{percent(real.low, 0)} to {percent(real.high, 0)}"
         said += f" Of the fall in scores, about {percent(real.estimate, 0)} is real ({ends})."
@@ -101,7 +154,9 @@ def verdict(found: Evaluated) -> str:
     if found.verdict == "lowered":
         return "The programme lowered claims."
     if found.verdict == "not lowered":
-        return "The programme did not lower claims."
+        return "The programme did not lower claims by enough to pay for itself."
+    if found.not_random:
+        return "The programme cannot be judged, because its arms plainly differed beforehand."
     if found.more_driver_periods is None:
         return "The programme cannot be judged until claims are on record after its discounts."
     more = count(found.more_driver_periods)
@@ -119,8 +174,13 @@ def verdict_figures(found: Evaluated) -> str:
         f"by {change} (95% interval {low} to {high}), from about "
         f"{rough(own.without, [own.low, own.high])} without."
     )
+    if found.verdict_interval:
+        low, high = (_signed(each, own) for each in found.verdict_interval)
+        said += f" For the verdict, which may be asked for every period, that is {low} to {high}."
     if found.verdict == "not lowered" and found.fall_looked_for:
-        said += f" That rules out the fall of {count(found.fall_looked_for)} that was hoped for."
+        said += f" That rules out a fall of {count(found.fall_looked_for)} or more."
+    if found.less_than_predicted and own.predicted:
+        said += f" Any fall is less than the {count(-own.predicted)} that was predicted."
     return said
 
 

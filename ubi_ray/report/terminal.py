@@ -42,6 +42,8 @@ def closing_summary(summary: Summary, out: str) -> str:
     if found := summary.evaluated:
         blocks.append(wrapped(f"{certainty.verdict(found)} {certainty.verdict_figures(found)}"))
         blocks.append(table(certainty.effect_rows(found.effects, briefly=True)))
+        if not summary.basis and (timing := certainty.over_time(summary)):
+            blocks.append(wrapped(timing))
     if summary.planned:
         blocks += _plan(summary, summary.planned)
     if summary.traced:
@@ -71,17 +73,16 @@ def closing_summary(summary: Summary, out: str) -> str:
 
 
 def _basis(summary: Summary) -> list[str]:
-    """Return the paragraph on the evidence, its cautions and lapses, if the run has one."""
+    """Return the paragraph on the evidence, its cautions, timing and lapses, if the run has one."""
     if (basis := summary.basis) is None:
         return []
     said = [f"Evidence: {basis.evidence}. {certainty.evidence(basis)}", *basis.cautions]
-    if summary.span and (leaving := words.lapses(summary.span)):
-        said.append(leaving)
-    return ["\n".join(map(wrapped, said))]
+    more = certainty.over_time(summary), words.lapses(summary.span) if summary.span else None
+    return ["\n".join(map(wrapped, filter(None, [*said, *more])))]
 
 
 def _plan(summary: Summary, planned: Planned) -> list[str]:
-    """Return the paragraphs on a plan: its totals, how sure they are, and its proof."""
+    """Return the paragraphs on a plan: its first offers, its totals, their range and proof."""
     without, budget, interest = (
         planned.baseline_cost,
         sum(planned.budget),
@@ -99,15 +100,16 @@ def _plan(summary: Summary, planned: Planned) -> list[str]:
         ("Claims with it", money(claims, without), ""),
         *([("Premium kept, net of expenses", money(kept, without), "")] if kept else []),
         ("Rewards", money(rewards, without), used),
-        ("Net saving", money(planned.saving, without), part),
+        ("Projected net saving", money(planned.saving, without), part),
     ]
     title = f"Plan for {words.span(summary)}{', at present value' if interest else ''}"
     ends = certainty.saving_range(summary)
-    sure = f"The saving's 95% range is {ends}." if ends else "The saving has no range."
+    sure = f"The projected saving's 95% range is {ends}." if ends else "The saving has no range."
     notes = filter(
         None, [*certainty.experiments(planned), words.menu(summary), words.proof(planned)]
     )
     return [
+        *map(wrapped, filter(None, [certainty.first_offers(summary)])),
         f"{title}\n{table(rows)}",
         "\n".join([sure, *_basis(summary)]),
         "\n".join(map(wrapped, notes)),

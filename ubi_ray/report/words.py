@@ -118,10 +118,10 @@ def response(described: Response) -> str:
         f"{one('severity', described.severity)}."
     )
     if described.detected is False:
-        return f"{means} That cannot be told from zero, so it is taken as zero."
+        return f"{means} That cannot be told from zero, so none is counted on."
     return (
-        f"{means} As planned, a standing 10% discount cuts expected claims by "
-        f"{described.standing_cut:.0%}."
+        f"{means} As planned, and until any of the response wears off, a standing 10% discount "
+        f"cuts expected claims by {described.standing_cut:.0%}."
     )
 
 

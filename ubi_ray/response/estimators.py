@@ -1,6 +1,6 @@
 """The estimators of each driver's state, baseline, response and persistence."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -9,6 +9,7 @@ from ubi_ray.causal.estimates import CausalEstimates
 from ubi_ray.causal.heterogeneity import Strata
 from ubi_ray.compute.arrays import Floats
 from ubi_ray.compute.sharded import Sharded
+from ubi_ray.model.dosing import Dosing
 from ubi_ray.model.dynamics import Channel, dose
 from ubi_ray.model.panel import Panel
 from ubi_ray.response import history
@@ -21,16 +22,19 @@ from ubi_ray.response.pooled.posterior import Prior
 Pair = tuple[float, float]  # A value for claim probability, and one for severity.
 
 
-def score_history(panel: Panel) -> History:
-    """Return a panel's scores and paid discounts, which are all that the estimators fit to."""
-    return History(panel.scores, panel.discounts)
+def score_history(panel: Panel, dosing: Dosing, dose_scale: float = 1.0) -> History:
+    """Return a panel's scores and its doses times `dose_scale`, which the estimators fit to."""
+    return History(panel.scores, dose_scale * dosing.doses(panel.discounts))
 
 
 class Estimator(Protocol):
     """A way to estimate the drivers of any panel, which can be sent to a shard."""
 
     def estimate(self, panel: Panel) -> Estimates:
-        """Return each driver's parameters. A response is that of the scores, per unit of dose."""
+        """Return each driver's parameters, for a panel in the table's own layout.
+
+        A response is that of the scores for each unit of dose, before any habituation.
+        """
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,7 @@ class Assumed:
 
     def estimate(self, panel: Panel) -> Estimates:
         """Return the stated parameters, with each driver's latest score as state and baseline."""
-        return history.assume(score_history(panel), self.response, self.persistence)
+        return history.assume(panel.scores[:, -1], self.response, self.persistence)
 
 
 @dataclass(frozen=True)
@@ -53,10 +57,11 @@ class Unpooled:
     """
 
     seconds: float | None = None
+    dosing: Dosing = field(default_factory=Dosing)
 
     def estimate(self, panel: Panel) -> Estimates:
         """Return the parameters whose path passes closest to each driver's own scores."""
-        seen = score_history(panel)
+        seen = score_history(panel, self.dosing)
         if self.seconds is None:
             return absolute.to_estimates(seen, absolute.fit(seen))
         from ubi_ray.response.paper import qcqp
@@ -71,7 +76,6 @@ class Pooled:
     Attributes:
         fit: The prior that was fitted to the whole portfolio.
         responds: Whether discounts were shown to lower scores. If not, every response is 0.
-        saturation: That of the dose-response curve.
         dose_scale: Doses are multiplied by this for the fit, so that its grid of responses suits
             any curve.
         strata: If there are any, each takes the portfolio's prior, tilted to its own mean response.
@@ -84,7 +88,7 @@ class Pooled:
 
     fit: PooledFit
     responds: bool
-    saturation: float
+    dosing: Dosing
     dose_scale: float
     strata: Strata | None
     shrinkage: float
@@ -104,7 +108,7 @@ class Pooled:
 
     def estimate(self, panel: Panel) -> Estimates:
         """Return each driver's posterior means under their stratum's prior."""
-        seen, _ = _history_in_doses(panel, self.saturation, self.dose_scale)
+        seen = score_history(panel, self.dosing, self.dose_scale)
         found = Estimates(*np.empty((len(Estimates._fields), 2, panel.drivers)))
         strata = self.strata.stratum_of_drivers(panel) if self.strata else np.zeros(panel.drivers)
         for stratum, prior in enumerate(self.priors):
@@ -117,38 +121,37 @@ class Pooled:
         return scale_responses(found, self.dose_scale * self.shrinkage)
 
 
-def scale_responses(found: Estimates, factor: float) -> Estimates:
+def scale_responses(found: Estimates, factor: Floats | float) -> Estimates:
     """Return the estimates with each response, and its standard deviation, times `factor`."""
     return found._replace(response=factor * found.response, response_sd=factor * found.response_sd)
 
 
-def fit_pooled(panels: Sharded[Panel], causal: CausalEstimates) -> Pooled | None:
-    """Fit the portfolio's prior on the causal estimates' curve, and return the pooled estimator.
+def fit_pooled(panels: Sharded[Panel], causal: CausalEstimates, dosing: Dosing) -> Pooled | None:
+    """Fit the portfolio's prior on the doses that `dosing` gives, and return the pooled estimator.
 
     Its mean response is capped at about one standard error above the causal estimate. Return None
     if no discount is followed by a score.
     """
-    saturation, effect = causal.dose_response.saturation, causal.score_effect
-    dose_scale, shrinkage = 1.0, 1.0
-    if saturation:
+    effect, dose_scale, shrinkage = causal.score_effect, 1.0, 1.0
+    if dosing.saturation:
         largest = causal.largest_discount
-        dose_scale = largest / float(dose(np.array(largest), saturation))
-    histories = panels.map_and_keep(_history_in_doses, saturation, dose_scale)
+        dose_scale = largest / float(dose(np.array(largest), dosing.saturation))
+    histories = panels.map_and_keep(
+        lambda panel: (score_history(panel, dosing, dose_scale), panel.random_keys)
+    )
     fit = empirical_bayes.fit_sample(histories, effect.relative_std_error)
     histories.drop()
     if fit is None:
         return None
     if effect.detected:
-        share = _causal_over_fitted(panels, fit, saturation, dose_scale, causal.falls)
+        share = _causal_over_fitted(panels, fit, dosing, dose_scale, causal.falls)
         shrinkage = float(np.clip(share * (1 + effect.relative_std_error), 0, 1))
     credibility = 1 / (1 + causal.noise_correlation)
-    return Pooled(
-        fit, effect.detected, saturation, dose_scale, causal.strata, shrinkage, credibility
-    )
+    return Pooled(fit, effect.detected, dosing, dose_scale, causal.strata, shrinkage, credibility)
 
 
 def _causal_over_fitted(
-    panels: Sharded[Panel], fit: PooledFit, saturation: float, dose_scale: float, falls: Pair
+    panels: Sharded[Panel], fit: PooledFit, dosing: Dosing, dose_scale: float, falls: Pair
 ) -> float:
     """Return the mean response that the causal `falls` imply, over the pooled fit's mean response.
 
@@ -158,13 +161,13 @@ def _causal_over_fitted(
     """
     persistence = fit.model.persistence_weights @ fit.model.persistences[0]
     ratios, weight = np.sum(
-        panels.map(_state_ratio_sums, saturation, dose_scale, fit.mean, persistence), axis=0
+        panels.map(_state_ratio_sums, dosing, dose_scale, fit.mean, persistence), axis=0
     )
     return float(np.dot(falls, weight / ratios) / dose_scale / max(fit.mean.sum(), 1e-9))
 
 
 def _state_ratio_sums(
-    panel: Panel, saturation: float, dose_scale: float, response: Floats, persistence: Floats
+    panel: Panel, dosing: Dosing, dose_scale: float, response: Floats, persistence: Floats
 ) -> Floats:
     """Return the sums that convert a measured fall into a response, as (2, channels).
 
@@ -176,15 +179,7 @@ def _state_ratio_sums(
     """
     ones, sums = np.ones((2, panel.drivers)), np.zeros((2, 2))
     path = Channel(ones, ones, response[:, None], persistence[:, None])
-    for doses in dose_scale * dose(panel.discounts[:-1], saturation):
+    for doses in score_history(panel, dosing, dose_scale).discounts[:-1]:
         sums += np.array([path.state / path.advance(0.0).state, ones]) @ doses**2
         path = path._replace(state=path.advance(doses).state.clip(1e-3))
     return sums
-
-
-def _history_in_doses(panel: Panel, saturation: float, dose_scale: float) -> tuple[History, Floats]:
-    """Return the history with doses in place of discounts, and the drivers' random keys.
-
-    Each dose is multiplied by `dose_scale`, which makes the largest about equal to its discount.
-    """
-    return History(panel.scores, dose_scale * dose(panel.discounts, saturation)), panel.random_keys

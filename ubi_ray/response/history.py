@@ -11,6 +11,8 @@ import numpy as np
 from ubi_ray.compute.arrays import Bools, Floats, Ints
 from ubi_ray.model.dynamics import Channel
 
+_LARGEST = np.array([[1.0], [np.inf]])  # of a probability, and of a severity
+
 
 class History(NamedTuple):
     """Drivers' scores and discounts on one calendar, whose last period is the latest."""
@@ -39,30 +41,26 @@ class Estimates(NamedTuple):
     persistence: Floats  # the share of the distance from baseline that lasts a period
     response_sd: Floats  # the posterior standard deviation; NaN where the estimator has none
 
-    def channels(self, discount: Floats | None = None) -> tuple[Channel, Channel]:
-        """Return the probability and severity channels, clipped to their valid ranges.
+    def channels(self) -> tuple[Channel, Channel]:
+        """Return the probability and severity channels, clipped to their valid ranges."""
+        state, baseline = (each.clip(0, _LARGEST) for each in (self.state, self.baseline))
+        probability, severity = map(
+            Channel, state, baseline, self.response, self.persistence.clip(0, 1)
+        )
+        return probability, severity
 
-        If `discount`, each driver's dose in the latest period, is given, the states are advanced to
-        the period after it.
-        """
-        held = []
-        for k, top in enumerate((1.0, np.inf)):
-            state, baseline = self.state[k].clip(0, top), self.baseline[k].clip(0, top)
-            channel = Channel(state, baseline, self.response[k], self.persistence[k].clip(0, 1))
-            if discount is not None:
-                channel = channel._replace(state=channel.advance(discount).state.clip(0, top))
-            held.append(channel)
-        return held[0], held[1]
+    def advance(self, doses: Floats) -> "Estimates":
+        """Return the estimates with their states a period later, after each driver's dose."""
+        return self._replace(state=np.array([own.advance(doses).state for own in self.channels()]))
 
 
 def assume(
-    history: History, response: tuple[float, float], persistence: tuple[float, float]
+    latest: Floats, response: tuple[float, float], persistence: tuple[float, float]
 ) -> Estimates:
     """Return estimates that fit nothing, and give every driver the stated parameters.
 
-    `response` and `persistence` have a value for each channel. A driver's latest score is taken as
-    both their state and their baseline.
+    `response` and `persistence` have a value for each channel. The `latest` scores, as (channels,
+    drivers), are taken as both the states and the baselines.
     """
-    latest = history.scores[:, -1]
     stated = np.broadcast_to(np.array([response, persistence])[:, :, None], (2, *latest.shape))
     return Estimates(latest, latest, stated[0], stated[1], np.full_like(latest, np.nan))

@@ -29,7 +29,7 @@ from ubi_ray.tables.storage import Location, translating_storage_errors
 log = logging.getLogger("ubi_ray")
 
 SUMMARY = "summary.json"
-FORMAT_VERSION = 2  # of a run: its summary, tables and checkpoint
+FORMAT_VERSION = 3  # of a run: its summary, tables and checkpoint
 
 _LOCK_WAIT = 60  # seconds to wait for another run to finish publishing
 _LOCK_STALE = 3600  # seconds after which a lock taken on another host counts as abandoned

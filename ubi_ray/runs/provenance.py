@@ -9,7 +9,7 @@ import pyarrow as pa
 from ubi_ray.errors import InputError
 from ubi_ray.model.dynamics import CHANNELS, channel_columns
 from ubi_ray.runs.folder import FORMAT_VERSION, read_versioned
-from ubi_ray.runs.sections import Basis, Estimated, plain
+from ubi_ray.runs.sections import Basis, Estimated, OverTime, plain
 from ubi_ray.tables import ids
 from ubi_ray.tables.periods import Calendar
 from ubi_ray.tables.staging import numbers
@@ -39,6 +39,7 @@ class Provenance:
         uncertainty: The fields of `Uncertainty`, or None if the response is assumed.
         calendar: The periods, of which the plan's first is number 0.
         lapse_notes: Notices on the lapse rate, which hold unless `--lapse` replaces it.
+        over_time: The timing and the measured habituation, which format 2 did not record.
     """
 
     fingerprint: int
@@ -48,6 +49,7 @@ class Provenance:
     uncertainty: dict[str, Any] | None
     calendar: Calendar | None
     lapse_notes: list[str]
+    over_time: OverTime | None = None
 
     def write(self, folder: Location) -> None:
         """Store this in a drivers table's folder."""

@@ -86,11 +86,12 @@ class Response:
 
 @dataclass(frozen=True)
 class Estimated:
-    """The drivers table that `estimate` wrote, and the period that its states are for."""
+    """The drivers table that `estimate` wrote, and the period of its first discounts."""
 
     drivers: int
     response: Response
     first_period: int | str | None = None
+    latest_period: int | str | None = None  # of the policy table
 
 
 @dataclass(frozen=True)
@@ -103,8 +104,17 @@ class Interval:
 
 
 @dataclass(frozen=True)
+class OverTime:
+    """When a discount acts, and how the response wears with each period that a driver is paid."""
+
+    timing: Literal["same", "next"]
+    habituation: Interval | None  # as trials measured it, or none if they could not
+    share_at_once: float = 1.0  # of a discount's effect; the rest comes a period later
+
+
+@dataclass(frozen=True)
 class Curve:
-    """The share by which a discount cuts the next period's scored claims."""
+    """The share by which a discount cuts the scored claims that it acts on."""
 
     finding: Literal["curved", "straight", "cannot tell"]
     discounts: list[float]
@@ -121,6 +131,8 @@ class CausalFindings:
     scores_moved: bool
     curve: Curve | None = None
     who: str | None = None  # the drivers who respond most, in words
+    confounded: bool = False  # whether the fall in scores failed its negative control
+    refuted: bool = False  # whether claims rule out any real share that is worth paying for
 
 
 @dataclass(frozen=True)
@@ -250,6 +262,14 @@ class SavingInterval:
 
 
 @dataclass(frozen=True)
+class FirstSaving:
+    """What the first period's offers alone save in the period in which they act, and its range."""
+
+    first_saving: float
+    first_saving_range: list[float] | None  # none if the response is assumed
+
+
+@dataclass(frozen=True)
 class EffectRow:
     """The total effect of random discounts on one outcome, with its 95% interval."""
 
@@ -283,6 +303,9 @@ class Evaluated:
     fall_looked_for: float | None  # in claimants
     effects: list[EffectRow]
     effects_by_size: list[SizeRows]
+    verdict_interval: list[float] | None = None  # of claimants, valid however often one looks
+    less_than_predicted: bool = False
+    not_random: bool = False  # whether the arms plainly differed beforehand
 
 
 @dataclass(frozen=True)
@@ -361,9 +384,11 @@ Section = (
     | Calibration
     | Estimated
     | Basis
+    | OverTime
     | Span
     | Planned
     | SavingInterval
+    | FirstSaving
     | Evaluated
     | Traced
     | Simulated

@@ -9,6 +9,7 @@ from dataclasses import MISSING, dataclass, fields, replace
 from functools import cached_property
 from typing import Any, get_args
 
+from ubi_ray.model.panel import Timing
 from ubi_ray.options.settings import Settings, restore
 from ubi_ray.runs.sections import (
     AsRead,
@@ -17,7 +18,9 @@ from ubi_ray.runs.sections import (
     CarriedColumns,
     Estimated,
     Evaluated,
+    FirstSaving,
     ModelFit,
+    OverTime,
     Planned,
     SavingInterval,
     Section,
@@ -67,9 +70,11 @@ class Summary:
     calibration: Calibration | None = None
     estimated: Estimated | None = None
     basis: Basis | None = None
+    over_time: OverTime | None = None
     span: Span | None = None
     planned: Planned | None = None
     saving_interval: SavingInterval | None = None
+    first_saving: FirstSaving | None = None
     evaluated: Evaluated | None = None
     traced: Traced | None = None
     simulated: Simulated | None = None
@@ -78,6 +83,22 @@ class Summary:
     def settings(self) -> Settings:
         """The options with which the run was made."""
         return restore(self.header.command, self.header.options)
+
+    @property
+    def timing(self) -> Timing:
+        """The period in which the run took discounts to act. Formats 1 and 2 knew only "next"."""
+        return self.over_time.timing if self.over_time else "next"
+
+    @property
+    def starts_in_latest(self) -> bool:
+        """Whether the run's first discounts are for the latest period of its own policy table."""
+        if not (estimated := self.estimated):
+            return False
+        if estimated.latest_period is None and self.as_read:  # as in formats 1 and 2
+            return [str(estimated.first_period)] == self.as_read.reading.periods[-1:]
+        return (
+            estimated.first_period is not None and estimated.first_period == estimated.latest_period
+        )
 
     def plus(self, section: Section) -> "Summary":
         """Return the summary with this section in place of any other of its kind."""

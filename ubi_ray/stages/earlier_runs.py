@@ -61,7 +61,7 @@ def _placed(
 ) -> EarlierRun:
     """Return the run with the period of its first discounts found among the table's.
 
-    Raise InputError if it is a run of another book, or if the table has no period after that one.
+    Raise InputError if it is a run of another book, or if the table lacks that period.
     """
     policies, stored, name = table.policies, earlier.stored, f"--after {earlier.stored.folder}"
     sums = np.sum(workspace.each_bucket(_agreement, policies, earlier), axis=0)
@@ -77,17 +77,17 @@ def _placed(
             stated - differing, stated, out=np.full(len(stated), 0.5), where=stated > 0
         )
         place = len(agree) - 1 - int(np.argmax(agree[::-1]))
-        place -= place == policies.periods - 1 and not stated[place]
+        acts_later = stored.summary.timing == "next"
+        place -= acts_later and place == policies.periods - 1 and not stated[place]
         when = policies.labels[max(place, 0)]
         log.notice(f"{name}: does not record its period, so it is taken to be that of {when}.")
     else:
         when = str(first)
         place = policies.labels.index(when) if when in policies.labels else -1
-    if not 0 <= place < policies.periods - 1:
+    if place < 0:
         raise InputError(
             f"{name}: its first discounts are for period {when}, and {table.name} has no such "
-            "period with another after it. Discounts act on the next period, so add that one's "
-            "rows first."
+            "period. Add that period's rows first."
         )
     if (
         "premium" in table.layout

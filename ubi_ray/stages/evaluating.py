@@ -8,9 +8,9 @@ from ubi_ray.causal import evaluation
 from ubi_ray.errors import InputError
 from ubi_ray.lapse.rate import measure_lapse_rate
 from ubi_ray.runs.log import RunLog
-from ubi_ray.runs.sections import EffectRow, Evaluated, SizeRows, plain
+from ubi_ray.runs.sections import EffectRow, Evaluated, OverTime, SizeRows, plain
 from ubi_ray.stages import messages
-from ubi_ray.stages.records import Histories, PolicyTable
+from ubi_ray.stages.records import Histories, PolicyTable, over_time
 from ubi_ray.tables import outputs
 from ubi_ray.tables.storage import Location
 
@@ -33,21 +33,24 @@ def no_trial(name: str, why: str) -> InputError:
     )
 
 
-def evaluate(log: RunLog, table: PolicyTable, histories: Histories, file: Location) -> Evaluated:
-    """Write the trials' effects to a CSV file, and return them with the verdict."""
+def evaluate(
+    log: RunLog, table: PolicyTable, histories: Histories, file: Location
+) -> tuple[Evaluated, OverTime]:
+    """Write the trials' effects to a CSV file, and return them with the verdict and the timing."""
     with log.step("evaluate", "Comparing the drivers who drew a discount with those who did not"):
         found = evaluation.evaluate_trials(
-            histories.panels, measure_lapse_rate(histories.panels).periods
+            histories.panels, histories.timing, measure_lapse_rate(histories.panels).periods
         )
     for place, _ in found.single_arm_trials:
         log.notice(messages.single_arm_trial(histories.labels[place]))
     if not found.effects:
-        raise no_trial(table.name, "no random discount has both a control group and a next period")
+        raise _nothing_to_compare(table, histories)
     if found.imbalances:
         traits = ", ".join(each.covariate for each in found.imbalances)
         log.notice(
             f"The arms differ beforehand by more than chance allows, in {traits}. The discounts "
             "may not have been drawn at random, and then these effects are not to be trusted."
+            + messages.own_period_hint(histories.timing)
         )
     if found.carried_rows:
         log.notice(
@@ -66,4 +69,27 @@ def evaluate(log: RunLog, table: PolicyTable, histories: Histories, file: Locati
     by_size = [SizeRows(s.least, s.most, s.mean, list(map(row, s.effects))) for s in found.by_size]
     rows = [plain(each) | {"period": str(each.period)} for each in effects]
     outputs.write_csv([pa.Table.from_pylist(rows, _COLUMNS)], file)
-    return Evaluated(verdict.finding, verdict.more_rows, verdict.target_fall, effects, by_size)
+    evaluated = Evaluated(
+        verdict.finding,
+        verdict.more_rows,
+        verdict.target_fall,
+        effects,
+        by_size,
+        verdict.interval,
+        verdict.less_than_predicted,
+        found.not_random,
+    )
+    return evaluated, over_time(histories.timing, found.time_course)
+
+
+def _nothing_to_compare(table: PolicyTable, histories: Histories) -> InputError:
+    """Return the error that no random discount can be compared, with what would mend that."""
+    last = histories.last_run
+    if last and histories.timing == "next" and last.place == table.policies.periods - 1:
+        return InputError(
+            f"--after {last.stored.folder}: its first discounts are for period "
+            f"{histories.labels[-1]}, and {table.name} has no such period with another after it. "
+            "Discounts are taken to act in the next period, so add that one's rows first."
+            + messages.own_period_hint(histories.timing)
+        )
+    return no_trial(table.name, "no random discount has both a control group and an outcome")

@@ -9,12 +9,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ubi_ray.causal.timing import timing_shown
 from ubi_ray.cluster.pool import ShardId
 from ubi_ray.compute.arrays import Floats, Ints
 from ubi_ray.experiment import assignment
 from ubi_ray.experiment.propensity import arms_and_propensities
-from ubi_ray.model.panel import NO_TRIAL, Panel
-from ubi_ray.options.groups import LapseOptions
+from ubi_ray.model.panel import ACTS_IN, NO_TRIAL, Panel, Timing
+from ubi_ray.options.groups import LapseOptions, ResponseOptions
 from ubi_ray.pricing import problem
 from ubi_ray.risk.trained import Feature
 from ubi_ray.runs import model_folder
@@ -29,6 +30,16 @@ from ubi_ray.tables.schema import FEATURE
 from ubi_ray.tables.staging import KEY, numbers
 
 _WINDOW = 48  # the most recent periods, which are all that is learnt from
+_OTHER = {"same": "next", "next": "same"}
+
+
+@dataclass(frozen=True)
+class HistoryOptions:
+    """The options that decide what a panel holds, and when its discounts act."""
+
+    response: ResponseOptions
+    lapses: LapseOptions
+    seed: int
 
 
 @dataclass(frozen=True)
@@ -49,23 +60,54 @@ def build_histories(
     scores: Scores | None,
     features: Sequence[Feature],
     earlier: Sequence[EarlierRun],
-    lapses: LapseOptions,
-    seed: int,
+    options: HistoryOptions,
 ) -> Histories:
-    """Build a panel in each shard, with the features only if something will learn from them."""
+    """Build a panel in each shard, and settle the period in which its discounts act.
+
+    Harsh events show who has telematics. Other features are kept only if something will learn
+    from them.
+    """
     policies, calendar = table.policies, table.policies.calendar
     if policies.periods > _WINDOW:
         log.notice(f"Only the latest {_WINDOW} of the {policies.periods} periods are learnt from.")
-    if not (table.tally.discounts_followed or earlier or lapses.retention):
-        features = ()
+    stated = options.response.timing
+    if not (stated or table.may_show_a_response(None) or earlier or options.lapses.retention):
+        features = [each for each in features if each.harsh]
     # Sex may be let into the risk models, but never into who responds or who leaves.
     features = [each for each in features if not hints.holds_sex(each.name, each.labels or ())]
-    sources = _Sources(policies, scores, features, earlier, seed)
+    sources = _Sources(policies, scores, features, earlier, options.seed)
     with log.step("arrange", "Arranging each driver's history", quietly=True):
         shards = workspace.pool.shard_ids.map_and_keep(_shard, workspace.buckets, sources)
+        panels = shards.map_and_keep(lambda shard: shard.panel)
+        shown = timing_shown(panels) if earlier or "trial" in table.layout else None
     places = range(policies.periods)[-_WINDOW:]
     labels = [calendar.label(place) if calendar else "" for place in places]
-    return Histories(shards, shards.map_and_keep(lambda shard: shard.panel), labels)
+    last_run = max(earlier, key=lambda run: run.place, default=None)
+    return Histories(shards, panels, labels, _settle_timing(log, stated, shown, last_run), last_run)
+
+
+def _settle_timing(
+    log: RunLog, stated: Timing | None, shown: Timing | None, last_run: EarlierRun | None
+) -> Timing:
+    """Return the timing that was stated, or else shown by trials, or else last planned on."""
+    last = last_run.stored.summary.timing if last_run else "next"
+    timing = stated or shown or last
+    if shown and shown != timing:
+        log.notice(
+            f"--timing {timing} is followed, but the trials show that discounts act in "
+            f"{ACTS_IN[shown]}. Leave it out to follow them."
+        )
+    elif shown and not stated and last_run and shown != last:
+        log.notice(
+            f"The last run took discounts to act in {ACTS_IN[last]}. The trials show that they act "
+            f"in {ACTS_IN[shown]}, and that is followed."
+        )
+    elif not (shown or stated):
+        log.assume(
+            f"Discounts are taken to act in {ACTS_IN[timing]}, since no trial shows when they do. "
+            f"If they act in {ACTS_IN[_OTHER[timing]]}, give --timing {_OTHER[timing]}."
+        )
+    return timing
 
 
 def _shard(shard_id: ShardId, buckets: int, sources: _Sources) -> ShardHistory:

@@ -3,11 +3,17 @@
 from collections.abc import Sequence
 
 from ubi_ray.model.dynamics import standing_cut
+from ubi_ray.model.panel import Timing
 
 
 def single_arm_trial(period: int | str) -> str:
     """Return the notice that a trial gave everyone the same discount."""
     return f"A trial in {period} gave everyone the same discount, so it was passed over."
+
+
+def own_period_hint(timing: Timing) -> str:
+    """Return the sentence, after a space, that points to `--timing same`, unless that is in use."""
+    return " If discounts act in their own period, give --timing same." if timing == "next" else ""
 
 
 def assumed_response(response: Sequence[float], persistence: Sequence[float]) -> str:

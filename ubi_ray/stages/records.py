@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from ubi_ray.causal.time_course import TimeCourse
 from ubi_ray.compute.arrays import Floats, Ints
 from ubi_ray.compute.sharded import Sharded
 from ubi_ray.errors import RunError
 from ubi_ray.model.dynamics import CHANNELS
-from ubi_ray.model.panel import Panel
-from ubi_ray.runs.sections import AsRead, CarriedColumns
+from ubi_ray.model.panel import Panel, Timing
+from ubi_ray.runs.sections import AsRead, CarriedColumns, Interval, OverTime
 from ubi_ray.runs.stored import StoredRun
 from ubi_ray.tables import claims, outputs
 from ubi_ray.tables.findings import Findings
@@ -55,6 +56,12 @@ class PolicyTable:
     @property
     def layout(self) -> Layout:
         return self.policies.staged.layout
+
+    def may_show_a_response(self, timing: Timing | None) -> bool:
+        """Return whether any discount may have acted on a row, given the timing if it is stated."""
+        at_once = timing == "same" or (timing is None and "trial" in self.layout)
+        latest = at_once and self.policies.periods > 1 and self.tally.latest_with_discounts > 0
+        return self.tally.discounts_followed > 0 or latest
 
 
 @dataclass(frozen=True)
@@ -135,6 +142,8 @@ class Histories:
     shards: Sharded[ShardHistory]
     panels: Sharded[Panel]
     labels: list[int | str]  # of the panels' periods
+    timing: Timing  # as the user stated it, or else as trials or earlier runs have it
+    last_run: EarlierRun | None  # of those named in `--after`
 
 
 @dataclass(frozen=True)
@@ -151,3 +160,9 @@ def carried_by(layout: Layout) -> CarriedColumns:
     return CarriedColumns(
         layout.names_under(AUDIT), tuple(map(part_name, layout.names_under(PART)))
     )
+
+
+def over_time(timing: Timing, course: TimeCourse) -> OverTime:
+    """Return the summary's section on when discounts act, and on the measured habituation."""
+    measured = Interval(*course.measured) if course.measured else None
+    return OverTime(timing, measured, course.share_at_once)

@@ -41,7 +41,7 @@ def open_sources(run: Run, policies: Any) -> Sources:
 def read_policies(run: Run, sources: Sources) -> PolicyTable:
     """Read the policies to be priced, and stop before training if they can show no response."""
     table = reading.read_policies(run, sources.inputs, priced=True)
-    _require_response(run, table.name, has_discounts=table.tally.discounts_followed > 0)
+    _require_response(run, table.name, table.may_show_a_response(run.settings.response.timing))
     return table
 
 
@@ -83,19 +83,21 @@ def build_histories(
     harsh = settings.features.harsh if table.features or not scores else ()
     features = scorer.model.design.features if scorer else features_of(table, harsh)
     known = table, scores, features, earlier
-    return histories.build_histories(run.workspace, run.log, *known, settings.lapses, settings.seed)
+    return histories.build_histories(
+        run.workspace, run.log, *known, settings.only(histories.HistoryOptions)
+    )
 
 
 def evaluate(run: Run, table: PolicyTable, history: Histories) -> None:
     """Write effects.csv, and record the verdict on the history's trials."""
-    run.record(evaluating.evaluate(run.log, table, history, run.results / "effects.csv"))
+    run.record(*evaluating.evaluate(run.log, table, history, run.results / "effects.csv"))
 
 
 def estimate(run: Run, table: PolicyTable, history: Histories) -> DriversTable:
     """Write drivers/, and record its response and the evidence for it."""
     options = run.settings.only(drivers.EstimatingOptions)
     found = drivers.estimate(run.log, table, history, options, run.results / "drivers")
-    run.finished("estimate", found.estimated, found.basis, found.drivers.carried)
+    run.finished("estimate", found.estimated, found.basis, found.over_time, found.drivers.carried)
     return found.drivers
 
 

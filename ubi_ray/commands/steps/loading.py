@@ -14,5 +14,5 @@ def load(
     options = run.settings.only(PricingOptions)
     portfolio = load_portfolio(run.workspace, run.log, drivers, options, await_compiling)
     estimated = portfolio.provenance.estimated if portfolio.provenance else None
-    run.record(estimated, portfolio.basis, portfolio.span)
+    run.record(estimated, portfolio.basis, portfolio.over_time, portfolio.span)
     return portfolio

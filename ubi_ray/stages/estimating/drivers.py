@@ -1,14 +1,15 @@
 """Learning from the history, and writing the drivers table."""
 
-from dataclasses import asdict, dataclass
+from collections import Counter
+from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from ubi_ray.compute.arrays import Floats
+from ubi_ray.compute.sharded import add_up
 from ubi_ray.errors import InputError
-from ubi_ray.experiment.propensity import LabelledTrials
 from ubi_ray.lapse import notices as lapse_notices
 from ubi_ray.model.dynamics import CHANNELS, channel_columns
 from ubi_ray.options.groups import (
@@ -22,10 +23,18 @@ from ubi_ray.options.groups import (
 from ubi_ray.programme.learning import Behaviour, learn
 from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.provenance import Provenance, fingerprint
-from ubi_ray.runs.sections import Basis, Estimated
+from ubi_ray.runs.sections import Basis, Estimated, OverTime
 from ubi_ray.stages import messages
-from ubi_ray.stages.estimating.findings import describe_evidence, describe_response
-from ubi_ray.stages.records import DriversTable, Histories, PolicyTable, ShardHistory, carried_by
+from ubi_ray.stages.estimating import findings
+from ubi_ray.stages.estimating.calendar import starts_after_latest
+from ubi_ray.stages.records import (
+    DriversTable,
+    Histories,
+    PolicyTable,
+    ShardHistory,
+    carried_by,
+    over_time,
+)
 from ubi_ray.tables import outputs
 from ubi_ray.tables.schema import key
 from ubi_ray.tables.staging import as_written, id_columns, numbers
@@ -50,6 +59,15 @@ class Estimation(NamedTuple):
     drivers: DriversTable
     estimated: Estimated
     basis: Basis
+    over_time: OverTime
+
+
+class _DriverSums(NamedTuple):
+    """Sums over the drivers who were written. They add up over shards."""
+
+    parameters: Floats  # response and persistence, as (2, channels), of those who are covered
+    uncovered: Counter[str]  # the others, by the reason
+    fingerprint: int
 
 
 @dataclass(frozen=True)
@@ -57,7 +75,7 @@ class _Writing:
     """All that a shard needs to write its drivers."""
 
     behaviour: Behaviour
-    advance: bool  # whether the plan starts in the period after the latest
+    after_latest: bool  # whether the plan starts in the period after the latest
     with_discounts: bool
     premium: float | None
     folder: Location
@@ -86,8 +104,7 @@ def estimate(
     """
     tally, calendar, premium = table.tally, table.policies.calendar, options.columns.premium
     with_discounts = "discount" in table.layout or bool(options.experiment.after)
-    # A latest period whose discounts are all still blank is the one that the plan starts in.
-    advance = not with_discounts or tally.latest_with_discounts > 0
+    after_latest = starts_after_latest(table, histories)
     with log.step("estimate", "Estimating each driver's response to discounts"):
         behaviour = _learn(log, table, histories, options)
         for note in (notes := lapse_notices.unused_periods(behaviour.lapses, histories.labels)):
@@ -95,69 +112,85 @@ def estimate(
         cautions = lapse_notices.cautions(behaviour.lapses, options.lapses.retention)
         for text in lapse_notices.assumptions(behaviour.lapses):
             log.assume(text)
-        writing = _Writing(behaviour, advance, with_discounts, premium, folder)
-        sums, prints = zip(*histories.shards.map(_write_drivers, writing), strict=True)
+        writing = _Writing(behaviour, after_latest, with_discounts, premium, folder)
+        sums = add_up(histories.shards.map(_write_drivers, writing))
         histories.panels.drop()
         histories.shards.drop()
-    response = describe_response(log, behaviour.response, np.sum(sums, axis=0) / tally.latest)
+    fit, covered = behaviour.response, tally.latest - sums.uncovered.total()
+    response = findings.describe_response(log, fit, sums.parameters / max(covered, 1))
     if premium is not None:
         log.assume(f"The premium is {premium:,.0f} wherever the table gives none (--premium).")
     if gone := tally.drivers - tally.latest:
         log.counts["drivers not in the latest period, not priced"] = gone
-    calendar = calendar and calendar.starting_at(table.policies.periods - 1 + advance)
-    estimated = Estimated(tally.latest, response, calendar.label(0) if calendar else None)
-    basis = describe_evidence(log, behaviour.response, cautions, options.rules.max_discount)
+    cautions += findings.describe_coverage(log, sums.uncovered, tally.latest)
+    calendar = calendar and calendar.starting_at(table.policies.periods - 1 + after_latest)
+    periods = (calendar.label(0), histories.labels[-1]) if calendar else ()
+    estimated = Estimated(tally.latest, response, *periods)
+    findings.state_time_course(log, behaviour, options.response.habituation)
+    basis = findings.describe_evidence(log, fit, cautions, options.rules.max_discount)
+    timed = over_time(histories.timing, fit.causal.time_course)
     uncertainty = asdict(behaviour.uncertainty) if behaviour.uncertainty else None
     provenance = Provenance(
-        sum(prints), estimated, basis, log.assumptions, uncertainty, calendar, notes
+        sums.fingerprint, estimated, basis, log.assumptions, uncertainty, calendar, notes, timed
     )
     provenance.write(folder)
     drivers = DriversTable(folder, carried_by(table.layout), estimated_here=True)
-    return Estimation(drivers, estimated, basis)
+    return Estimation(drivers, estimated, basis, timed)
 
 
 def _learn(
     log: RunLog, table: PolicyTable, histories: Histories, options: EstimatingOptions
 ) -> Behaviour:
     """Return the response and lapses to plan with, and give notice of anything passed over."""
-    for place, _ in LabelledTrials.of(histories.panels).single_arm_trials():
-        log.notice(messages.single_arm_trial(histories.labels[place]))
-    behaviour = learn(histories.panels, options.response, options.lapses, options.solver.time_limit)
+
+    def learnt(response: ResponseOptions) -> Behaviour | None:
+        limit = options.solver.time_limit
+        return learn(histories.panels, response, options.lapses, histories.timing, limit)
+
+    behaviour = learnt(options.response)
+    if behaviour is None and histories.last_run:
+        last = histories.last_run.stored
+        theirs = last.summary.settings.response
+        assumed = {n: getattr(theirs, n) for n in ("assume_response", "assume_persistence")}
+        if behaviour := learnt(replace(options.response, **assumed)):
+            log.notice(f"No discount has acted yet, so the response is as {last.folder} assumed.")
     if behaviour is None:
         raise nothing_to_learn(table.name)
+    for place, _ in behaviour.single_arm_trials:
+        log.notice(messages.single_arm_trial(histories.labels[place]))
     if options.response.assume_response is not None and behaviour.response.method != "assumed":
-        log.notice("--assume-response was not used: the history has discounts, so the fit wins.")
+        log.notice("--assume-response was not used: the history can tell, so the fit wins.")
     return behaviour
 
 
-def _write_drivers(shard: ShardHistory, writing: _Writing) -> tuple[Floats, int]:
-    """Write a shard's parts of the drivers table, and return two sums over its drivers.
-
-    The first is of response and persistence, as (2, channels). The second is their fingerprint.
-    """
-    fit, sums, prints = writing.behaviour.response, np.zeros((2, 2)), 0
+def _write_drivers(shard: ShardHistory, writing: _Writing) -> _DriverSums:
+    """Write a shard's parts of the drivers table, and return the sums over its drivers."""
+    fit, sums = writing.behaviour.response, [_DriverSums(np.zeros((2, 2)), Counter(), 0)]
     for bucket, latest in shard.latest.items():
         panel = shard.panel.take(shard.priced[bucket])
-        found, current = fit.estimates(panel), panel.discounts[-1]
+        # The latest discounts have yet to act, unless they acted in their own period.
+        found = fit.estimates(panel, writing.after_latest and fit.dosing.timing == "next")
         columns = id_columns(latest) | {"premium": numbers(latest, "premium", writing.premium)}
-        channels = fit.channels(found, current if writing.advance else None)
-        for name, channel in zip(CHANNELS, channels, strict=True):
+        for name, channel in zip(CHANNELS, found.channels(), strict=True):
             columns |= zip(channel_columns(name), map(np.ascontiguousarray, channel), strict=True)
         if fit.method == "pooled":
             columns |= {f"{n}_response_sd": found.response_sd[k] for k, n in enumerate(CHANNELS)}
         if fit.saturation:
             columns["saturation"] = np.full(len(latest), fit.saturation)
+        if fit.habituation:
+            columns["habituation"] = np.full(len(latest), fit.habituation)
         columns |= writing.behaviour.lapses.columns(panel)
         if writing.with_discounts:
-            before = panel.discounts[-2] if len(panel.discounts) > 1 else np.zeros(len(latest))
-            columns["current_discount"] = np.ascontiguousarray(
-                current if writing.advance else before
-            )
+            paid = panel.discounts if writing.after_latest else panel.discounts[:-1]
+            columns["current_discount"] = paid[-1:].sum(axis=0)
         columns["response_source"] = pa.array(fit.sources(panel), pa.string())
         rules = as_written(latest, ("min_discount", "max_discount", "segment"))
         known = {key(name) for name in columns}
         columns |= {name: column for name, column in rules.items() if key(name) not in known}
         outputs.write_part(writing.folder, bucket, [written := pa.table(columns)])
-        sums += found.response.sum(axis=1), found.persistence.sum(axis=1)
-        prints += fingerprint(written)
-    return sums, prints
+        gaps = fit.coverage.gaps(panel)
+        covered = ~np.any(list(gaps.values()), axis=0)
+        parameters = np.array([found.response, found.persistence]) @ covered
+        uncovered = Counter({str(why): int(which.sum()) for why, which in gaps.items()})
+        sums.append(_DriverSums(parameters, uncovered, fingerprint(written)))
+    return add_up(sums)

@@ -8,10 +8,12 @@ import numpy as np
 from ubi_ray.compute.sharded import Sharded
 from ubi_ray.errors import InputError
 from ubi_ray.lapse.notices import NO_RATE_KNOWN, RESTRICTED
+from ubi_ray.model.panel import ACTS_IN, Timing
 from ubi_ray.options.groups import (
     BudgetOptions,
     ExperimentOptions,
     LapseOptions,
+    ResponseOptions,
     RuleOptions,
     SolverOptions,
     SubgradientOptions,
@@ -19,7 +21,7 @@ from ubi_ray.options.groups import (
 from ubi_ray.pricing.constraints import Constraints
 from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.provenance import FILE, Provenance
-from ubi_ray.runs.sections import Basis, Span
+from ubi_ray.runs.sections import Basis, OverTime, Span
 from ubi_ray.runs.workspace import Workspace
 from ubi_ray.stages import messages
 from ubi_ray.stages.planning import compiling
@@ -34,6 +36,7 @@ class PricingOptions:
 
     spending: BudgetOptions
     rules: RuleOptions
+    response: ResponseOptions  # for the timing
     lapses: LapseOptions
     experiment: ExperimentOptions
     solver: SolverOptions
@@ -51,6 +54,7 @@ class Portfolio:
     sums: PortfolioSums
     provenance: Provenance | None  # none for a table of the user's own
     basis: Basis
+    over_time: OverTime
     span: Span
 
 
@@ -81,12 +85,13 @@ def load_portfolio(
     if curved := bool(sums.saturating or sums.habituating or sums.kept):
         constraints = Constraints.of(options.spending, rules, options.lapses, curved)
         shards.update(DriverShard.set_constraints, constraints)
+    over_time = _over_time(provenance, options.response.timing)
     if provenance and provenance.fingerprint != sums.fingerprint:
         log.notice(
             "The drivers table has changed since estimate wrote it, so it is taken as given."
         )
         (table.folder / FILE).remove()
-        provenance = None
+        provenance, over_time = None, OverTime(over_time.timing, None)
     basis = _state_basis(log, table, provenance, sums)
     for note in provenance.lapse_notes if provenance and options.lapses.lapse is None else ():
         log.notice(note)
@@ -100,7 +105,23 @@ def load_portfolio(
     labels = [calendar.label(period) for period in range(horizon)] if calendar else None
     lapse = float(np.round(sums.lapses / sums.drivers, 12))
     span = Span(sums.drivers, horizon, sums.premium[0, 0], lapse, labels, curved)
-    return Portfolio(table, shards, constraints, sums, provenance, basis, span)
+    return Portfolio(table, shards, constraints, sums, provenance, basis, over_time, span)
+
+
+def _over_time(provenance: Provenance | None, stated: Timing | None) -> OverTime:
+    """Return the timing and habituation that a table was estimated with, or else the stated timing.
+
+    Raise InputError if it was estimated with another timing than that.
+    """
+    if provenance is None:
+        return OverTime(stated or "next", None)
+    found = provenance.over_time or OverTime("next", None)
+    if stated not in (None, found.timing):
+        raise InputError(
+            f"--timing {stated}: the drivers table was estimated with discounts acting in "
+            f"{ACTS_IN[found.timing]}. Run estimate again with --timing {stated}."
+        )
+    return found
 
 
 def _state_basis(

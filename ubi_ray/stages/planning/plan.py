@@ -22,7 +22,14 @@ from ubi_ray.programme import cycle
 from ubi_ray.programme.cycle import Assigned
 from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.provenance import Provenance
-from ubi_ray.runs.sections import HoldoutFigures, PilotFigures, PlanFigures, Planned, SavingInterval
+from ubi_ray.runs.sections import (
+    FirstSaving,
+    HoldoutFigures,
+    PilotFigures,
+    PlanFigures,
+    Planned,
+    SavingInterval,
+)
 from ubi_ray.stages.planning import figures, solvers, writing
 from ubi_ray.stages.planning.loading import Portfolio, PricingOptions
 from ubi_ray.stages.planning.writing import ExperimentSums, Output
@@ -32,10 +39,11 @@ _SAVE_EVERY = 1.0  # seconds
 
 
 class Plan(NamedTuple):
-    """The figures of a written plan, and the range of its saving."""
+    """The figures of a written plan, and the range of its saving, and its first period's."""
 
     planned: Planned
     interval: SavingInterval
+    first: FirstSaving
 
 
 def warm_start_prices(earlier: Planned, spending: BudgetOptions) -> Floats:
@@ -93,7 +101,9 @@ def make_plan(
     with log.step("report", "Summing up", quietly=True):
         insights = figures.gather(shards, books, task, carried.audit_columns)
         planned = _planned(task, spending, solved, insights)
-        interval = _saving_interval(books, portfolio.provenance, planned.saving)
+        whole = _saving_range(books, portfolio.provenance, planned.saving, span.horizon)
+        saved = _first_saving(planned)
+        first = FirstSaving(saved, _saving_range(books, portfolio.provenance, saved, 1))
         if not options.rules.by_segment:
             planned = replace(planned, steadiness_cost=cost_of_standing(books, task, solution))
     unpiloted = cost_before.get("pilot", solution.cost)
@@ -102,7 +112,7 @@ def make_plan(
     if experiment.holdout:
         held = _holdout(assigned, power, unpiloted - cost_before["holdout"])
         planned = replace(planned, holdout=held)
-    return Plan(planned, interval)
+    return Plan(planned, SavingInterval(whole), first)
 
 
 class _Watcher:
@@ -176,21 +186,30 @@ def _planned(
     )
 
 
-def _saving_interval(
-    books: Sharded[Book], provenance: Provenance | None, saving: float
-) -> SavingInterval:
-    """Return the 95% range of the plan's saving, which has none if the response is assumed."""
+def _first_saving(planned: Planned) -> float:
+    """Return the claims that the first offers prevent and any premium kept, less their cost."""
+    seen = planned.insights
+    kept = seen.premium_kept[0] if seen.premium_kept else 0.0
+    return seen.claims_without[0] - seen.claims[0] + kept - planned.spend[0]
+
+
+def _saving_range(
+    books: Sharded[Book], provenance: Provenance | None, saving: float, periods: int
+) -> list[float] | None:
+    """Return the 95% range of the `saving` in the plan's first so many periods.
+
+    There is none if the response is assumed.
+    """
     if not (provenance and provenance.uncertainty):
-        return SavingInterval(None)
+        return None
     uncertainty = Uncertainty(**provenance.uncertainty)
-    sums = add_up(books.map(_sensitivity, uncertainty))
-    return SavingInterval(list(saving_interval(sums, uncertainty, saving)))
+    sums = add_up(books.map(_sensitivity, uncertainty, periods))
+    return list(saving_interval(sums, uncertainty, saving))
 
 
-def _sensitivity(book: Book, uncertainty: Uncertainty) -> Sensitivity:
-    """Return what one shard's plan saves with each assumption changed in turn."""
-    nobody = book.drivers[:, :0], np.zeros((book.terms.horizon, 0))
-    sums = (
-        sensitivity(drivers, plan, book.terms, uncertainty) for _, drivers, plan in book.chunks()
-    )
-    return add_up([sensitivity(*nobody, book.terms, uncertainty), *sums])
+def _sensitivity(book: Book, uncertainty: Uncertainty, periods: int) -> Sensitivity:
+    """Return what one shard's plan saves in so many periods, as each assumption is changed."""
+    terms = book.terms._replace(weights=book.terms.weights[:periods])
+    nobody = book.drivers[:, :0], np.zeros((periods, 0))
+    sums = (sensitivity(own, plan[:periods], terms, uncertainty) for _, own, plan in book.chunks())
+    return add_up([sensitivity(*nobody, terms, uncertainty), *sums])
