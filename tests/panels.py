@@ -63,8 +63,8 @@ def dealt(panel, shards=1):
     )
 
 
-def evaluate(panels):
-    return evaluate_trials(panels, "next", measure_lapse_rate(panels).periods)
+def evaluate(panels, timing="next"):
+    return evaluate_trials(panels, timing, measure_lapse_rate(panels).periods)
 
 
 def causal_estimates(panels, in_detail=True):

@@ -42,9 +42,10 @@ def test_the_pass_through_is_unbiased_and_its_interval_holds_the_truth():
     assert np.mean([each.low <= 0.47 <= each.high for each in found]) >= 0.9
 
 
-def test_too_few_claims_say_nothing():
+def test_too_few_claims_leave_the_prior_standing():
     found = compared(World.piloted("gaming", 600, frequency=0.05))
-    assert (found.evidence, found.pass_through, found.real_share) == ("scores", None, 1.0)
+    assert (found.evidence, found.pass_through) == ("scores", None)
+    assert found.real_share == pytest.approx(0.6 * 1 + 0.2 * 0.04 + 0.2 * 0.65, abs=0.005)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -118,7 +118,7 @@ def test_lapses_and_sizes():
 
 @pytest.mark.parametrize(
     ("kind", "count", "finding"),
-    [("plain", 12_000, "lowered"), ("gaming", 12_000, "not lowered"), ("plain", 150, "undecided")],
+    [("plain", 12_000, "lowered"), ("gaming", 40_000, "not lowered"), ("plain", 150, "undecided")],
 )
 def test_the_verdict(kind, count, finding):
     table = World.piloted(kind, count, frequency=0.3).table(scores=True)

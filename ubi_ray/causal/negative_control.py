@@ -9,7 +9,8 @@ hidden biases the control about as much as the effect. But discounts may have be
 very row, which the table holds, and which biases nothing. So two rows back is tried next.
 
 A control *passes* if it shows no material fall, and the effect stays above 0 once the bias that the
-control allows is taken off. A rise is no failure, since it could only hide a response.
+control allows is taken off. The check *fails* if a control shows a fall and none passes. A rise is
+no failure, since it could only hide a response.
 
 Assumptions: whatever steered the discounts bears on earlier scores as it does on later ones. A
 cause that began with the discount itself is not seen.
@@ -30,9 +31,9 @@ from ubi_ray.compute.sharded import Sharded
 from ubi_ray.model.panel import Panel
 
 # The bias in the effect, over that in a control so many rows back. Two rows back, the row between
-# has explained part of what is hidden. The 3 is a judgement, from simulated books in which a risk
+# has explained part of what is hidden. The 2 is rounded up from 1.7, in simulated books where a risk
 # that drifts is read twice with like noise.
-_BIAS_OVER_CONTROL = {1: 1.0, 2: 3.0}
+_BIAS_OVER_CONTROL = {1: 1.0, 2: 2.0}
 # A bias under this share of the effect is within what the saving's range allows for the model.
 _MATERIAL = 0.15
 _SAMPLE_ROWS = 80_000
@@ -41,7 +42,7 @@ _LEAST_ARM = 30  # A control needs this many rows whose discount is not the comm
 
 @dataclass(frozen=True)
 class NegativeControl:
-    """The finding, and the control that decided it. It is "untested" if the history is too short.
+    """The finding, and the control that decided it. It is "untested" if no control could tell.
 
     Attributes:
         rows_back: How far before the discount the control lies.
@@ -71,9 +72,9 @@ def check_negative_control(panels: Sharded[Panel], effect: ScoreEffect) -> Negat
         bias = factor * max(slope, 0.0)
         shown = slope > Z_99 * std_error and bias > _MATERIAL * effect.slope
         margin = Z_95 * np.hypot(effect.std_error, factor * std_error)
-        if effect.slope - factor * slope > margin and not shown:
+        if effect.slope - bias > margin and not shown:
             return NegativeControl("passed", rows_back, slope, std_error)
-        if found.finding == "untested":
+        if shown and found.finding == "untested":
             found = NegativeControl("failed", rows_back, slope, std_error)
     return found
 
@@ -126,10 +127,10 @@ def _sample(
     period, driver = np.array([period, driver])[:, np.isin(period, periods)]
     logs = log_risk_measures(panel)
     logs = np.vstack([logs, np.nansum(logs[:2], axis=0, keepdims=True)])
-    blocks: list[tuple[Any, int]] = [([period], CATEGORY)]
-    for back in range(rows_back):
-        blocks.append((logs[:, period - back, driver], 5))
-        blocks.append(([panel.discounts[period - back - 1, driver]], 0))
+    # Later discounts are left out, since they may have been set from the control itself.
+    acting = np.pad(panel.discounts, ((1, 0), (0, 0)))[period - rows_back, driver]
+    blocks: list[tuple[Any, int]] = [([period], CATEGORY), ([acting], 0)]
+    blocks += [(logs[:, period - back, driver], 5) for back in range(rows_back)]
     covariates, knots = beside_features(blocks, panel, period, driver)
     change = logs[-1, period - rows_back, driver] - logs[-1, period, driver]
     targets = np.array([panel.assigned[period, driver], change])

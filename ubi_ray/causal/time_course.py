@@ -48,7 +48,7 @@ _MISFIT = 0.03
 # Habituation is planned on if its posterior probability is above this. In a trial of some thousands
 # that takes about 2.6 standard errors, as a response does. It is a judgement.
 _PROBABLE = 0.75
-_WIDEST = 0.7  # A 95% interval wider than this says too little to be called a measurement.
+_WIDEST = 0.7  # A wider 95% interval that holds 0 is too wide to call a measurement.
 _NEARLY_ALL = 0.9  # A share above this is within what the prior on persistence leaves open.
 # The saving is costed again at these quantiles of habituation, and is interpolated between them.
 _QUANTILES = 0.005, 0.025, 0.1, 0.3, 0.5, 0.7, 0.85, 0.93, 0.975, 0.995
@@ -194,7 +194,7 @@ def _summarise(
     found = TimeCourse(
         ends[0] if stated is None else stated,
         float(shares[share]) if delayed else 1.0,
-        (ends[0], ends[1], ends[2]) if ends[2] - ends[1] < _WIDEST else None,
+        (ends[0], ends[1], ends[2]) if best or ends[2] - ends[1] < _WIDEST else None,
         persistence_sd=float(np.sqrt(weights[at] @ (_PERSISTENCES - means[at]) ** 2)) * delayed,
     )
     if stated is None or found.contradicted:

@@ -14,6 +14,7 @@ HEADLINES = {
     "none": "None",
     "assumed": "Assumed",
 }
+_MOSTLY_AT_ONCE = 0.8  # A smaller delay cannot be told from persistence, so it is not spoken of.
 _OUTCOMES = {
     "claimants": "Claimants",
     "claims": "Claim cost",
@@ -61,7 +62,7 @@ def over_time(summary: Summary) -> str | None:
     if not (found := summary.over_time):
         return None
     said = f"Discounts act in {ACTS_IN[found.timing]}."
-    if found.share_at_once < 1:
+    if found.share_at_once < _MOSTLY_AT_ONCE:
         said = (
             f"About {percent(found.share_at_once, 0)} of a discount's effect comes in its own "
             "period, and the rest in the next. A plan counts both parts in the first."

@@ -87,7 +87,7 @@ def describe_evidence(
     if fit.real_share and found.control and not found.randomised:
         checked = {
             "passed": "They pass a negative control, on scores from before they were offered.",
-            "untested": "The history is too short to check that, so the range allows for bias.",
+            "untested": "The history is too small to check that, so the range allows for bias.",
         }
         log.assume(
             "No trial shows the response, so it comes from comparing like drivers. That holds only "
