@@ -16,6 +16,7 @@ from tests.loopback import stay_on_loopback
 PARTS = (
     "whole_job",
     "truth",
+    "ordinary",
     "trials",
     "who",
     "curves",
@@ -40,10 +41,13 @@ def main() -> None:
     parser.add_argument("--cases", type=Path, help="a folder of drivers tables and references.csv")
     parser.add_argument("--insurer", type=Path, help="a script that judges plans in our place")
     parser.add_argument("--peer", type=Path, help="an analyst's script, to time whole jobs against")
+    parser.add_argument(
+        "--conditions", type=Path, help="a script of ordinary conditions to judge in"
+    )
     given = parser.parse_args()
     if unknown := set(given.parts) - {*PARTS, "quick"}:
         parser.error(f"no such part: {', '.join(unknown)}")
-    paths = given.data, given.cases, given.insurer, given.peer
+    paths = given.data, given.cases, given.insurer, given.peer, given.conditions
     stay_on_loopback()
     logging.getLogger("ubi_ray").setLevel(logging.ERROR)
     memory = psutil.virtual_memory().total / 2**30

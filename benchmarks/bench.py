@@ -1,9 +1,11 @@
 """What every part needs: a scratch folder, a way to run commands, and a way to print."""
 
+import io
 import itertools
 import logging
 import os
 import sys
+import tarfile
 import tempfile
 import time
 import timeit
@@ -14,7 +16,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
-from subprocess import DEVNULL
+from subprocess import DEVNULL, check_output
 from typing import Any, NamedTuple
 
 import psutil
@@ -39,6 +41,7 @@ class Bench:
     cases: Path | None
     insurer: Path | None
     peer: Path | None
+    conditions: Path | None
 
     def run(self, command: str, *tables: Any, **options: Any) -> Any:
         """In this process unless told otherwise. The next run of the command replaces this one."""
@@ -60,6 +63,13 @@ class Bench:
         (folder := self.folder / name).mkdir()
         for number, part in enumerate(tables):
             part.to_parquet(folder / f"{number}.parquet", index=False)
+        return folder
+
+    def release(self, commit: str) -> Path:
+        """A folder with the ubi_ray of an earlier commit."""
+        archive = ["git", "-C", str(Path(__file__).parents[1]), "archive", commit, "ubi_ray"]
+        with tarfile.open(fileobj=io.BytesIO(check_output(archive))) as files:
+            files.extractall(folder := self.folder / commit, filter="data")
         return folder
 
     def watch(self, line: str, package: Path | None = None, memory: bool = True) -> Usage:

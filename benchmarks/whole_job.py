@@ -1,12 +1,9 @@
 """What a user waits for: whole commands, against an analyst's script and the first release."""
 
-import io
 import subprocess
 import sys
-import tarfile
 import time
 from collections.abc import Iterator
-from pathlib import Path
 
 from benchmarks.bench import Bench, Target, Usage, targets
 from benchmarks.insurers import insurer
@@ -43,9 +40,7 @@ def against_the_script(bench: Bench, sizes: dict[int, float]) -> Iterator[Target
 
 
 def _against_the_release(bench: Bench) -> Iterator[Target]:
-    archive = ["git", "-C", str(Path(__file__).parents[1]), "archive", _FIRST_RELEASE, "ubi_ray"]
-    with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(archive))) as files:
-        files.extractall(old := bench.folder / "release", filter="data")
+    old = bench.release(_FIRST_RELEASE)
 
     def race(what: str, line: str, most: float, memory: float = 0) -> Target:
         ours, theirs = (bench.watch(line, package, bool(memory)) for package in (None, old))

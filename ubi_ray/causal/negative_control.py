@@ -31,8 +31,8 @@ from ubi_ray.compute.sharded import Sharded
 from ubi_ray.model.panel import Panel
 
 # The bias in the effect, over that in a control so many rows back. Two rows back, the row between
-# has explained part of what is hidden. The 2 is rounded up from 1.7, in simulated books where a risk
-# that drifts is read twice with like noise.
+# has explained part of what is hidden. The 2 is rounded up from 1.7, in simulated books where a
+# risk that drifts is read twice with like noise.
 _BIAS_OVER_CONTROL = {1: 1.0, 2: 2.0}
 # A bias under this share of the effect is within what the saving's range allows for the model.
 _MATERIAL = 0.15
