@@ -42,7 +42,7 @@ def main() -> None:
     parser.add_argument("--insurer", type=Path, help="a script that judges plans in our place")
     parser.add_argument("--peer", type=Path, help="an analyst's script, to time whole jobs against")
     parser.add_argument(
-        "--conditions", type=Path, help="a script of ordinary conditions to judge in"
+        "--conditions", type=Path, help="a script that has ordinary conditions"
     )
     given = parser.parse_args()
     if unknown := set(given.parts) - {*PARTS, "quick"}:
