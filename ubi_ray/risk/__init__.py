@@ -2,6 +2,7 @@
 
 Start at `fit`, which runs the training. `terms`, `losses` and `linear` make a penalised GLM,
 `boosting` continues from it with trees, and `trained` holds the result and scores rows.
+`event_counts` puts harsh events on a whole period's footing before any of that.
 
 Throughout, a *target* is the claim rate or the severity, and a *margin* is XGBoost's word for a
 linear predictor: what the features add to a target's log mean, before calibration.

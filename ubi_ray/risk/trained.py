@@ -16,6 +16,7 @@ import xgboost as xgb
 
 from ubi_ray.compute.arrays import Bools, Floats, Ints
 from ubi_ray.compute.threads import in_threads
+from ubi_ray.risk.event_counts import Footing
 
 # Each model learns from four fifths of the drivers. Five is the customary trade of data against
 # time, and is part of the stored format.
@@ -37,6 +38,7 @@ class Feature(NamedTuple):
     name: str  # as in the user's table
     labels: tuple[str, ...] | None = None  # in the order of their codes; None for a number
     harsh: bool = False  # whether it counts harsh events, so that more never lowers a score
+    footing: Footing | None = None  # of harsh events; None takes the values as they are
 
     @property
     def is_telematics(self) -> bool:

@@ -1,6 +1,7 @@
 """Write and load a risk model's folder, and encode a table's features for the model.
 
-    model.json      the format version, the features and the calibration
+    model.json      the format version, the features and the calibration. From format 3, harsh
+                    features have a footing.
     boosters/       XGBoost's own format, a file for each target and fold. From format 2, the
                     linear models that they start from are in a JSON file for each target.
     trained_on/     sorted keys of the drivers who trained it, so they can be scored out of fold
@@ -11,15 +12,17 @@ or, in a table without ids, of its features.
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from ubi_ray.compute.arrays import Floats, Ints, Keys
 from ubi_ray.errors import InputError
+from ubi_ray.risk.event_counts import Footing, Moments
 from ubi_ray.risk.fit import Trained
 from ubi_ray.risk.trained import (
     FOLDS,
@@ -35,12 +38,47 @@ from ubi_ray.risk.trained import (
 from ubi_ray.runs.folder import read_versioned
 from ubi_ray.runs.summary import Input
 from ubi_ray.tables import cells, ids, schema
+from ubi_ray.tables.policies import EXPOSURE, TOTAL
 from ubi_ray.tables.storage import Location
 
-MODEL_VERSION = 2
+MODEL_VERSION = 3
 ENTRIES = ("model.json", "boosters", "trained_on", "metrics.json")
 
 _TARGETS = ("rate", "severity")
+
+
+def on_whole_periods(table: pa.Table, features: Sequence[Feature]) -> pa.Table:
+    """Return rows from `Policies.rows` with each count of harsh events made a whole period's.
+
+    The result has no exposure column, and a table without one is returned as it is. So no count
+    is converted twice.
+    """
+    if EXPOSURE not in table.column_names:
+        return table
+    exposure = table[EXPOSURE].to_numpy()
+    for feature in features:
+        if feature.footing and feature.footing.counts:
+            name = schema.FEATURE + feature.name
+            counts = table[TOTAL + name if TOTAL + name in table.column_names else name]
+            whole = feature.footing.whole_period(counts.to_numpy(), exposure)
+            table = table.set_column(table.column_names.index(name), name, pa.array(whole))
+    return table.drop_columns(EXPOSURE)
+
+
+def footing_assumptions(features: Sequence[Feature]) -> list[str]:
+    """Return the sentences that say which harsh columns are taken as counts, and which as rates."""
+    said = {
+        True: "Harsh events in {} are taken as counts over each row's exposure, and are put on a "
+        "whole period's footing. A count over a short exposure is drawn towards the mean.",
+        False: "Harsh events in {} do not rise with exposure, so they are taken as rates, and are "
+        "used as they are.",
+        None: "Harsh events in {} are used as they are, whatever the exposure, since the model is "
+        "of an older format. If they are counts, train it again.",
+    }
+    names: dict[bool | None, list[str]] = {}
+    for each in (feature for feature in features if feature.harsh):
+        names.setdefault(each.footing.counts if each.footing else None, []).append(repr(each.name))
+    return [said[counts].format(", ".join(listed)) for counts, listed in names.items()]
 
 
 def encode(
@@ -49,8 +87,10 @@ def encode(
     """Return a staged table's features as a float32 matrix of shape (rows, features).
 
     A label becomes its index among the feature's labels. Blanks, and labels that the model does not
-    know, become NaN, and the number of each is added to `counts`.
+    know, become NaN, and the number of each is added to `counts`. Counts of harsh events are put on
+    a whole period's footing.
     """
+    table = on_whole_periods(table, features)
     matrix = np.empty((len(table), len(features)), np.float32, order="F")
     counts = Counter() if counts is None else counts
     for k, feature in enumerate(features):
@@ -120,11 +160,26 @@ def write(folder: Location, trained: Trained, periods: list[str], seed: int, by_
         "recipe": "paper" if model.design.paper_recipe else "calibrated",
         "seed": seed,
         "rows_known_by": "driver_id" if by_id else "features",
-        "features": [feature._asdict() for feature in model.design.features],
+        "features": list(map(_feature_as_stored, model.design.features)),
         "calibration": calibration,
         "period_levels": dict(zip(periods, levels.tolist(), strict=True)),
     }
     (folder / "model.json").write_json(description)
+
+
+def _feature_as_stored(feature: Feature) -> dict[str, Any]:
+    """Return a feature as `model.json` holds it."""
+    footing = feature.footing
+    stored = {"counts": footing.counts, "moments": footing.moments._asdict()} if footing else None
+    return feature._asdict() | {"footing": stored}
+
+
+def _feature_from(stored: dict[str, Any]) -> Feature:
+    """Return a feature of `model.json`. Before format 3 it has no footing."""
+    footing = stored.get("footing")
+    footing = footing and Footing(footing["counts"], Moments(**footing["moments"]))
+    labels = stored["labels"] and tuple(stored["labels"])
+    return Feature(stored["name"], labels, stored["harsh"], footing)
 
 
 @dataclass(frozen=True)
@@ -148,10 +203,7 @@ class StoredModel:
         if not (folder / "model.json").exists() and (folder / "model/model.json").exists():
             folder = folder / "model"  # a run of reprice holds its model there
         stored = read_versioned(folder / "model.json", "a model folder", MODEL_VERSION)
-        features = tuple(
-            Feature(f["name"], f["labels"] and tuple(f["labels"]), f["harsh"])
-            for f in stored["features"]
-        )
+        features = tuple(map(_feature_from, stored["features"]))
         lines = tuple(
             (name, c["intercept"], c["slope"]) for name, c in stored["calibration"].items()
         )
@@ -164,6 +216,16 @@ class StoredModel:
                 raise InputError(f"{folder}: lacks boosters/{name}. Copy the whole model folder.")
         by_id, levels = stored["rows_known_by"] == "driver_id", stored["period_levels"].items()
         return cls(folder, design, stored["seed"], by_id, lines, tuple(levels), has_starts)
+
+    def for_table(self, moments: Mapping[str, Sequence[float]]) -> "StoredModel":
+        """Return the model with its footings settled for a table, given its features' `moments`."""
+        features = tuple(
+            each._replace(footing=each.footing.given(Moments(*moments[each.name])))
+            if each.footing
+            else each
+            for each in self.design.features
+        )
+        return replace(self, design=replace(self.design, features=features))
 
     def levels(self, periods: Sequence[str]) -> Floats:
         """Return each labelled period's log claim rate less that of the latest training period.

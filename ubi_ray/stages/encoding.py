@@ -35,6 +35,9 @@ def encode(
     with log.step("encode", "Encoding the features", quietly=True):
         answers = workspace.each_bucket(_encode, table.policies, features, by_id, folder, new_model)
     log.accept(Findings.merged(findings for _, findings in answers))
+    if table.policies.uneven:
+        for text in model_folder.footing_assumptions(features):
+            log.assume(text)
     files = [outputs.part(folder, bucket) for bucket, (rows, _) in enumerate(answers) if rows]
     return Encoded(files, len(features))
 

@@ -9,6 +9,7 @@ import pyarrow as pa
 from ubi_ray.cluster import ray_data
 from ubi_ray.compute.arrays import Floats
 from ubi_ray.model.dynamics import CHANNELS
+from ubi_ray.runs import model_folder
 from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.model_folder import StoredModel
 from ubi_ray.runs.sections import Calibration, Ratios
@@ -118,14 +119,13 @@ def _compare_with_claims(log: RunLog, policies: Policies, sums: Floats) -> Calib
 def keep_features(
     workspace: Workspace, table: PolicyTable, model: StoredModel, folder: Location
 ) -> None:
-    """Write the priced drivers' features, from which `explain` works out what made their risk."""
+    """Write the priced drivers' features as the model saw them, for `explain`."""
     workspace.each_bucket(_keep_features, table.policies, model, folder)
 
 
 def _keep_features(bucket: int, policies: Policies, model: StoredModel, folder: Location) -> None:
     rows = policies.rows(bucket, features=True)
     names = [schema.FEATURE + feature.name for feature in model.design.features]
-    latest = rows.table.select(["driver_id", *names]).filter(
-        pa.array(rows.places == policies.periods - 1)
-    )
-    outputs.write_part(folder, bucket, [latest])
+    latest = rows.table.filter(pa.array(rows.places == policies.periods - 1))
+    latest = model_folder.on_whole_periods(latest, model.design.features)
+    outputs.write_part(folder, bucket, [latest.select(["driver_id", *names])])

@@ -12,6 +12,7 @@ from ubi_ray.compute import progress
 from ubi_ray.errors import InputError
 from ubi_ray.options.groups import ColumnOptions, FeatureOptions, RiskOptions
 from ubi_ray.risk import fit
+from ubi_ray.risk.event_counts import Footing, Moments
 from ubi_ray.risk.trained import Design, Feature, names_harsh_events
 from ubi_ray.runs import model_folder
 from ubi_ray.runs.display import Note
@@ -76,13 +77,12 @@ def features_of(table: PolicyTable, harsh: Sequence[str]) -> tuple[Feature, ...]
     for name in harsh:
         if schema.key(name) not in numeric:
             raise InputError(f"--harsh {name}: is not a numeric feature of {table.name}.")
-    named = set(map(schema.key, harsh))
-    return tuple(
-        Feature(
-            name, labels, not labels and (schema.key(name) in named or names_harsh_events(name))
-        )
-        for name, labels in table.features.items()
-    )
+    named, features = set(map(schema.key, harsh)), []
+    for name, labels in table.features.items():
+        is_harsh = not labels and (schema.key(name) in named or names_harsh_events(name))
+        footing = Footing.of(Moments(*table.policies.moments[name])) if is_harsh else None
+        features.append(Feature(name, labels, is_harsh, footing))
+    return tuple(features)
 
 
 def train(

@@ -14,11 +14,15 @@ from ubi_ray.compute.arrays import Bools, Floats, Ints
 from ubi_ray.tables import claims as listed_claims
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.periods import Calendar, look_up
+from ubi_ray.tables.schema import FEATURE
 from ubi_ray.tables.staging import Staged, codes, numbers
 
 # The most exposure, in periods, of a row that is trained on. A row with more is taken to be a
 # fleet, or many years rolled into one.
 LONG_EXPOSURE = 2.5
+# `Policies.rows` adds these to a table with features: a column of each slot's exposure in periods
+# and, where slots are split, a column under this prefix of each numeric feature's total.
+EXPOSURE, TOTAL = "_exposure", "total:"
 
 
 class Rows(NamedTuple):
@@ -77,6 +81,27 @@ class Rows(NamedTuple):
         sums = map(total, (self.counts, self.amounts, self.exposure))
         return Rows(self.table.take(kept), self.drivers[kept], self.places[kept], *sums)
 
+    def with_totals(self) -> "Rows":
+        """Return the rows with each numeric feature's total over their slot, under `TOTAL`.
+
+        A value that is the same on all of a slot's rows is taken as the slot's own, and counts
+        once. If it is blank on some, the rest are scaled up to the slot's exposure.
+        """
+        _, first, slot = np.unique(self.slots, return_index=True, return_inverse=True)
+        table, exposure = self.table, np.bincount(slot, self.exposure)
+        for name in self.table.column_names:
+            if name.startswith(FEATURE) and table[name].type != pa.string():
+                values = self.numbers(name)
+                known = ~np.isnan(values)
+                covered = np.bincount(slot, self.exposure * known)
+                scale = np.divide(exposure, covered, out=np.ones(len(first)), where=covered > 0)
+                total = np.bincount(slot, np.nan_to_num(values)) * scale
+                total = np.where(np.bincount(slot, known) > 0, total, np.nan)
+                differs = np.bincount(slot, values != values[first][slot]) > 0
+                total = np.where(differs, total, values[first])
+                table = table.append_column(TOTAL + name, pa.array(total[slot]))
+        return self._replace(table=table)
+
 
 @dataclass(frozen=True)
 class Policies:
@@ -92,6 +117,9 @@ class Policies:
     exposure_unit: float = 1.0  # the exposure column's value for one whole period
     in_parts: bool = False  # whether some drivers have several rows in a period
     unreported: tuple[int, ...] = ()  # the places of periods whose claims are not known
+    # For each numeric feature, sums over a sample of rows that show whether it follows exposure.
+    moments: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    uneven: bool = False  # whether some rows cover more or less than one whole period
 
     @property
     def periods(self) -> int:
@@ -115,11 +143,15 @@ class Policies:
         """Read one bucket and return its rows, with their claims, one for each driver and period.
 
         Split slots are merged only once `in_parts` is set. `features` adds the feature and spare
-        columns. Faults and counts go to `findings`, if it is given.
+        columns, with `EXPOSURE` and any `TOTAL`. Faults and counts go to `findings`, if given.
         """
         claims = self.claims.read(bucket, features=False) if self.claims else None
         rows = self.rows_of(self.staged.read(bucket, features), claims, findings or Findings())
-        return rows.joined() if self.in_parts else rows
+        if self.in_parts:
+            rows = (rows.with_totals() if features else rows).joined()
+        if features:
+            rows = rows._replace(table=rows.table.append_column(EXPOSURE, pa.array(rows.exposure)))
+        return rows
 
     def rows_of(self, table: pa.Table, claims: pa.Table | None, findings: Findings) -> Rows:
         """Return staged policy rows as `Rows`, without merging split slots.

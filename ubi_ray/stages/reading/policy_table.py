@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from ubi_ray.compute.arrays import Bools
 from ubi_ray.compute.sharded import add_up
 from ubi_ray.errors import InputError
+from ubi_ray.risk.event_counts import Moments, has_uneven_exposure
 from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.sections import AsRead, ReadingDetail
 from ubi_ray.runs.workspace import Workspace
@@ -23,9 +24,12 @@ from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.layout import KEPT_FOR_AUDIT
 from ubi_ray.tables.meaning import outcome_leakage, split_rows
 from ubi_ray.tables.meaning.evidence import signs
-from ubi_ray.tables.policies import LONG_EXPOSURE, Policies
+from ubi_ray.tables.policies import EXPOSURE, LONG_EXPOSURE, Policies, Rows
+from ubi_ray.tables.staging import KEY, ORDINAL, PIECE, numbers
 
 _LEAST_LABEL_ROWS, _MOST_LABELS = 10, 255
+# The most rows, and cells, of the sample that shows which features follow exposure.
+_SAMPLE_ROWS, _SAMPLE_CELLS = 50_000, 4_000_000
 
 
 class _Levels(NamedTuple):
@@ -43,6 +47,8 @@ class _BucketCheck(NamedTuple):
     levels: dict[str, _Levels]
     findings: Findings
     twins: Findings  # on identical rows, which are faults unless the table is in parts of periods
+    sample: pa.Table  # some drivers' numeric features and exposure
+    uneven: bool  # whether any row covers more or less than one whole period
 
 
 def read_policies(workspace: Workspace, log: RunLog, inputs: Inputs, priced: bool) -> PolicyTable:
@@ -82,7 +88,12 @@ def read_policies(workspace: Workspace, log: RunLog, inputs: Inputs, priced: boo
         priced=tally.latest,
     )
     spelt = [layout.name_of(schema.FEATURE + name) for name in features]
-    policies = replace(policies, in_parts=splits.parts + splits.twins > 0)
+    policies = replace(
+        policies,
+        in_parts=splits.parts + splits.twins > 0,
+        moments=_moments([each.sample for each in checks]),
+        uneven=any(each.uneven for each in checks),
+    )
     own_scores = inputs.has_own_scores
     return PolicyTable(policies, tally, features, own_scores, AsRead(layout.roles, spelt, detail))
 
@@ -132,6 +143,7 @@ def _check_bucket(bucket: int, policies: Policies, needed: list[str] | None) -> 
     """Check and count one bucket's rows. The `needed` roles must be filled in the latest period."""
     findings, staged = Findings(), policies.staged
     rows, twins = policies.rows(bucket, features=True, findings=findings), Findings()
+    sample, uneven = _sample(rows, staged.rows_before[-1]), has_uneven_exposure(rows.exposure)
     wrong, alike, splits = split_rows.classify(rows)
     rule = "must appear once in each period, unless the rows' exposures are parts of it."
     rule += " Remove the repeats, or name the period with --column period=NAME."
@@ -163,7 +175,32 @@ def _check_bucket(bucket: int, policies: Policies, needed: list[str] | None) -> 
     )
     features = [name for name in table.column_names if name.startswith(schema.FEATURE)]
     levels = {name: _levels(table[name], usable, claimed) for name in features}
-    return _BucketCheck(tally, splits, levels, findings, twins)
+    return _BucketCheck(tally, splits, levels, findings, twins, sample, uneven)
+
+
+def _sample(rows: Rows, table_rows: int) -> pa.Table:
+    """Return the numeric features and exposure of a bucket's part of a bounded sample of drivers.
+
+    `table_rows` is the number of rows in all buckets. Fleets are left out.
+    """
+    table = rows.table
+    names = [n for n in table.column_names if n.startswith(schema.FEATURE)]
+    names = [name for name in names if table[name].type != pa.string()]
+    share = min(_SAMPLE_ROWS, _SAMPLE_CELLS / max(len(names), 1)) / max(table_rows, 1)
+    drawn = ids.draws(table[KEY].to_numpy(), 0, "exposure") < share
+    kept = table.select([PIECE, ORDINAL, EXPOSURE, *names])
+    return kept.filter(pa.array(drawn & (rows.exposure <= LONG_EXPOSURE)))
+
+
+def _moments(samples: list[pa.Table]) -> dict[str, tuple[float, ...]]:
+    """Return each numeric feature's `Moments`, summed in the input's order whatever the buckets."""
+    table = pa.concat_tables(samples).sort_by([(PIECE, "ascending"), (ORDINAL, "ascending")])
+    exposure = numbers(table, EXPOSURE)
+    return {
+        name.removeprefix(schema.FEATURE): Moments.of(numbers(table, name), exposure)
+        for name in table.column_names
+        if name.startswith(schema.FEATURE)
+    }
 
 
 def _levels(column: pa.ChunkedArray, usable: Bools, claimed: Bools) -> _Levels:
