@@ -100,9 +100,11 @@ def test_a_change_in_claim_level_is_followed_and_reported(run):
     result = run("estimate", table, assume_response=1)
     latest = result.summary["predicted_over_actual"]["by_period"][-1]
     assert latest["claimants"] == pytest.approx(1, abs=0.02)
-    assert latest["cost"] < 0.9
-    assert "of actual cost" in str(result.summary["notices"])
+    assert latest["cost"] == pytest.approx(1, abs=0.03)
+    assert "Severity is at its level in 2021" in str(result.summary["assumptions"])
     assert "Claim frequency in 2021" in str(result.summary["notices"])
+    table.loc[table.year == 2021, "claim_amount"] *= 1.5
+    assert "of actual cost" in str(run("score", table, model=result.out).summary["notices"])
 
 
 def test_tuning_mends_poor_defaults_and_keeps_a_test_split(run, monkeypatch):

@@ -2,7 +2,8 @@
 
 Start at `fit`, which runs the training. `terms`, `losses` and `linear` make a penalised GLM,
 `boosting` continues from it with trees, and `trained` holds the result and scores rows.
-`event_counts` puts harsh events on a whole period's footing before any of that.
+`event_counts` puts harsh events on a whole period's footing before any of that, and `trend`
+follows the level of claims from period to period.
 
 Throughout, a *target* is the claim rate or the severity, and a *margin* is XGBoost's word for a
 linear predictor: what the features add to a target's log mean, before calibration.

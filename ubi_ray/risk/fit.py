@@ -4,17 +4,18 @@ Estimand: given a row's features x, its claim rate for a full period, and its se
 mean amount claimed if it has a claim.
 
     P(at least one claim) = 1 - exp(-rate(x) * exp(period's level) * exposure)
-    expected amount       = P(at least one claim) * severity(x)
+    expected amount       = P(at least one claim) * severity(x) * exp(period's severity level)
 
 Method: for each target and each fold of drivers, `linear` fits a GLM to the other folds and
 `boosting` adds trees. The out-of-fold margins are then calibrated. The rate has a binomial loss
 with a complementary log-log link, on a case-control sample. Severity has a gamma loss with a log
 link, on capped amounts, and is rescaled so that expected amounts add up to the actual total. The
-paper's recipe has trees alone, and an oversampled logistic loss for the rate.
+paper's recipe has trees alone, and an oversampled logistic loss for the rate. Severity's levels
+follow a trend, by `trend`, and the model is left at the latest period's levels.
 
-Assumptions: the claim rate is steady within a period, and a period's level moves every driver's
-rate by one factor. Severity does not depend on exposure or period. Amounts above the cap, and
-claims that paid nothing, change every driver's severity by the same factor.
+Assumptions: the claim rate is steady within a period, and a period's levels move every driver's
+rate by one factor and their severity by another. Severity does not depend on exposure. Amounts
+above the cap, and claims that paid nothing, change every driver's severity by the same factor.
 
 Every worker runs `fit` on its own rows, with or without Ray, and all end with the same model.
 """
@@ -26,7 +27,7 @@ import numpy as np
 
 from ubi_ray.compute import progress
 from ubi_ray.compute.arrays import Bools, Floats, Ints, Keys
-from ubi_ray.risk import linear, metrics, sampling, terms
+from ubi_ray.risk import linear, metrics, sampling, terms, trend
 from ubi_ray.risk.boosting import Problem, boost, calibrate, held_out_loss
 from ubi_ray.risk.losses import Cloglog, Gamma, Loss, OversampledLogistic
 from ubi_ray.risk.trained import FOLDS, Design, RiskModel, Target, rows_of
@@ -94,7 +95,9 @@ class Trained(NamedTuple):
     """The result of training: the model, the periods' levels and the metrics."""
 
     model: RiskModel  # at the latest period's level
-    levels: Floats  # (periods,): the log of each period's claim rate over what the features explain
+    # (2, periods): the log of each period's claim rate, and of its severity, over what the features
+    # explain. Severity's are 0 if it was not modelled.
+    levels: Floats
     metrics: dict[str, Any]  # out of fold, by target, as `metrics.json` holds them
 
 
@@ -135,12 +138,14 @@ def fit(rows: TrainingRows, recipe: Recipe) -> Trained:
     chance = -np.expm1(-rate.mean(margins) * exposure)
     flagged = margins > 0 if paper else chance > 0.5
     report = {"probability": metrics.of_probability(chance, claimed, flagged) | record}
-    severity = None
+    severity, severity_levels = None, np.zeros_like(levels)
     if recipe.with_severity:
         inputs = design.inputs(rows.matrix, flagged if paper else None)
         with progress.portion(0.8, 1.0):
-            severity, report["severity"] = _fit_severity(inputs, task.terms, rows, chance, recipe)
-    return Trained(RiskModel(design, rate, severity), levels, report)
+            severity, severity_levels, report["severity"] = _fit_severity(
+                inputs, task.terms, rows, chance, recipe
+            )
+    return Trained(RiskModel(design, rate, severity), np.array([levels, severity_levels]), report)
 
 
 def _sampled_rate(rows: TrainingRows, recipe: Recipe, base: float) -> _Task:
@@ -220,13 +225,13 @@ def _fit_severity(
     rows: TrainingRows,
     chance: Floats,
     recipe: Recipe,
-) -> tuple[Target, dict[str, Any]]:
-    """Return the calibrated severity model, and its metrics with a record of the fit.
+) -> tuple[Target, Floats, dict[str, Any]]:
+    """Return the calibrated severity model, its periods' log levels, and its metrics and record.
 
     The model learns from rows with an amount above 0, capped at `CAP_QUANTILE`. `inputs` covers all
     of this worker's rows, and `chosen` holds the linear model's terms. `chance` is each row's
     probability of a claim within its exposure: severity is rescaled so that the sum of `chance`
-    times severity equals the total amount claimed.
+    times severity equals the total amount claimed, in the periods whose amounts are on record.
     """
     # No worker has all the amounts, so the quantile comes from a histogram with bins 0.5% wide.
     paid, edges = np.flatnonzero(rows.amounts > 0), np.geomspace(1e-9, 1e15, 12_000)
@@ -235,19 +240,29 @@ def _fit_severity(
     )
     cap = edges[min(np.searchsorted(below, CAP_QUANTILE * below[-1]), len(edges) - 1)]
     loss = Gamma(rows.amounts[paid].clip(max=cap))
-    capped, amount, above_cap = total(
-        [loss.amounts.sum(), rows.amounts.sum(), (rows.amounts > cap).sum()]
-    )
+    capped, above_cap = total([loss.amounts.sum(), (rows.amounts > cap).sum()])
     base = float(np.log(capped / below[-1]))
     settings = PAPER if recipe.design.paper_recipe else SEVERITY
     task = _Task(paid, rows_of(inputs, paid), chosen, loss, base, settings)
     target, record = _learn(task, rows, recipe)
     margins = target.margins(recipe.design, inputs, rows.folds)
     intercept, slope = calibrate(loss, margins[paid], base)
+    severity, claimed = np.exp(intercept + slope * margins), rows.claimed
+    sums = trend.amount_sums(
+        rows.amounts[claimed] / severity[claimed], rows.places[claimed], recipe.periods
+    )
+    measured = trend.severity_levels(sums := total(sums))
+    levels, first_low = trend.credible_levels(measured)
+    levels -= np.average(levels[measured.known], weights=sums[0, measured.known])
+    severity *= np.exp(levels[rows.places])
     # One factor brings in what the gamma fit left out: the excess over the cap, and unpaid claims.
-    severity = np.exp(intercept + slope * margins)
-    scale = amount / total([chance @ severity])[0]
-    target = replace(target, intercept=intercept + float(np.log(scale)), slope=slope)
+    still_to_come = np.isnan(measured.values) & (sums[0] >= trend.LEAST_CLAIMANTS)
+    on_record = ~still_to_come[rows.places]
+    amount, expected = total([rows.amounts @ on_record, (chance * severity) @ on_record])
+    scale = amount / expected
+    target = replace(target, intercept=intercept + float(np.log(scale) + levels[-1]), slope=slope)
     scores = metrics.of_severity(scale * severity[rows.claimed], rows.amounts[rows.claimed])
     record |= {"cap": cap, "capped_claims": int(above_cap), "rescaled_by": scale}
-    return target, scores | record
+    record["low_periods"] = [] if first_low is None else list(range(first_low, recipe.periods))
+    record["periods_without_amounts"] = np.flatnonzero(still_to_come).tolist()
+    return target, levels, scores | record

@@ -208,7 +208,7 @@ class RiskModel:
 
     design: Design  # shared by both targets
     rate: Target  # of claims in a full period, at the latest period's level
-    severity: Target | None  # None if it was not modelled
+    severity: Target | None  # in the latest period's money; None if it was not modelled
 
     def _severity_inputs(self, matrix: Floats, rate_margins: Floats) -> Floats:
         """Return the severity model's inputs, with the claim indicator in the paper's recipe.
@@ -218,20 +218,21 @@ class RiskModel:
         return self.design.inputs(matrix, rate_margins > 0 if self.design.paper_recipe else None)
 
     def score(
-        self, matrix: Floats, folds: Ints, level: Floats | float = 0.0
+        self, matrix: Floats, folds: Ints, levels: Floats | tuple[float, float] = (0.0, 0.0)
     ) -> tuple[Floats, Floats]:
         """Return each row's probability of a claim in a full period, and its severity in money.
 
         Severity is NaN if it was not modelled. `matrix` has shape (rows, features), and `folds` has
-        the fold that held each row out of training, or UNSEEN. `level` is the log of the claim rate
-        in the rows' period over that in the latest period.
+        the fold that held each row out of training, or UNSEEN. `levels` has shape (2, rows): the
+        logs of the claim rate and of severity in each row's period over those in the latest.
         """
         margins = self.rate.margins(self.design, self.design.inputs(matrix), folds)
-        probability = -np.expm1(-self.rate.mean(margins) * np.exp(level))
+        probability = -np.expm1(-self.rate.mean(margins) * np.exp(levels[0]))
         if self.severity is None:
             return probability, np.full(len(folds), np.nan)
         inputs = self._severity_inputs(matrix, margins)
-        return probability, self.severity.mean(self.severity.margins(self.design, inputs, folds))
+        severity = self.severity.mean(self.severity.margins(self.design, inputs, folds))
+        return probability, severity * np.exp(levels[1])
 
     def effects(self, row: Floats, fold: int) -> Floats:
         """Return the factor by which each feature moves one row's claim rate times its severity.

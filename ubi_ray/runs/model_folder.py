@@ -1,7 +1,7 @@
 """Write and load a risk model's folder, and encode a table's features for the model.
 
     model.json      the format version, the features and the calibration. From format 3, harsh
-                    features have a footing.
+                    features have a footing, and severity has a level for each period.
     boosters/       XGBoost's own format, a file for each target and fold. From format 2, the
                     linear models that they start from are in a JSON file for each target.
     trained_on/     sorted keys of the drivers who trained it, so they can be scored out of fold
@@ -137,7 +137,7 @@ def write_keys(folder: Location, bucket: int, keys: Keys) -> None:
 def write(folder: Location, trained: Trained, periods: list[str], seed: int, by_id: bool) -> None:
     """Write all of a model's folder but `trained_on/`, which `write_keys` fills.
 
-    `periods` labels the entries of `trained.levels`, and `seed` is the one that chose the folds.
+    `periods` labels the columns of `trained.levels`, and `seed` is the one that chose the folds.
     `by_id` says whether rows were keyed by driver id, and not by their features.
     """
     model, levels, metrics = trained
@@ -162,7 +162,8 @@ def write(folder: Location, trained: Trained, periods: list[str], seed: int, by_
         "rows_known_by": "driver_id" if by_id else "features",
         "features": list(map(_feature_as_stored, model.design.features)),
         "calibration": calibration,
-        "period_levels": dict(zip(periods, levels.tolist(), strict=True)),
+        "period_levels": dict(zip(periods, levels[0].tolist(), strict=True)),
+        "severity_levels": dict(zip(periods, levels[1].tolist(), strict=True)),
     }
     (folder / "model.json").write_json(description)
 
@@ -191,7 +192,8 @@ class StoredModel:
     seed: int
     by_id: bool  # whether keys are hashes of driver ids, and not of features
     calibration: tuple[tuple[str, float, float], ...]  # (target, intercept, slope)
-    period_levels: tuple[tuple[str, float], ...]  # (label, shift in log claim rate), latest last
+    # (label, shift in log claim rate, shift in log severity), with the latest period last
+    period_levels: tuple[tuple[str, float, float], ...]
     has_starts: bool  # whether the boosters start from linear models
 
     @classmethod
@@ -214,8 +216,15 @@ class StoredModel:
         for name in (f"{line[0]}-{ending}" for line in lines for ending in endings):
             if name not in present:
                 raise InputError(f"{folder}: lacks boosters/{name}. Copy the whole model folder.")
-        by_id, levels = stored["rows_known_by"] == "driver_id", stored["period_levels"].items()
-        return cls(folder, design, stored["seed"], by_id, lines, tuple(levels), has_starts)
+        by_id, severities = (
+            stored["rows_known_by"] == "driver_id",
+            stored.get("severity_levels", {}),
+        )
+        levels = tuple(
+            (period, rate, severities.get(period, 0.0))
+            for period, rate in stored["period_levels"].items()
+        )
+        return cls(folder, design, stored["seed"], by_id, lines, levels, has_starts)
 
     def for_table(self, moments: Mapping[str, Sequence[float]]) -> "StoredModel":
         """Return the model with its footings settled for a table, given its features' `moments`."""
@@ -228,12 +237,13 @@ class StoredModel:
         return replace(self, design=replace(self.design, features=features))
 
     def levels(self, periods: Sequence[str]) -> Floats:
-        """Return each labelled period's log claim rate less that of the latest training period.
+        """Return each labelled period's log claim rate and log severity, as (2, periods).
 
-        A period that the model was not trained on gets 0.
+        Each is less that of the latest training period. One that was not trained on gets 0.
         """
-        known, latest = dict(self.period_levels), self.period_levels[-1][1]
-        return np.array([known.get(period, latest) - latest for period in periods])
+        known = {label: np.array(shifts) for label, *shifts in self.period_levels}
+        latest = known[self.period_levels[-1][0]]
+        return np.array([known.get(period, latest) - latest for period in periods]).T
 
     @property
     def has_severity(self) -> bool:

@@ -62,8 +62,8 @@ def score(
 
 
 def _predict(model: StoredModel, encoded: Encoded, levels: Floats, table: pa.Table) -> pa.Table:
-    """Return the scores of some encoded rows. `levels` shifts the log claim rate of each period."""
-    folds, level = model.folds(table["key"].to_numpy()), levels[table["place"].to_numpy()]
+    """Return the scores of some encoded rows. `levels` are those of `StoredModel.levels`."""
+    folds, level = model.folds(table["key"].to_numpy()), levels[:, table["place"].to_numpy()]
     scores = dict(
         zip(CHANNELS, model.load().score(encoded.matrix(table), folds, level), strict=True)
     )

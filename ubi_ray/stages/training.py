@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -122,7 +123,29 @@ def train(
             "periods would be that far out. Scores follow the latest level: check that it will "
             "last, and that its claims are all in."
         )
+    if "severity" in metrics:
+        _describe_severity(log, model, metrics["severity"])
     return model, ModelFit(figures)
+
+
+def _describe_severity(log: RunLog, model: StoredModel, record: dict[str, Any]) -> None:
+    """Say how severity differs between periods, where that is enough to matter."""
+    labels = [label for label, *_ in model.period_levels]
+    if missing := ", ".join(labels[place] for place in record["periods_without_amounts"]):
+        log.notice(
+            f"Claimants in {missing} have little or nothing on record as their amounts, so "
+            "severity there follows the other periods."
+        )
+    if low := ", ".join(labels[place] for place in record["low_periods"]):
+        log.notice(
+            f"Claim amounts in {low} are below the trend of earlier periods. Scores follow them, "
+            "so if they are still to develop, severity is understated."
+        )
+    elif abs(excess := np.expm1(model.period_levels[-1][2])) > _DRIFT_WARNING:
+        log.assume(
+            f"Severity is at its level in {labels[-1]}, which is {abs(excess):.0%} "
+            f"{'above' if excess > 0 else 'below'} the history's average. No later trend is added."
+        )
 
 
 def _fit(

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ubi_ray.compute.arrays import Bools
+from ubi_ray.compute.arrays import Bools, Floats
 from ubi_ray.compute.sharded import add_up
 from ubi_ray.errors import InputError
 from ubi_ray.risk.event_counts import Moments, has_uneven_exposure
@@ -22,7 +22,7 @@ from ubi_ray.tables import cells, ids, limits, schema
 from ubi_ray.tables.claims import UNMATCHED
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.layout import KEPT_FOR_AUDIT
-from ubi_ray.tables.meaning import outcome_leakage, split_rows
+from ubi_ray.tables.meaning import outcome_leakage, soundness, split_rows
 from ubi_ray.tables.meaning.evidence import signs
 from ubi_ray.tables.policies import EXPOSURE, LONG_EXPOSURE, Policies, Rows
 from ubi_ray.tables.staging import KEY, ORDINAL, PIECE, numbers
@@ -47,6 +47,7 @@ class _BucketCheck(NamedTuple):
     levels: dict[str, _Levels]
     findings: Findings
     twins: Findings  # on identical rows, which are faults unless the table is in parts of periods
+    by_period: Floats  # (2, periods): the claimants and exposure of usable rows
     sample: pa.Table  # some drivers' numeric features and exposure
     uneven: bool  # whether any row covers more or less than one whole period
 
@@ -59,6 +60,14 @@ def read_policies(workspace: Workspace, log: RunLog, inputs: Inputs, priced: boo
         stand_ins = {"premium": stated.premium, "probability": None, "severity": stated.severity}
         needed = [role for role, one in stand_ins.items() if one is None and role in layout]
         checks = workspace.each_bucket(_check_bucket, policies, needed if priced else None)
+        if late := soundness.barely_reported_periods(*np.sum([x.by_period for x in checks], 0)):
+            policies = replace(policies, unreported=(*policies.unreported, *late))
+            checks = workspace.each_bucket(_check_bucket, policies, needed if priced else None)
+            findings.notices.add(
+                f"Under a third of the usual claims are on record in "
+                f"{', '.join(policies.labels[place] for place in late)}, so they are taken as not "
+                "known."
+            )
         tally, splits = add_up([x.tally for x in checks]), add_up([x.splits for x in checks])
         twins = [] if splits.twins_are_parts else [each.twins for each in checks]
         findings = Findings.merged([findings, *(each.findings for each in checks), *twins])
@@ -173,9 +182,14 @@ def _check_bucket(bucket: int, policies: Policies, needed: list[str] | None) -> 
         paid=int((claimed & (rows.amounts > 0)).sum()),
         long=int((rows.exposure > LONG_EXPOSURE).sum()),
     )
+    placed = usable & (rows.places >= 0)
+    by_period = [
+        np.bincount(rows.places[placed], each[placed], policies.periods)
+        for each in (rows.claimed, rows.exposure)
+    ]
     features = [name for name in table.column_names if name.startswith(schema.FEATURE)]
     levels = {name: _levels(table[name], usable, claimed) for name in features}
-    return _BucketCheck(tally, splits, levels, findings, twins, sample, uneven)
+    return _BucketCheck(tally, splits, levels, findings, twins, np.array(by_period), sample, uneven)
 
 
 def _sample(rows: Rows, table_rows: int) -> pa.Table:

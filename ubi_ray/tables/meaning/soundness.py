@@ -5,12 +5,16 @@ Each `check_` function returns a set of notices for the user, which is empty if 
 
 import numpy as np
 
+from ubi_ray.compute.arrays import Floats
 from ubi_ray.tables.meaning.evidence import Evidence, consecutive_rows, distinct
 from ubi_ray.tables.policies import Rows
 from ubi_ray.tables.schema import FEATURE
 
 _MIN_ROWS = 30  # the fewest rows, or claimants, on which a check is made
 _PLAUSIBLE = 0.05, 5.0  # the range of claims over earned premiums that gets no notice
+# A latest period with under this share of the earlier claim frequency has its claims still to come.
+# It is a judgement that no real fall is so deep, as `risk/trend.py` makes for amounts.
+_LEAST_REPORTED = 1 / 3
 
 
 def unreported_periods(rows: Rows) -> tuple[int, ...]:
@@ -27,6 +31,26 @@ def unreported_periods(rows: Rows) -> tuple[int, ...]:
     )
     expected = exposure * claimants.sum() / exposure.sum()
     return tuple(np.flatnonzero((expected >= _MIN_ROWS) & (claimants <= 0.05 * expected)).tolist())
+
+
+def barely_reported_periods(claimants: Floats, exposure: Floats) -> tuple[int, ...]:
+    """Return the places of the latest periods that have too few claims on record to learn from.
+
+    The arguments are the whole table's sums by period, over rows whose claims are known. Such a
+    period has under a third of the claimants that the earlier periods imply, and is short of them
+    by three standard errors.
+    """
+    places: list[int] = []
+    for place in np.flatnonzero(exposure)[::-1].tolist():
+        if claimants[:place].sum() < _MIN_ROWS:
+            break
+        expected = exposure[place] * claimants[:place].sum() / exposure[:place].sum()
+        # The square root of a Poisson count has a standard error of a half.
+        z_score = 2 * (np.sqrt(expected) - np.sqrt(claimants[place] + 1))
+        if claimants[place] >= _LEAST_REPORTED * expected or z_score < 3:
+            break
+        places.insert(0, place)
+    return tuple(places)
 
 
 def check_latest_features(evidence: Evidence, rows: Rows) -> set[str]:
