@@ -28,6 +28,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, ndtr, softmax
 
+from ubi_ray.causal.score_drift import estimate_score_drift
 from ubi_ray.compute.arrays import Floats
 from ubi_ray.compute.sharded import Sharded, add_up
 from ubi_ray.model.panel import Panel
@@ -38,11 +39,6 @@ from ubi_ray.risk.trend import CHANGE_SD, Levels
 # change either way, or by claims that are still to come. They are judgements. The second is twice
 # the third so that, given a fall, the two are equally likely.
 _PRIOR = np.array([0.7, 0.2, 0.1])
-# The fewest drivers in two periods running who can show the scores' drift between them.
-_LEAST_MATCHED = 30
-# A ridge penalty on the slope of log scores in discounts. It is a judgement, worth 400 drivers who
-# differ by 5 points, so that discounts which hardly vary are not extrapolated from.
-_RIDGE = 1.0
 _QUANTILES = (np.arange(200) + 0.5) / 200
 
 
@@ -127,7 +123,7 @@ def estimate_latest_level(panels: Sharded[Panel]) -> LatestLevel:
     found = LatestLevel(unknown=bool(known) and known[-1] < len(claimants) - 1)
     if len(known) < 2:
         return found
-    drifts = [_drift(each) for each in np.sum(panels.map(_score_sums), axis=0)]
+    drifts = estimate_score_drift(panels)
     channels = [Levels(f.values + d, f.variances) for f, d in zip(fits, drifts, strict=True)]
     first_low, last = trend.first_low_period(channels), known[-1]
     cost = add_up([_compare(*each, first_low, last) for each in zip(fits, drifts, strict=True)])
@@ -218,41 +214,3 @@ def _claim_sums(panel: Panel) -> Floats:
         relative = amounts[costed] / severity[costed]
         sums[2:, t] = trend.amount_sums(relative, np.zeros(len(relative), np.intp), 1)[:, 0]
     return sums
-
-
-def _score_sums(panel: Panel) -> Floats:
-    """Return the sums that `_drift` needs, as (channels, periods, 9).
-
-    The first two are the number of scores and their total. The rest are over the drivers who also
-    have a score in the period before: their number, their total scores then and now, and the sums
-    of u, u², g and u * g. Here g is the growth in their log score, and u the change in the discount
-    that acts on it.
-    """
-    sums = np.zeros((2, len(panel.present), 9))
-    for k, t in np.ndindex(*sums.shape[:2]):
-        scores = panel.scores[k, t]
-        sums[k, t, :2] = (scores > 0).sum(), scores[scores > 0].sum()
-        if t:
-            matched = (scores > 0) & (panel.scores[k, t - 1] > 0)
-            then, now = panel.scores[k, t - 1, matched], scores[matched]
-            u = panel.discounts[t - 1, matched] - (panel.discounts[t - 2, matched] if t > 1 else 0)
-            g = np.log(now / then)
-            sums[k, t, 2:] = len(u), then.sum(), now.sum(), u.sum(), u @ u, g.sum(), u @ g
-    return sums
-
-
-def _drift(sums: Floats) -> Floats:
-    """Return the log growth in one channel's scores since the first period, as (periods,).
-
-    It is a chain index over the same drivers, less what changes in their discounts explain. Where
-    too few are in both of two periods, the mean scores are compared.
-    """
-    steps, mean_before = np.zeros(len(sums)), None
-    for t, (count, total, matched, then, now, u, uu, g, ug) in enumerate(sums):
-        if matched >= _LEAST_MATCHED:
-            slope = min((ug - u * g / matched) / (uu - u**2 / matched + _RIDGE), 0.0)
-            steps[t] = np.log(now / then) - slope * u / matched
-        elif count and mean_before:
-            steps[t] = np.log(total / count / mean_before)
-        mean_before = total / count if count else mean_before
-    return steps.cumsum()
