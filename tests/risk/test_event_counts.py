@@ -94,12 +94,12 @@ def test_a_model_of_whole_periods_scores_and_explains_part_periods(run, whole_mo
 
 def test_the_parts_of_a_period_score_as_the_whole(run, whole_model):
     whole = unscored(book(300, periods=1)).assign(claim_count=0, claim_amount=0)
-    first = whole.assign(exposure=0.9, brakes=whole.brakes)
-    expected = run("score", whole, model=whole_model).table("scores")
-    # The last part has either its own count, or the period's count again.
-    for last in (whole.assign(exposure=0.1, brakes=0), whole.assign(exposure=0.1)):
-        table = pd.concat([first[:30], whole[30:], last[:30]])
-        scores = run("score", table, model=whole_model).table("scores")
-        assert scores.set_index("driver_id").probability.to_dict() == pytest.approx(
-            expected.set_index("driver_id").probability.to_dict()
-        )
+    split = whole[:60]
+    # The last part has its own count of none or, for five drivers, the period's count again.
+    last = split.assign(exposure=0.1, brakes=split.brakes * (split.index < 5))
+    table = pd.concat([split.assign(exposure=0.9), whole[60:], last])
+    expected, found = (run("score", each, model=whole_model) for each in (whole, table))
+    assert "taken as counts" in str(found.summary["assumptions"])
+    pd.testing.assert_frame_equal(
+        *(each.table("scores").set_index("driver_id").sort_index() for each in (found, expected))
+    )
