@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +13,7 @@ from ubi_ray.compute import progress
 from ubi_ray.errors import InputError
 from ubi_ray.options.groups import ColumnOptions, FeatureOptions, RiskOptions
 from ubi_ray.risk import fit
+from ubi_ray.risk.event_counts import Footing, Moments
 from ubi_ray.risk.trained import Design, Feature, names_harsh_events
 from ubi_ray.runs import model_folder
 from ubi_ray.runs.display import Note
@@ -76,13 +78,12 @@ def features_of(table: PolicyTable, harsh: Sequence[str]) -> tuple[Feature, ...]
     for name in harsh:
         if schema.key(name) not in numeric:
             raise InputError(f"--harsh {name}: is not a numeric feature of {table.name}.")
-    named = set(map(schema.key, harsh))
-    return tuple(
-        Feature(
-            name, labels, not labels and (schema.key(name) in named or names_harsh_events(name))
-        )
-        for name, labels in table.features.items()
-    )
+    named, features = set(map(schema.key, harsh)), []
+    for name, labels in table.features.items():
+        is_harsh = not labels and (schema.key(name) in named or names_harsh_events(name))
+        footing = Footing.of(Moments(*table.policies.moments[name])) if is_harsh else None
+        features.append(Feature(name, labels, is_harsh, footing))
+    return tuple(features)
 
 
 def train(
@@ -122,7 +123,29 @@ def train(
             "periods would be that far out. Scores follow the latest level: check that it will "
             "last, and that its claims are all in."
         )
+    if "severity" in metrics:
+        _describe_severity(log, model, metrics["severity"])
     return model, ModelFit(figures)
+
+
+def _describe_severity(log: RunLog, model: StoredModel, record: dict[str, Any]) -> None:
+    """Say how severity differs between periods, where that is enough to matter."""
+    labels = [label for label, *_ in model.period_levels]
+    if missing := ", ".join(labels[place] for place in record["periods_without_amounts"]):
+        log.notice(
+            f"Claimants in {missing} have little or nothing on record as their amounts, so "
+            "severity there follows the other periods."
+        )
+    if low := ", ".join(labels[place] for place in record["low_periods"]):
+        log.notice(
+            f"Claim amounts in {low} are below the trend of earlier periods. Scores follow them, "
+            "so if they are still to develop, severity is understated."
+        )
+    elif abs(excess := np.expm1(model.period_levels[-1][2])) > _DRIFT_WARNING:
+        log.assume(
+            f"Severity is at its level in {labels[-1]}, which is {abs(excess):.0%} "
+            f"{'above' if excess > 0 else 'below'} the history's average. No later trend is added."
+        )
 
 
 def _fit(

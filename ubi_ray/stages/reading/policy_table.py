@@ -8,9 +8,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ubi_ray.compute.arrays import Bools
+from ubi_ray.compute.arrays import Bools, Floats
 from ubi_ray.compute.sharded import add_up
 from ubi_ray.errors import InputError
+from ubi_ray.risk.event_counts import Moments, has_uneven_exposure
 from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.sections import AsRead, ReadingDetail
 from ubi_ray.runs.workspace import Workspace
@@ -21,11 +22,14 @@ from ubi_ray.tables import cells, ids, limits, schema
 from ubi_ray.tables.claims import UNMATCHED
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.layout import KEPT_FOR_AUDIT
-from ubi_ray.tables.meaning import outcome_leakage, split_rows
+from ubi_ray.tables.meaning import outcome_leakage, soundness, split_rows
 from ubi_ray.tables.meaning.evidence import signs
-from ubi_ray.tables.policies import LONG_EXPOSURE, Policies
+from ubi_ray.tables.policies import EXPOSURE, LONG_EXPOSURE, Policies, Rows
+from ubi_ray.tables.staging import KEY, ORDINAL, PIECE, numbers
 
 _LEAST_LABEL_ROWS, _MOST_LABELS = 10, 255
+# The most rows, and cells, of the sample that shows which features follow exposure.
+_SAMPLE_ROWS, _SAMPLE_CELLS = 50_000, 4_000_000
 
 
 class _Levels(NamedTuple):
@@ -43,6 +47,9 @@ class _BucketCheck(NamedTuple):
     levels: dict[str, _Levels]
     findings: Findings
     twins: Findings  # on identical rows, which are faults unless the table is in parts of periods
+    by_period: Floats  # (2, periods): the claimants and exposure of usable rows
+    sample: pa.Table  # some drivers' numeric features and exposure
+    uneven: bool  # whether any row covers more or less than one whole period
 
 
 def read_policies(workspace: Workspace, log: RunLog, inputs: Inputs, priced: bool) -> PolicyTable:
@@ -53,6 +60,14 @@ def read_policies(workspace: Workspace, log: RunLog, inputs: Inputs, priced: boo
         stand_ins = {"premium": stated.premium, "probability": None, "severity": stated.severity}
         needed = [role for role, one in stand_ins.items() if one is None and role in layout]
         checks = workspace.each_bucket(_check_bucket, policies, needed if priced else None)
+        if late := soundness.barely_reported_periods(*np.sum([x.by_period for x in checks], 0)):
+            policies = replace(policies, unreported=(*policies.unreported, *late))
+            checks = workspace.each_bucket(_check_bucket, policies, needed if priced else None)
+            findings.notices.add(
+                f"Under a third of the usual claims are on record in "
+                f"{', '.join(policies.labels[place] for place in late)}, so they are taken as not "
+                "known."
+            )
         tally, splits = add_up([x.tally for x in checks]), add_up([x.splits for x in checks])
         twins = [] if splits.twins_are_parts else [each.twins for each in checks]
         findings = Findings.merged([findings, *(each.findings for each in checks), *twins])
@@ -82,7 +97,12 @@ def read_policies(workspace: Workspace, log: RunLog, inputs: Inputs, priced: boo
         priced=tally.latest,
     )
     spelt = [layout.name_of(schema.FEATURE + name) for name in features]
-    policies = replace(policies, in_parts=splits.parts + splits.twins > 0)
+    policies = replace(
+        policies,
+        in_parts=splits.parts + splits.twins > 0,
+        moments=_moments([each.sample for each in checks]),
+        uneven=any(each.uneven for each in checks),
+    )
     own_scores = inputs.has_own_scores
     return PolicyTable(policies, tally, features, own_scores, AsRead(layout.roles, spelt, detail))
 
@@ -132,6 +152,7 @@ def _check_bucket(bucket: int, policies: Policies, needed: list[str] | None) -> 
     """Check and count one bucket's rows. The `needed` roles must be filled in the latest period."""
     findings, staged = Findings(), policies.staged
     rows, twins = policies.rows(bucket, features=True, findings=findings), Findings()
+    sample, uneven = _sample(rows, staged.rows_before[-1]), has_uneven_exposure(rows.exposure)
     wrong, alike, splits = split_rows.classify(rows)
     rule = "must appear once in each period, unless the rows' exposures are parts of it."
     rule += " Remove the repeats, or name the period with --column period=NAME."
@@ -161,9 +182,39 @@ def _check_bucket(bucket: int, policies: Policies, needed: list[str] | None) -> 
         paid=int((claimed & (rows.amounts > 0)).sum()),
         long=int((rows.exposure > LONG_EXPOSURE).sum()),
     )
+    placed = usable & (rows.places >= 0)
+    by_period = [
+        np.bincount(rows.places[placed], each[placed], policies.periods)
+        for each in (rows.claimed, rows.exposure)
+    ]
     features = [name for name in table.column_names if name.startswith(schema.FEATURE)]
     levels = {name: _levels(table[name], usable, claimed) for name in features}
-    return _BucketCheck(tally, splits, levels, findings, twins)
+    return _BucketCheck(tally, splits, levels, findings, twins, np.array(by_period), sample, uneven)
+
+
+def _sample(rows: Rows, table_rows: int) -> pa.Table:
+    """Return the numeric features and exposure of a bucket's part of a bounded sample of drivers.
+
+    `table_rows` is the number of rows in all buckets. Fleets are left out.
+    """
+    table = rows.table
+    names = [n for n in table.column_names if n.startswith(schema.FEATURE)]
+    names = [name for name in names if table[name].type != pa.string()]
+    share = min(_SAMPLE_ROWS, _SAMPLE_CELLS / max(len(names), 1)) / max(table_rows, 1)
+    drawn = ids.draws(table[KEY].to_numpy(), 0, "exposure") < share
+    kept = table.select([PIECE, ORDINAL, EXPOSURE, *names])
+    return kept.filter(pa.array(drawn & (rows.exposure <= LONG_EXPOSURE)))
+
+
+def _moments(samples: list[pa.Table]) -> dict[str, tuple[float, ...]]:
+    """Return each numeric feature's `Moments`, summed in the input's order whatever the buckets."""
+    table = pa.concat_tables(samples).sort_by([(PIECE, "ascending"), (ORDINAL, "ascending")])
+    exposure = numbers(table, EXPOSURE)
+    return {
+        name.removeprefix(schema.FEATURE): Moments.of(numbers(table, name), exposure)
+        for name in table.column_names
+        if name.startswith(schema.FEATURE)
+    }
 
 
 def _levels(column: pa.ChunkedArray, usable: Bools, claimed: Bools) -> _Levels:
