@@ -41,9 +41,7 @@ def main() -> None:
     parser.add_argument("--cases", type=Path, help="a folder of drivers tables and references.csv")
     parser.add_argument("--insurer", type=Path, help="a script that judges plans in our place")
     parser.add_argument("--peer", type=Path, help="an analyst's script, to time whole jobs against")
-    parser.add_argument(
-        "--conditions", type=Path, help="a script that has ordinary conditions"
-    )
+    parser.add_argument("--conditions", type=Path, help="a script that has ordinary conditions")
     given = parser.parse_args()
     if unknown := set(given.parts) - {*PARTS, "quick"}:
         parser.error(f"no such part: {', '.join(unknown)}")

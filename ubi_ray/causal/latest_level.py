@@ -31,7 +31,7 @@ from scipy.special import log_ndtr, ndtr, softmax
 from ubi_ray.causal.score_drift import estimate_score_drift
 from ubi_ray.compute.arrays import Floats
 from ubi_ray.compute.sharded import Sharded, add_up
-from ubi_ray.model.panel import Panel
+from ubi_ray.model.panel import Panel, Timing
 from ubi_ray.risk import trend
 from ubi_ray.risk.trend import CHANGE_SD, Levels
 
@@ -113,7 +113,7 @@ class _Comparison(NamedTuple):
     covariance: Floats
 
 
-def estimate_latest_level(panels: Sharded[Panel]) -> LatestLevel:
+def estimate_latest_level(panels: Sharded[Panel], timing: Timing = "next") -> LatestLevel:
     """Return the latest period's level. It takes two periods that have both claims and scores."""
     sums = np.sum(panels.map(_claim_sums), axis=0)
     claimants = np.where(sums[0] > 0, sums[0], np.nan)
@@ -123,7 +123,7 @@ def estimate_latest_level(panels: Sharded[Panel]) -> LatestLevel:
     found = LatestLevel(unknown=bool(known) and known[-1] < len(claimants) - 1)
     if len(known) < 2:
         return found
-    drifts = estimate_score_drift(panels)
+    drifts = estimate_score_drift(panels, timing)
     channels = [Levels(f.values + d, f.variances) for f, d in zip(fits, drifts, strict=True)]
     first_low, last = trend.first_low_period(channels), known[-1]
     cost = add_up([_compare(*each, first_low, last) for each in zip(fits, drifts, strict=True)])

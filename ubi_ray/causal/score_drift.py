@@ -9,14 +9,15 @@ Method: a chain index. Over the drivers who are scored in two periods running,
 
 The slope is from a ridge regression of their log growth on that change, and is at most 0.
 
-Assumptions: a discount acts on the next row, and drivers who stay drift as the rest would have.
+Assumptions: drivers who stay drift as the rest would have.
 """
 
 import numpy as np
 
 from ubi_ray.compute.arrays import Floats
 from ubi_ray.compute.sharded import Sharded
-from ubi_ray.model.panel import Panel
+from ubi_ray.model.dosing import Dosing
+from ubi_ray.model.panel import Panel, Timing
 
 # The fewest drivers in two periods running who can show the scores' drift between them.
 _LEAST_MATCHED = 30
@@ -25,12 +26,12 @@ _LEAST_MATCHED = 30
 _RIDGE = 1.0
 
 
-def estimate_score_drift(panels: Sharded[Panel]) -> Floats:
+def estimate_score_drift(panels: Sharded[Panel], timing: Timing) -> Floats:
     """Return the drift in log scored probability and in log scored severity, as (2, periods)."""
-    return np.array([_drift(each) for each in np.sum(panels.map(_score_sums), axis=0)])
+    return np.array([_drift(each) for each in np.sum(panels.map(_score_sums, timing), axis=0)])
 
 
-def _score_sums(panel: Panel) -> Floats:
+def _score_sums(panel: Panel, timing: Timing) -> Floats:
     """Return the sums that `_drift` needs, as (channels, periods, 9).
 
     The first two are the number of scores and their total. The rest are over the drivers who also
@@ -39,13 +40,14 @@ def _score_sums(panel: Panel) -> Floats:
     that acts on it.
     """
     sums = np.zeros((2, len(panel.present), 9))
+    changes = np.diff(Dosing(timing=timing).doses(panel.discounts), axis=0, prepend=0)
     for k, t in np.ndindex(*sums.shape[:2]):
         scores = panel.scores[k, t]
         sums[k, t, :2] = (scores > 0).sum(), scores[scores > 0].sum()
         if t:
             matched = (scores > 0) & (panel.scores[k, t - 1] > 0)
             then, now = panel.scores[k, t - 1, matched], scores[matched]
-            u = panel.discounts[t - 1, matched] - (panel.discounts[t - 2, matched] if t > 1 else 0)
+            u = changes[t - 1, matched]
             g = np.log(now / then)
             sums[k, t, 2:] = len(u), then.sum(), now.sum(), u.sum(), u @ u, g.sum(), u @ g
     return sums

@@ -54,6 +54,7 @@ class Uncertainty:
         habituations: For some quantiles of habituation: the quantile, the habituation there, and
             the change in persistence that goes with it.
         stand_in: If the plan counts on no response, the one of which `responses` are multiples.
+        latest_levels: Equally likely values of the latest period's true claims over the planned.
     """
 
     responses: list[float]
@@ -66,6 +67,7 @@ class Uncertainty:
     keenest: list[float] = field(default_factory=list)
     habituations: list[list[float]] = field(default_factory=list)
     stand_in: float = 0.0
+    latest_levels: list[float] = field(default_factory=lambda: [1.0])
 
 
 class Sensitivity(NamedTuple):
@@ -178,6 +180,9 @@ def saving_interval(
     dearer = np.interp(scale, _SCALES, sums.by_level - sums.by_scale)
     with_none = sums.by_level[0] - sums.by_scale[0]
     savings += level / _STEP * (with_none + left * (dearer - with_none))
+    # All of the saving but rewards and premiums is in proportion to the level of claims.
+    in_claims = savings - sums.by_scale[0] + with_none / _STEP
+    savings += (rng.choice(uncertainty.latest_levels, _DRAWS) - 1) * in_claims
     if len(sums.by_lapse_response):
         savings += _interpolate_steps(sums.by_lapse_response - planned, normal[4] / 2)
     counted_on = sums.by_scale[0] if uncertainty.stand_in else planned

@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ubi_ray.causal.estimates import Beliefs, CausalEstimates, check_trials, estimate_effects
+from ubi_ray.causal.latest_level import LatestLevel, estimate_latest_level
 from ubi_ray.causal.overlap import Coverage
 from ubi_ray.causal.pass_through import PassThroughPrior
 from ubi_ray.compute.sharded import Sharded
@@ -14,6 +17,7 @@ from ubi_ray.model.panel import Panel, Timing
 from ubi_ray.options.groups import LapseOptions, ResponseOptions
 from ubi_ray.pricing.saving_interval import Uncertainty
 from ubi_ray.response.fit import ResponseFit, assume_response, can_be_fitted, fit_response
+from ubi_ray.response.history import Estimates
 
 _SECONDS_A_DRIVER = 2.0  # This is SCIP's time limit, unless the user gives one.
 # Fewer discounts than this never overrule a response that the user stated. It is a judgement of the
@@ -26,24 +30,34 @@ class Behaviour:
     """How drivers are taken to respond to discounts, and to leave.
 
     Attributes:
+        level: What the latest period's claims, which may not all be in, say of their level.
         single_arm_trials: The period and code of each trial that gave everyone the same discount.
     """
 
     response: ResponseFit
     lapses: LapseBasis
+    level: LatestLevel
     single_arm_trials: list[tuple[int, int]]
+
+    def estimates(self, panel: Panel, advance: bool = False) -> Estimates:
+        """Return `ResponseFit.estimates`, with risks at the level of claims that is planned on."""
+        found, factors = self.response.estimates(panel, advance), np.array([self.level.planned]).T
+        return found._replace(state=factors * found.state, baseline=factors * found.baseline)
 
     @property
     def uncertainty(self) -> Uncertainty | None:
-        """The response's uncertainty, with what lapses add to it.
+        """The response's uncertainty, with what lapses and the level of claims add to it.
 
         A plan counts a discount's claims only for drivers who are there in the next period. Where
         it acts in its own period, those who then leave have had fewer claims too.
         """
         found, lapses, dosing = self.response.uncertainty, self.lapses, self.response.dosing
-        if found and lapses.model and lapses.effect:
+        if found is None:
+            return None
+        found = replace(found, latest_levels=self.level.levels)
+        if lapses.model and lapses.effect:
             found = replace(found, lapse_response_error=lapses.effect.std_error)
-        if found and dosing.timing == "same" and 0 < (rate := lapses.mean_rate) < 1:
+        if dosing.timing == "same" and 0 < (rate := lapses.mean_rate) < 1:
             leavers = 1 + dosing.share_at_once * rate / (1 - rate)
             found = replace(found, responses=[leavers * each for each in found.responses])
         return found
@@ -62,7 +76,8 @@ def learn(
     is neither. `time_limit` is SCIP's, in seconds for each driver.
     """
     lapse_rate, coverage = measure_lapse_rate(panels), Coverage.by_telematics(panels)
-    monitored = panels.map_and_keep(coverage.ever_monitored)
+    level = estimate_latest_level(panels, timing)
+    monitored = panels.map_and_keep(_to_learn_from, coverage, level)
     timed = monitored.map_and_keep(Panel.timed, timing)
     trials, causal, lapse_effect, fit = LabelledTrials.of(timed), CausalEstimates(), None, None
     if has_discounts := can_be_fitted(monitored, timing):
@@ -77,7 +92,12 @@ def learn(
     if (fit := fit or assume_response(response, causal, timing, coverage)) is None:
         return None
     basis = choose_lapse_basis(panels, lapse_rate, lapse_effect, lapses)
-    return Behaviour(fit, basis, trials.single_arm_trials())
+    return Behaviour(fit, basis, level, trials.single_arm_trials())
+
+
+def _to_learn_from(panel: Panel, coverage: Coverage, level: LatestLevel) -> Panel:
+    """Return the panel of the drivers who ever had telematics, with any low claims restated."""
+    return level.restated(coverage.ever_monitored(panel))
 
 
 def _effects(

@@ -75,6 +75,9 @@ def build_histories(
         features = [each for each in features if each.harsh]
     # Sex may be let into the risk models, but never into who responds or who leaves.
     features = [each for each in features if not hints.holds_sex(each.name, each.labels or ())]
+    if policies.uneven:
+        for text in model_folder.footing_assumptions(features):
+            log.assume(text)
     sources = _Sources(policies, scores, features, earlier, options.seed)
     with log.step("arrange", "Arranging each driver's history", quietly=True):
         shards = workspace.pool.shard_ids.map_and_keep(_shard, workspace.buckets, sources)

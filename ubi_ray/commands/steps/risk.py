@@ -46,6 +46,7 @@ def train(run: Run, table: PolicyTable, recipe: Recipe, folder: Location) -> Sco
 
 def load(run: Run, table: PolicyTable, model: StoredModel, folder: Location) -> Scorer:
     """Copy a given model into `folder`, where every worker can read it, and encode the policies."""
+    model = model.for_table(table.policies.moments)
     encoded = encode(run.workspace, run.log, table, model.design.features, model.by_id, None)
     return Scorer(model.copy_to(folder), encoded)
 

@@ -110,6 +110,7 @@ def estimate(
         for note in (notes := lapse_notices.unused_periods(behaviour.lapses, histories.labels)):
             log.notice(note)
         cautions = lapse_notices.cautions(behaviour.lapses, options.lapses.retention)
+        cautions += behaviour.level.cautions(histories.labels, behaviour.uncertainty is not None)
         for text in lapse_notices.assumptions(behaviour.lapses):
             log.assume(text)
         writing = _Writing(behaviour, after_latest, with_discounts, premium, folder)
@@ -169,7 +170,8 @@ def _write_drivers(shard: ShardHistory, writing: _Writing) -> _DriverSums:
     for bucket, latest in shard.latest.items():
         panel = shard.panel.take(shard.priced[bucket])
         # The latest discounts have yet to act, unless they acted in their own period.
-        found = fit.estimates(panel, writing.after_latest and fit.dosing.timing == "next")
+        advance = writing.after_latest and fit.dosing.timing == "next"
+        found = writing.behaviour.estimates(panel, advance)
         columns = id_columns(latest) | {"premium": numbers(latest, "premium", writing.premium)}
         for name, channel in zip(CHANNELS, found.channels(), strict=True):
             columns |= zip(channel_columns(name), map(np.ascontiguousarray, channel), strict=True)
