@@ -189,3 +189,10 @@ def test_three_periods_of_a_programme_keep_one_calendar(run, at_once, recorded, 
         world.live(waiting.pop(0))
     assert runs[-1].evidence == "scores"
     assert runs[-1].summary["response"]["probability"]["mean"] == pytest.approx(1.15, abs=0.3)
+
+
+def test_discounts_are_not_taken_to_keep_drivers_whom_no_trial_covered(run):
+    world = World.piloted(Kind(lapse=0.25, lapse_response=3.0, enrolled=0.5), 12_000)
+    options = {"retention": True, "expense_ratio": 0.25, "harsh": HARSH}
+    drivers = run("estimate", world.table(scores=True), **options).table("drivers")
+    assert list(drivers.lapse_response > 0) == list(world.drivers.enrolled)

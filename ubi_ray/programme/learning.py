@@ -8,6 +8,7 @@ from ubi_ray.causal.estimates import Beliefs, CausalEstimates, check_trials, est
 from ubi_ray.causal.latest_level import LatestLevel, estimate_latest_level
 from ubi_ray.causal.overlap import Coverage
 from ubi_ray.causal.pass_through import PassThroughPrior
+from ubi_ray.compute.arrays import Floats
 from ubi_ray.compute.sharded import Sharded
 from ubi_ray.experiment.propensity import LabelledTrials
 from ubi_ray.lapse.basis import LapseBasis, choose_lapse_basis
@@ -43,6 +44,13 @@ class Behaviour:
         """Return `ResponseFit.estimates`, with risks at the level of claims that is planned on."""
         found, factors = self.response.estimates(panel, advance), np.array([self.level.planned]).T
         return found._replace(state=factors * found.state, baseline=factors * found.baseline)
+
+    def lapse_columns(self, panel: Panel) -> dict[str, Floats]:
+        """Return a drivers table's columns on lapses. Only covered drivers have a response."""
+        columns = self.lapses.columns(panel)
+        if "lapse_response" in columns:
+            columns["lapse_response"] *= self.response.coverage.covers(panel)
+        return columns
 
     @property
     def uncertainty(self) -> Uncertainty | None:
@@ -84,7 +92,7 @@ def learn(
         causal, lapse_effect = _effects(timed, trials, lapse_rate, response)
     timed.drop()
     if has_discounts and not _assumption_stands(response, causal):
-        if causal.randomised and causal.evidence != "none":
+        if causal.randomised and (causal.evidence != "none" or lapses.retention):
             coverage = coverage.within_trials(monitored, trials, timing)
         seconds = time_limit or _SECONDS_A_DRIVER
         fit = fit_response(monitored, causal, timing, coverage, response.estimator, seconds)

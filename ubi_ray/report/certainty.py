@@ -46,7 +46,7 @@ def first_offers(summary: Summary) -> str | None:
     if not (summary.first_saving and summary.planned):
         return None
     if not any(summary.planned.spend):
-        return "The plan pays nothing, and so saves nothing."
+        return "The plan pays nothing, so it saves nothing, whatever discounts would do."
     saving, ends = summary.first_saving.first_saving, summary.first_saving.first_saving_range
     when = "as they first act" if summary.timing == "same" else "in the period after them"
     sure = f"with a 95% range of {span_of(ends)}" if ends else "if the response is as assumed"
@@ -61,7 +61,9 @@ def over_time(summary: Summary) -> str | None:
     """Return the sentences on when discounts act and how the response wears, if the run says."""
     if not (found := summary.over_time):
         return None
-    said = f"Discounts act in {ACTS_IN[found.timing]}."
+    said = f"Discounts are taken to act in {ACTS_IN[found.timing]}."
+    if found.timing_shown:
+        said = f"The trials show that discounts act in {ACTS_IN[found.timing]}."
     if found.share_at_once < _MOSTLY_AT_ONCE:
         said = (
             f"About {percent(found.share_at_once, 0)} of a discount's effect comes in its own "

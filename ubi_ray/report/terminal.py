@@ -111,7 +111,7 @@ def _plan(summary: Summary, planned: Planned) -> list[str]:
     return [
         *map(wrapped, filter(None, [certainty.first_offers(summary)])),
         f"{title}\n{table(rows)}",
-        "\n".join([sure, *_basis(summary)]),
+        "\n".join([*([sure] if any(planned.spend) else []), *_basis(summary)]),
         "\n".join(map(wrapped, notes)),
     ]
 

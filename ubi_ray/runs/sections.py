@@ -110,6 +110,7 @@ class OverTime:
     timing: Literal["same", "next"]
     habituation: Interval | None  # as trials measured it, or none if they could not
     share_at_once: float = 1.0  # of a discount's effect; the rest comes a period later
+    timing_shown: bool = False  # whether trials show that timing
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from ubi_ray.lapse.rate import measure_lapse_rate
 from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.sections import EffectRow, Evaluated, OverTime, SizeRows, plain
 from ubi_ray.stages import messages
-from ubi_ray.stages.records import Histories, PolicyTable, over_time
+from ubi_ray.stages.records import Histories, PolicyTable
 from ubi_ray.tables import outputs
 from ubi_ray.tables.storage import Location
 
@@ -79,7 +79,7 @@ def evaluate(
         verdict.less_than_predicted,
         found.not_random,
     )
-    return evaluated, over_time(histories.timing, found.time_course)
+    return evaluated, histories.over_time(found.time_course)
 
 
 def _nothing_to_compare(table: PolicyTable, histories: Histories) -> InputError:

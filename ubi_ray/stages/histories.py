@@ -86,7 +86,8 @@ def build_histories(
     places = range(policies.periods)[-_WINDOW:]
     labels = [calendar.label(place) if calendar else "" for place in places]
     last_run = max(earlier, key=lambda run: run.place, default=None)
-    return Histories(shards, panels, labels, _settle_timing(log, stated, shown, last_run), last_run)
+    timing = _settle_timing(log, stated, shown, last_run)
+    return Histories(shards, panels, labels, timing, timing == shown, last_run)
 
 
 def _settle_timing(

@@ -143,7 +143,13 @@ class Histories:
     panels: Sharded[Panel]
     labels: list[int | str]  # of the panels' periods
     timing: Timing  # as the user stated it, or else as trials or earlier runs have it
+    timing_shown: bool  # whether trials show that timing
     last_run: EarlierRun | None  # of those named in `--after`
+
+    def over_time(self, course: TimeCourse) -> OverTime:
+        """Return the summary's section on the timing, with the habituation that was measured."""
+        measured = Interval(*course.measured) if course.measured else None
+        return OverTime(self.timing, measured, course.share_at_once, self.timing_shown)
 
 
 @dataclass(frozen=True)
@@ -160,9 +166,3 @@ def carried_by(layout: Layout) -> CarriedColumns:
     return CarriedColumns(
         layout.names_under(AUDIT), tuple(map(part_name, layout.names_under(PART)))
     )
-
-
-def over_time(timing: Timing, course: TimeCourse) -> OverTime:
-    """Return the summary's section on when discounts act, and on the measured habituation."""
-    measured = Interval(*course.measured) if course.measured else None
-    return OverTime(timing, measured, course.share_at_once)

@@ -33,7 +33,6 @@ from ubi_ray.stages.records import (
     PolicyTable,
     ShardHistory,
     carried_by,
-    over_time,
 )
 from ubi_ray.tables import outputs
 from ubi_ray.tables.schema import key
@@ -129,7 +128,7 @@ def estimate(
     estimated = Estimated(tally.latest, response, *periods)
     findings.state_time_course(log, behaviour, options.response.habituation)
     basis = findings.describe_evidence(log, fit, cautions, options.rules.max_discount)
-    timed = over_time(histories.timing, fit.causal.time_course)
+    timed = histories.over_time(fit.causal.time_course)
     uncertainty = asdict(behaviour.uncertainty) if behaviour.uncertainty else None
     provenance = Provenance(
         sums.fingerprint, estimated, basis, log.assumptions, uncertainty, calendar, notes, timed
@@ -181,7 +180,7 @@ def _write_drivers(shard: ShardHistory, writing: _Writing) -> _DriverSums:
             columns["saturation"] = np.full(len(latest), fit.saturation)
         if fit.habituation:
             columns["habituation"] = np.full(len(latest), fit.habituation)
-        columns |= writing.behaviour.lapses.columns(panel)
+        columns |= writing.behaviour.lapse_columns(panel)
         if writing.with_discounts:
             paid = panel.discounts if writing.after_latest else panel.discounts[:-1]
             columns["current_discount"] = paid[-1:].sum(axis=0)
