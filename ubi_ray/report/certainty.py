@@ -41,6 +41,13 @@ def saving_range(summary: Summary) -> str | None:
     return span_of(summary.saving_interval.saving_range if summary.saving_interval else None)
 
 
+def when_they_act(summary: Summary) -> str:
+    """Return the words for the time over which a period's discounts are counted as acting."""
+    if summary.over_time and summary.over_time.share_at_once < _MOSTLY_AT_ONCE:
+        return "over their own period and the next"
+    return f"in {ACTS_IN[summary.timing]}"
+
+
 def first_offers(summary: Summary) -> str | None:
     """Return the sentences on what the first offers save, or None for a run that did not say."""
     if not (summary.first_saving and summary.planned):
@@ -48,11 +55,10 @@ def first_offers(summary: Summary) -> str | None:
     if not any(summary.planned.spend):
         return "The plan pays nothing, so it saves nothing, whatever discounts would do."
     saving, ends = summary.first_saving.first_saving, summary.first_saving.first_saving_range
-    when = "as they first act" if summary.timing == "same" else "in the period after them"
     sure = f"with a 95% range of {span_of(ends)}" if ends else "if the response is as assumed"
     return (
         f"The first offers cost {money(summary.planned.spend[0])}. Net of that, they should save "
-        f"about {rough(saving, ends)} {when}, {sure}. All beyond that is a projection, of their "
+        f"about {rough(saving, ends)} {when_they_act(summary)}, {sure}. All beyond that is a projection, of their "
         "lingering effect and of later offers."
     )
 
