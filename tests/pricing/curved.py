@@ -1,4 +1,4 @@
-"""Books with saturation and lapses, and a way to solve them in this process."""
+"""Books with saturation, habituation and lapses, and a way to solve them in this process."""
 
 import numpy as np
 
@@ -14,6 +14,8 @@ KINDS = {
     "lapse": ["lapse"],
     "retention": ["lapse", "lapse_response"],
     "all": ["saturation", "lapse", "lapse_response"],
+    "habituation": ["habituation"],
+    "all, habituating": ["saturation", "habituation", "lapse", "lapse_response"],
 }
 
 
@@ -32,6 +34,7 @@ def wild(count, kind, seed):
     }
     table = table.assign(max_discount=rng.choice([0.037, 0.125, 1, 1], count))
     table = table.assign(min_discount=rng.choice([0, 0, 0, 0.013], count))
+    drawn["habituation"] = rng.choice([0, 0.05, 0.3, 0.6, 0.9, 1], count)
     return table.assign(**{name: drawn[name] for name in KINDS[kind]})
 
 
@@ -41,6 +44,7 @@ def insured(count, kind, seed=0):
     pull = rng.uniform(0.7, 1.3, count) * (4 if "saturation" in KINDS[kind] else 1)
     table = table.assign(probability_response=pull, severity_response=0.35 * pull)
     drawn = {"saturation": 20.0, "lapse": rng.uniform(0.1, 0.4, count), "lapse_response": 2.5}
+    drawn["habituation"] = rng.uniform(-0.1, 0.7, count).clip(0)
     return table.assign(**{name: drawn[name] for name in KINDS[kind]})
 
 
@@ -52,7 +56,7 @@ def assembled(table, horizon, interest=0.0, tiers=(), cap=0.2):
         oracle.optional(table, "min_discount"),
         np.minimum(cap, np.asarray(table.get("max_discount", 1.0))),
         terms,
-        **{name: oracle.optional(table, name) for name in KINDS["all"]},
+        **{name: oracle.optional(table, name) for name in KINDS["all, habituating"]},
     )
     drivers[problem.SEGMENT] = table.get("segment", "") == "north"
     return drivers, terms._replace(curved=problem.is_curved(drivers))

@@ -44,6 +44,11 @@ def periods_paid(discounts: Floats) -> Ints:
     return paid.cumsum(axis=0) - paid
 
 
+def response_kept(discounts: Floats, habituation: Floats | float) -> Floats:
+    """Return the share of the response that outlasts each discount. It is 1 after no discount."""
+    return 1.0 - habituation * (discounts > 0)
+
+
 def response_left(discounts: Floats, habituation: Floats | float) -> Floats:
     """Return the share of the response that habituation has left at the start of each period.
 
@@ -53,7 +58,7 @@ def response_left(discounts: Floats, habituation: Floats | float) -> Floats:
         return np.broadcast_to(1.0, discounts.shape)
     left = np.ones(discounts.shape)
     for period in range(1, len(discounts)):
-        left[period] = left[period - 1] * (1.0 - habituation * (discounts[period - 1] > 0))
+        left[period] = left[period - 1] * response_kept(discounts[period - 1], habituation)
     return left
 
 

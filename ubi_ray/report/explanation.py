@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.model.dynamics import CHANNELS, standing_cut
+from ubi_ray.model.dynamics import CHANNELS, dose, response_left, standing_cut
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.constraints import OPTIONAL_PARAMETERS
 from ubi_ray.pricing.portfolio import reasons
@@ -75,20 +75,29 @@ def _response(row: dict[str, Any], basis: Basis | None) -> str:
         sd = row.get(f"{name}_response_sd") or 0
         margin = f" ± {sd:.2f}" if sd > 0 else ""
         figures.append(f"{row[f'{name}_response']:.2f}{margin} for {name}")
-    fields = (
+    response, persistence = (
         [row[f"{name}_{field}"] for name in CHANNELS] for field in ("response", "persistence")
     )
-    saturation, _, lapse, kept = (
+    saturation, habituation, lapse, kept = (
         np.nan_to_num(row.get(name) or 0.0) for name in OPTIONAL_PARAMETERS
     )
-    cut = standing_cut(*fields, saturation=saturation)
+    cut = standing_cut(response, persistence, saturation=saturation)
+    effect = f"a standing 10% discount cuts their expected claims by {cut:.0%}"
+    if habituation:  # then no discount does anything in the long run
+        cut = 1 - np.prod((1 - np.multiply(response, dose(np.array(0.1), saturation))).clip(0))
+        effect = f"a first 10% discount cuts their next expected claims by {cut:.0%}"
     said = [
-        f"Response: {' and '.join(figures)}, so a standing 10% discount cuts their expected "
-        f"claims by {cut:.0%}.",
+        f"Response: {' and '.join(figures)}, so {effect}.",
         _SOURCES.get(row.get("response_source") or "", "It is as given in the drivers table."),
     ]
     if saturation:
         said.append(f"It saturates at {saturation:.3g}, so small discounts do most for their size.")
+    if habituation:
+        said.append(
+            f"Each period in which they are paid, however little, takes {percent(habituation)} of "
+            "the response that is left. So in an unpaid period that would wear a later discount, "
+            "the table gives the return on the best whole discount, net of that wear."
+        )
     if basis and basis.evidence != "assumed":
         said.append(evidence(basis))
     if lapse:
@@ -104,8 +113,10 @@ def _path(stored: StoredRun, driver: Floats, plan: Floats) -> str:
     terms, segment = stored.constraints.terms, int(driver[problem.SEGMENT, 0])
     prices = problem.segment_prices(stored.shadow_prices)[segment]
     idle, under = (problem.ledger(driver, each, terms) for each in (0 * plan, plan))
+    left = response_left(plan, driver[problem.HABITUATION])
     columns = {
         "Reward": under.rewards[:, 0],
+        **({"Response left": left[:, 0]} if problem.habituates(driver) else {}),
         "Claims without": idle.claims[:, 0],
         "Claims with": under.claims[:, 0],
         **({"In force": under.in_force[:, 0]} if driver[problem.LAPSE].any() else {}),

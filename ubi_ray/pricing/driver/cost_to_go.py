@@ -142,6 +142,17 @@ def store_four(array: Buffer, t: int, k: int, values: CostToGo) -> None:
 
 
 @inlined
+def select_four(left: Lanes, right: Lanes, then: CostToGo, otherwise: CostToGo) -> CostToGo:
+    """Return `then` in the lanes where `left < right`, and `otherwise` in the rest."""
+    return (
+        if_less(left, right, then[0], otherwise[0]),
+        if_less(left, right, then[1], otherwise[1]),
+        if_less(left, right, then[2], otherwise[2]),
+        if_less(left, right, then[3], otherwise[3]),
+    )
+
+
+@inlined
 def advance(driver: DriverLanes, p: Lanes, y: Lanes, c: Lanes) -> tuple[Lanes, Lanes]:
     """Return the state that follows (p, y) after a dose c."""
     return (
@@ -165,17 +176,23 @@ def _next_interval(
 
 
 @inlined
+def next_box(driver: DriverLanes, box: Box, low: Lanes, high: Lanes) -> Box:
+    """Return a box that holds the next state, from any in `box` and any dose in the range."""
+    p0, p1 = _next_interval(box[0], box[1], driver.base_p, driver.beta_p, driver.theta_p, low, high)
+    y0, y1 = _next_interval(box[2], box[3], driver.base_y, driver.beta_y, driver.theta_y, low, high)
+    return p0, p1, y0, y1
+
+
+@inlined
 def find_boxes(driver: DriverLanes, stages: Buffer, boxes: Buffer) -> None:
     """Fill `boxes[t, 0]` with the box of states reachable at the start of each period t.
 
     A box is (lowest p, highest p, lowest y, highest y).
     """
-    p0, p1, y0, y1 = driver.p, driver.p, driver.y, driver.y
+    box = driver.p, driver.p, driver.y, driver.y
     for t in range(len(stages)):
-        store_four(boxes, t, 0, (p0, p1, y0, y1))
-        floor, cap = load(stages, (t, LOW, 0)), load(stages, (t, HIGH, 0))
-        p0, p1 = _next_interval(p0, p1, driver.base_p, driver.beta_p, driver.theta_p, floor, cap)
-        y0, y1 = _next_interval(y0, y1, driver.base_y, driver.beta_y, driver.theta_y, floor, cap)
+        store_four(boxes, t, 0, box)
+        box = next_box(driver, box, load(stages, (t, LOW, 0)), load(stages, (t, HIGH, 0)))
 
 
 @inlined

@@ -49,12 +49,18 @@ class Successor(NamedTuple):
 
 
 @inlined
-def grid_axes(boxes: Buffer, t: int, cells: int) -> tuple[Axis, Axis]:
-    """Return the p and y axes that divide period t's box into `cells` cells a side."""
-    p0, p1, y0, y1 = load_four(boxes, t, 0)
+def box_axes(box: Box, cells: int) -> tuple[Axis, Axis]:
+    """Return the p and y axes that divide a box into `cells` cells a side."""
+    p0, p1, y0, y1 = box
     p0, y0 = root(greater(p0, 0.0)), root(greater(y0, 0.0))
     p1, y1 = root(greater(p1, 1e-100)), root(greater(y1, 1e-100))
     return (p0, (p1 - p0) / cells), (y0, (y1 - y0) / cells)
+
+
+@inlined
+def grid_axes(boxes: Buffer, t: int, cells: int) -> tuple[Axis, Axis]:
+    """Return the `box_axes` of period t's box."""
+    return box_axes(load_four(boxes, t, 0), cells)
 
 
 @inlined

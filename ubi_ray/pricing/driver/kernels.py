@@ -7,17 +7,28 @@ for the kind that it uses.
 
 import numpy as np
 
-from ubi_ray.compute.arrays import Floats, Ints
+from ubi_ray.compute.arrays import Bools, Floats, Ints
 from ubi_ray.compute.lanes import WIDTH
 from ubi_ray.model.dynamics import dose, renewal_line
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.driver.bound import corner_bounds, grid_bounds
-from ubi_ray.pricing.driver.margins import STEP_PRICE, margins
+from ubi_ray.pricing.driver.margins import margins
 from ubi_ray.pricing.driver.menu_bound import menu_bounds
 from ubi_ray.pricing.driver.menu_planner import best_on_menu
 from ubi_ray.pricing.driver.planner import best_plans, break_even_prices, plan_savings
 from ubi_ray.pricing.driver.standing import best_standing
-from ubi_ray.pricing.problem import PREMIUM, SATURATION, Terms
+from ubi_ray.pricing.driver.trellis_bound import trellis_bounds
+from ubi_ray.pricing.driver.trellis_planner import best_on_trellis
+from ubi_ray.pricing.problem import (
+    FIRST_FLOOR,
+    FLOOR,
+    HABITUATION,
+    LAPSE_RESPONSE,
+    PREMIUM,
+    SATURATION,
+    SEGMENT,
+    Terms,
+)
 
 _ELIMINATION_PASSES = 16  # the most passes of action elimination before a bound on a menu
 
@@ -34,9 +45,9 @@ def best(
     if terms.standing:
         return _standing(drivers, blocks, terms, prices, 1)[:2]
     if terms.curved:
-        return best_on_menu(
-            drivers, blocks, weights, terms.menu, terms.expense_ratio, prices, anchors
-        )
+        habituating = drivers[HABITUATION].reshape(-1, WIDTH)[blocks].any()
+        planner = best_on_trellis if habituating else best_on_menu
+        return planner(drivers, blocks, weights, terms.menu, terms.expense_ratio, prices, anchors)
     return best_plans(drivers, blocks, weights, terms.tiers, prices, anchors)
 
 
@@ -51,12 +62,66 @@ def bounds(
     if terms.standing:
         return _standing(drivers, np.arange(drivers.shape[1] // WIDTH), terms, prices, cells)[2]
     if terms.curved:
-        passes = 0 if quick else _ELIMINATION_PASSES
-        arguments = terms.weights, terms.menu, terms.expense_ratio
-        return menu_bounds(drivers, *arguments, prices, passes, cells)
+        return _curved_bounds(drivers, terms, prices, 0 if quick else _ELIMINATION_PASSES, cells)
     if cells == 1:
         return corner_bounds(drivers, terms.weights, terms.tiers, prices)
     return grid_bounds(drivers, terms.weights, terms.tiers, prices, cells)
+
+
+def _curved_bounds(
+    drivers: Floats, terms: Terms, prices: Floats, passes: int, cells: int
+) -> Floats:
+    """Return the bounds on a menu, after at most `passes` passes of action elimination.
+
+    Each driver's own habituation chooses their kernel. Their bound is then the same whoever shares
+    their shard, as `verify` needs it to be.
+    """
+    arguments = terms.weights, terms.menu, terms.expense_ratio, prices
+    if not (habituating := drivers[HABITUATION] > 0).any():
+        return menu_bounds(drivers, *arguments, passes, cells)
+    found, unpaid = _costs_if_best_unpaid(drivers, terms, prices)
+    if len(columns := _whole_blocks(~habituating & ~unpaid)):
+        found[columns] = menu_bounds(drivers.take(columns, axis=1), *arguments, passes, cells)
+    if len(columns := _whole_blocks(habituating & ~unpaid)):
+        some = drivers.take(columns, axis=1)
+        ceilings = (
+            _ceilings(some, terms, prices, cells) if passes else np.full(len(columns), np.inf)
+        )
+        found[columns] = trellis_bounds(some, *arguments, ceilings, passes, cells)
+    return found
+
+
+def _whole_blocks(chosen: Bools) -> Ints:
+    """Return the columns of the chosen drivers, with the last repeated to fill its block."""
+    columns = np.flatnonzero(chosen)
+    return np.append(columns, columns[-1:].repeat(-len(columns) % WIDTH))
+
+
+def _faced(drivers: Floats, prices: Floats) -> Floats:
+    """Return each driver's shadow prices, in a shape that broadcasts to (periods, drivers)."""
+    return prices[drivers[SEGMENT].astype(np.intp)].T if len(prices) > 1 else prices.T
+
+
+def _costs_if_best_unpaid(drivers: Floats, terms: Terms, prices: Floats) -> tuple[Floats, Bools]:
+    """Return costs with no discounts, and the mask of drivers whose least Lagrangian cost that is.
+
+    Take a driver with no floor and no lapse response. What a plan's last discount saves rises with
+    the state and with the dose, and earlier discounts only lower both. So if no discount pays when
+    it is the only one, every plan gains by dropping its last, and the best plan has none.
+    """
+    nothing = np.zeros((terms.horizon, drivers.shape[1]))
+    found = margins(drivers, nothing, terms)
+    simple = (drivers[FLOOR] == 0) & (drivers[FIRST_FLOOR] == 0) & (drivers[LAPSE_RESPONSE] == 0)
+    none_pays = (found.step_price <= _faced(drivers, prices)).all(axis=0)
+    return problem.retention(drivers).renewal(nothing[0]) * found.level[0], simple & none_pays
+
+
+def _ceilings(drivers: Floats, terms: Terms, prices: Floats, cells: int) -> Floats:
+    """Return the Lagrangian cost of a good plan for each driver, sought harder for more `cells`."""
+    anchors = min(2 * cells, 8)
+    plans, costs = best(drivers, np.arange(drivers.shape[1] // WIDTH), terms, prices, anchors)
+    shares = problem.expected_discounts(problem.retention(drivers), plans)
+    return costs + (_faced(drivers, prices) * shares).sum(axis=0) * drivers[PREMIUM]
 
 
 def _standing(
@@ -81,8 +146,7 @@ def step_prices(drivers: Floats, plans: Floats, terms: Terms) -> tuple[Floats, F
     """
     if not terms.curved:
         return break_even_prices(drivers, plans, terms.weights)
-    found = margins(drivers, plans, terms.weights, terms.menu, terms.expense_ratio)
-    return found[STEP_PRICE], problem.costs(drivers, plans, terms)
+    return margins(drivers, plans, terms).step_price, problem.costs(drivers, plans, terms)
 
 
 def savings(drivers: Floats, plans: Floats, terms: Terms) -> Floats:
@@ -100,24 +164,27 @@ def offer_costs(
     `offers` and the result have shape (offers, drivers). The costs are those of a driver who is in
     force, and omit a constant for each driver, so only their differences mean anything.
     """
-    found = margins(drivers, plans, terms.weights, terms.menu, terms.expense_ratio)
-    (level, gain, curvature, _), doses = found[:, period], dose(offers, drivers[SATURATION])
-    after = problem.retention(drivers).renewal(offers) * (
-        level + (curvature * doses - gain) * doses
+    level, gain, curvature, _, wear = (
+        np.broadcast_to(each, plans.shape)[period] for each in margins(drivers, plans, terms)
     )
-    return terms.weights[period] * offers * drivers[PREMIUM] + after
+    doses = dose(offers, drivers[SATURATION])
+    after = level + (curvature * doses - gain) * doses
+    if wear.any():
+        after -= wear * (offers == 0)
+    renewal = problem.retention(drivers).renewal(offers)
+    return terms.weights[period] * offers * drivers[PREMIUM] + renewal * after
 
 
 def break_even(drivers: Floats, plans: Floats, terms: Terms) -> Floats:
     """Return the shadow prices at which an infinitesimal rise in a discount breaks even.
 
-    They have shape (periods, drivers), and each holds the other periods' discounts fixed.
+    They have shape (periods, drivers), and each holds the other periods' discounts fixed. Under
+    habituation, the least discount in an unpaid period wears later ones as much as any other. The
+    price there is that of the best offer on the menu, as in `step_prices`.
     """
     if not terms.curved:
         return break_even_prices(drivers, plans, terms.weights)[0]
-    level, gain, curvature, _ = margins(
-        drivers, plans, terms.weights, terms.menu, terms.expense_ratio
-    )
+    level, gain, curvature, step_price, wear = margins(drivers, plans, terms)
     leaving, doses = problem.retention(drivers), dose(plans, drivers[SATURATION])
     line = renewal_line(*leaving, plans)
     # `more_renewal` and `more_dose` are derivatives in the discount, for the product rule.
@@ -125,4 +192,5 @@ def break_even(drivers: Floats, plans: Floats, terms: Terms) -> Floats:
     more_dose = 1 - drivers[SATURATION] * doses
     saved = leaving.renewal(plans) * (gain - 2 * curvature * doses) * more_dose
     saved -= more_renewal * (level + (curvature * doses - gain) * doses)
-    return saved / drivers[PREMIUM] - terms.weights[:, None]
+    prices = saved / drivers[PREMIUM] - terms.weights[:, None]
+    return np.where((plans == 0) & (wear != 0) & (step_price > -np.inf), step_price, prices)

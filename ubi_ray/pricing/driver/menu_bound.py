@@ -48,7 +48,7 @@ def _shortlist(
 
 
 @inlined
-def _minimise(
+def minimise(
     shortlist: Buffer, count: int, charge: Lanes, after: tuple[Lanes, Lanes, Lanes]
 ) -> Lanes:
     """Return the least cost among the shortlisted offers, given the quadratic `after` them."""
@@ -73,19 +73,19 @@ def _corner_bound(
     for t in range(len(stages) - 1, 0, -1):
         count = _shortlist(curves, offers, t, stages, spans, shortlist)
         (p0, p1, y0, y1), charge = load_four(boxes, t, 0), load(stages, (t, CHARGE, 0))
-        v00 = _minimise(shortlist, count, charge, quadratic(driver, p0, y0, to_go))
-        v01 = _minimise(shortlist, count, charge, quadratic(driver, p0, y1, to_go))
-        v10 = _minimise(shortlist, count, charge, quadratic(driver, p1, y0, to_go))
-        v11 = _minimise(shortlist, count, charge, quadratic(driver, p1, y1, to_go))
+        v00 = minimise(shortlist, count, charge, quadratic(driver, p0, y0, to_go))
+        v01 = minimise(shortlist, count, charge, quadratic(driver, p0, y1, to_go))
+        v10 = minimise(shortlist, count, charge, quadratic(driver, p1, y0, to_go))
+        v11 = minimise(shortlist, count, charge, quadratic(driver, p1, y1, to_go))
         later = grid.through_corners((p0, p1, y0, y1), v00, v01, v10, v11)
         to_go = after_renewal(curves, later, t - 1, stages)
     count = _shortlist(curves, offers, 0, stages, spans, shortlist)
     after = quadratic(driver, driver.p, driver.y, to_go)
-    return _minimise(shortlist, count, load(stages, (0, CHARGE, 0)), after)
+    return minimise(shortlist, count, load(stages, (0, CHARGE, 0)), after)
 
 
 @inlined
-def _minimise_on_grid(
+def minimise_on_grid(
     values: Buffer,
     cells: int,
     successors: tuple[grid.Successor, grid.Successor],
@@ -152,12 +152,10 @@ def menu_bounds(
                         p, y = grid.node(axes[0], i), grid.node(axes[1], j)
                     if t == horizon - 1:
                         after = quadratic(driver, p, y, menu_terminal_cost(curves, stages))
-                        value = _minimise(shortlist, count, charge, after)
+                        value = minimise(shortlist, count, charge, after)
                     else:
                         successors = grid.successors(driver, p, y, following)
-                        value = _minimise_on_grid(
-                            later, cells, successors, shortlist, count, charge
-                        )
+                        value = minimise_on_grid(later, cells, successors, shortlist, count, charge)
                     if t:
                         value += weight * (p * y - curves.net_premium)
                     store(values, (i * side + j, 0), value)

@@ -12,6 +12,7 @@ from ubi_ray.compute.compiled import inlined, kernel
 from ubi_ray.compute.lanes import WIDTH, Lanes, any_less, if_less, lesser, load, splat, store
 from ubi_ray.pricing.driver.cost_to_go import (
     CHARGE,
+    Box,
     CostToGo,
     DriverLanes,
     advance,
@@ -40,7 +41,7 @@ from ubi_ray.pricing.driver.menu import (
 from ubi_ray.pricing.problem import TOLERANCE
 
 
-class _Block(NamedTuple):
+class Block(NamedTuple):
     """The inputs that stay fixed while one block of drivers is planned."""
 
     driver: DriverLanes
@@ -53,8 +54,21 @@ class _Block(NamedTuple):
 
 
 @inlined
-def _choose(
-    block: _Block, p: Lanes, y: Lanes, costs_to_go: Buffer, count: int, t: int
+def is_convex(curves: Curves) -> bool:
+    """Return whether no lane has a lapse response, which is when `Block.convex` holds."""
+    return not any_less(0.0, curves.lapse * curves.lapse_response * curves.lapse_response)
+
+
+@inlined
+def anchor(box: Box, k: int, anchors: int) -> tuple[Lanes, Lanes]:
+    """Return state k of so many `anchors`, which are spread evenly along a box's diagonal."""
+    (p0, p1, y0, y1), share = box, k / (anchors - 1) if anchors > 1 else 0.5
+    return p0 + share * (p1 - p0), y0 + share * (y1 - y0)
+
+
+@inlined
+def choose(
+    block: Block, p: Lanes, y: Lanes, costs_to_go: Buffer, count: int, t: int
 ) -> tuple[Offer, Lanes, CostToGo]:
     """Return the best offer, cost and cost to go over the first `count` of `costs_to_go[t]`."""
     charge, floor = load(block.stages, (t, CHARGE, 0)), load(block.stages, (t, LEAST, 0))
@@ -80,23 +94,22 @@ def _choose(
 
 
 @inlined
-def _backup_at_anchors(block: _Block, boxes: Buffer, costs_to_go: Buffer) -> None:
+def _backup_at_anchors(block: Block, boxes: Buffer, costs_to_go: Buffer) -> None:
     """Fill `costs_to_go[t, k]` with the best cost to go found after period t, at each anchor k."""
     driver, curves, stages = block.driver, block.curves, block.stages
     last, anchors = len(stages) - 1, costs_to_go.shape[1]
     find_boxes(driver, stages, boxes)
     store_four(costs_to_go, last, 0, menu_terminal_cost(curves, stages))
     for t in range(last, 0, -1):
-        p0, p1, y0, y1 = load_four(boxes, t, 0)
+        box = load_four(boxes, t, 0)
         for k in range(anchors):
-            share = k / (anchors - 1) if anchors > 1 else 0.5
-            p, y = p0 + share * (p1 - p0), y0 + share * (y1 - y0)
-            offer, _, to_go = _choose(block, p, y, costs_to_go, 1 if t == last else anchors, t)
+            p, y = anchor(box, k, anchors)
+            offer, _, to_go = choose(block, p, y, costs_to_go, 1 if t == last else anchors, t)
             store_four(costs_to_go, t - 1, k, menu_backup(driver, curves, to_go, offer, t, stages))
 
 
 @inlined
-def _plan(block: _Block, sweeps: int, boxes: Buffer, costs_to_go: Buffer, plan: Buffer) -> None:
+def _plan(block: Block, sweeps: int, boxes: Buffer, costs_to_go: Buffer, plan: Buffer) -> None:
     """Fill `plan[t, 0]` with each period's offer, by dynamic programming and coordinate descent.
 
     The descent stops after `sweeps` sweeps, or as soon as one changes nothing.
@@ -108,7 +121,7 @@ def _plan(block: _Block, sweeps: int, boxes: Buffer, costs_to_go: Buffer, plan: 
         p, y, moved = driver.p, driver.y, splat(0.0)
         for t in range(last + 1):
             count = costs_to_go.shape[1] if sweep == 0 and t < last else 1
-            offer, _, _ = _choose(block, p, y, costs_to_go, count, t)
+            offer, _, _ = choose(block, p, y, costs_to_go, count, t)
             change = offer.discount - load(plan, (t, 0, 0, 0))
             moved += change * change
             store_offer(plan, t, 0, offer)
@@ -122,7 +135,7 @@ def _plan(block: _Block, sweeps: int, boxes: Buffer, costs_to_go: Buffer, plan: 
 
 
 @inlined
-def _rollout_cost(block: _Block, plan: Buffer, weights: Buffer, expense_ratio: float) -> Lanes:
+def _rollout_cost(block: Block, plan: Buffer, weights: Buffer, expense_ratio: float) -> Lanes:
     """Return the plan's cost at present value, as in `objective`, without shadow prices."""
     driver, present, anyway, cost = block.driver, splat(1.0), splat(1.0), splat(0.0)
     p, y, renewal = driver.p, driver.y, renewal_of(block.curves, splat(0.0))
@@ -134,6 +147,22 @@ def _rollout_cost(block: _Block, plan: Buffer, weights: Buffer, expense_ratio: f
         cost += weights[t] * (paid - premium_kept(driver.premium, expense_ratio, renewed, anyway))
         present = renewed
     return cost
+
+
+@inlined
+def write_plan(
+    block: Block,
+    plan: Buffer,
+    weights: Buffer,
+    expense_ratio: float,
+    i: int,
+    plans: Buffer,
+    costs: Buffer,
+) -> None:
+    """Write the discounts of the offers in `plan[:, 0]`, and their cost, from column i on."""
+    store(costs, (i,), _rollout_cost(block, plan, weights, expense_ratio))
+    for t in range(len(weights)):
+        store(plans, (t, i), load(plan, (t, 0, 0, 0)))
 
 
 @kernel
@@ -159,10 +188,7 @@ def best_on_menu(
         i = blocks[place] * WIDTH
         driver, curves = load_drivers(drivers, i), load_curves(drivers, i, expense_ratio)
         choices = load_menu(drivers, i, curves, weights, prices, menu, stages, offers)
-        convex = not any_less(0.0, curves.lapse * curves.lapse_response * curves.lapse_response)
-        block = _Block(driver, curves, stages, menu, offers, choices, convex)
+        block = Block(driver, curves, stages, menu, offers, choices, is_convex(curves))
         _plan(block, 2 + anchors, boxes, costs_to_go, plan)
-        store(costs, (place * WIDTH,), _rollout_cost(block, plan, weights, expense_ratio))
-        for t in range(horizon):
-            store(plans, (t, place * WIDTH), load(plan, (t, 0, 0, 0)))
+        write_plan(block, plan, weights, expense_ratio, place * WIDTH, plans, costs)
     return plans, costs

@@ -26,6 +26,7 @@ from ubi_ray.pricing.driver import cost_to_go
 from ubi_ray.pricing.driver import menu as offers
 from ubi_ray.pricing.driver.cost_to_go import CHARGE, HIGH, LOW, STAGE_ROWS, DriverLanes
 from ubi_ray.pricing.driver.menu import Curves
+from ubi_ray.pricing.problem import HABITUATION
 
 
 @inlined
@@ -38,6 +39,7 @@ def _in_period(rate: Lanes, t: int, stages: Buffer) -> Lanes:
 def _rollout_cost(
     driver: DriverLanes,
     curves: Curves,
+    habituation: Lanes,
     rate: Lanes,
     weights: Buffer,
     expense_ratio: float,
@@ -46,14 +48,16 @@ def _rollout_cost(
     """Return the cost of a standing rate at present value, and its Lagrangian cost."""
     p, y, premium, usual = driver.p, driver.y, driver.premium, offers.renewal_of(curves, splat(0.0))
     c = dose = renewal = cost = charges = splat(0.0)
-    present = anyway = splat(1.0)
+    present = anyway = kept = splat(1.0)
     for t, weight in enumerate(weights):
         if t < 2:  # every period after the first has the same limits
             c = dose = _in_period(rate, t, stages)
             renewal = offers.renewal_of(curves, c)
             if any_less(1e-50, curves.saturation):
                 dose = offers.dose_of(curves, c)
+            dose, kept = kept * dose, if_less(0.0, c, 1.0 - habituation, 1.0)
         p, y = cost_to_go.advance(driver, p, y, dose)
+        dose *= kept
         renewed, anyway = present * renewal, anyway * usual
         paid = cost_to_go.period_cost(c, premium, p, y, present, renewed)
         cost += weight * (paid - offers.premium_kept(premium, expense_ratio, renewed, anyway))
@@ -115,11 +119,14 @@ def best_standing(
         )
         cost_to_go.load_stages(drivers, i, weights, prices, splat(1.0), stages)
         rate, cap = load(stages, (later, LOW, 0)), load(stages, (later, HIGH, 0))
+        habituation = load(drivers, (HABITUATION, i))
         top = greater(cap, load(stages, (0, HIGH, 0)))
         second_derivative = _second_derivative_bound(
             driver, cost_to_go.load_renewal(drivers, i), top, weights
         )
-        best_cost, value = _rollout_cost(driver, curves, rate, weights, expense_ratio, stages)
+        best_cost, value = _rollout_cost(
+            driver, curves, habituation, rate, weights, expense_ratio, stages
+        )
         best_rate, best, bound = rate, value, value
         for listed in menu:
             while any_less(rate, lesser(listed, cap)):
@@ -128,7 +135,7 @@ def best_standing(
                     kink = load(stages, (0, limit, 0)) if continuous else following
                     following = if_less(rate, kink, lesser(kink, following), following)
                 cost, next_value = _rollout_cost(
-                    driver, curves, following, weights, expense_ratio, stages
+                    driver, curves, habituation, following, weights, expense_ratio, stages
                 )
                 if continuous:
                     rise, sag = (

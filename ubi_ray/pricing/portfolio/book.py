@@ -17,6 +17,7 @@ from ubi_ray.pricing.driver import kernels
 from ubi_ray.pricing.problem import (
     CAP,
     FLOOR,
+    HABITUATION,
     LAPSE,
     LAPSE_RESPONSE,
     PREMIUM,
@@ -42,6 +43,7 @@ class Aggregates(NamedTuple):
     floor_spend: Floats  # the spend of that plan, with shape (limits, periods)
     demand: Floats  # with shape (segments, EFFICIENCY_BINS), before any lapses
     demand_by_period: Floats  # the total demand of the drivers still in force in each period
+    habituating: int  # the open drivers who habituate
 
 
 class Totals(NamedTuple):
@@ -163,7 +165,8 @@ class Book:
             floor_spend += problem.spend(chunk, floors, self.limits)
         places = np.flatnonzero(is_open)
         self._open_up(places, efficiency[places])
-        self.aggregates = Aggregates(floor_cost, floor_spend, *self._demand())
+        habituating = np.count_nonzero(self.open[HABITUATION])
+        self.aggregates = Aggregates(floor_cost, floor_spend, *self._demand(), int(habituating))
         return self.aggregates
 
     def _open_up(self, places: Ints, efficiency: Floats) -> None:
@@ -192,10 +195,14 @@ class Book:
         first_bins = EFFICIENCY_BINS * self.open[SEGMENT].astype(np.intp)
         # Saturation makes each further slice of a discount less efficient than the last.
         slices = 8 if self.terms.curved else 1
-        for k in range(slices):
+        # Habituation does the same to each further period that is paid.
+        periods = self.terms.horizon if problem.habituates(self.open) else 1
+        wear = np.log1p(-self.open[HABITUATION].clip(max=1 - 1e-12)) if periods > 1 else 0.0
+        for paid, k in np.ndindex(periods, slices):
             faded = logs - self.open[SATURATION] * room * (k / slices) if k else logs
+            faded = faded + paid * wear if paid else faded
             bins = (faded / EFFICIENCY_STEP).astype(np.intp).clip(0, EFFICIENCY_BINS - 1)
-            sums += np.bincount(first_bins + bins, extra, len(sums)) / slices
+            sums += np.bincount(first_bins + bins, extra, len(sums)) / (periods * slices)
         demand_by_period = np.full(self.terms.horizon, extra.sum())
         if self.lapses:
             demand_by_period = problem.retention(self.open).presence(self.floors[:-1]) @ extra

@@ -35,14 +35,30 @@ from ubi_ray.pricing.portfolio.solution import Round, Solution, Task, prove, rep
 from ubi_ray.pricing.problem import Terms
 
 _GROUPS = 32  # groups in the master problem, shared among the segments, which get at least 8 each
-_SAMPLE = 5000  # sets the size of the samples on which a large portfolio's prices are found first
 _MOST_ROUNDS = 500  # the most rounds in one search for prices
-_RECOVERABLE = 32  # how many drivers' worth of misallocated budget primal recovery is left to move
 # The first radius of the trust region, as a share of the effective price, when the search starts
 # from the first guess, from given prices, or from those of a sample.
 _COLD_RADIUS, _WARM_RADIUS, _SAMPLED_RADIUS = 0.12, 0.04, 0.005
 # For each attempt at primal recovery: the core's drivers for each limit, and the passes over them.
 _ATTEMPTS = ((48, 40), *[(128, 60)] * 8)
+
+
+class _Tuning(NamedTuple):
+    """How the search trades exactness for time. No value here can make a bound untrue."""
+
+    loss: float  # the share of the gap that the planner may lose
+    sample_above: int  # with more live drivers than this, prices are found on a sample first
+    sample: int  # sets the size of that sample
+    recoverable: int  # how many drivers' worth of misallocated budget primal recovery is left
+
+
+_USUAL = _Tuning(0.05, 40_000, 5000, 32)
+# With habituation a round costs several times as much, so more is done on a sample. Most drivers'
+# bounds are exact, which leaves more of the gap to the planner. Many drivers change periods at
+# once, so the master's mix must be nearly right before recovery.
+_WITH_HABITUATION = _Tuning(0.4, 3000, 800, 2)
+_SAMPLE_ANCHORS = 2  # the effort on that sample, whose own error is far above the planner's
+_COMPARED_EFFORTS = 4  # on a trellis, trying any higher effort would cost more than it could save
 
 
 class _DualSolution(NamedTuple):
@@ -65,27 +81,63 @@ def solve(books: Sharded[Book], task: Task, on_round: Callable[[Round], None]) -
     start = _first_guess(aggregates, room, task.terms) if task.start is None else task.start
     radius = _COLD_RADIUS if task.start is None else _WARM_RADIUS
     groups = max(8, _GROUPS // len(room))
-    live_drivers, losses = add_up(books.update(rounds.assign_groups, start, groups))
-    # Take the least effort at which the planner's estimated loss is a small part of the gap.
-    effort = int(np.argmax(losses <= 0.05 * task.gap * abs(aggregates.floor_cost)))
-    # Among few drivers one missed plan matters, and a high effort costs next to nothing.
-    anchors = max(rounds.anchor_counts(task.terms)[effort], 16 if live_drivers < 300 else 0)
+    live_drivers = sum(books.update(rounds.assign_groups, start, groups))
+    tuning = _WITH_HABITUATION if aggregates.habituating else _USUAL
+    efforts = rounds.anchor_counts(task.terms)
 
-    search = _DualSearch(
-        task, aggregates, room, groups, anchors, _RECOVERABLE / max(live_drivers, 1)
-    )
-    if live_drivers > 8 * _SAMPLE:
-        stride = max(1, live_drivers // (_SAMPLE * max(1, len(by_shard) // 2)))
+    def least_effort(prices: Floats, compared: tuple[int, ...]) -> int:
+        """Return the fewest anchors at which the planner loses only a small part of the gap."""
+        losses = np.sum(books.map(rounds.planner_losses, prices, compared), axis=0)
+        enough = losses <= tuning.loss * task.gap * abs(aggregates.floor_cost)
+        # Among few drivers one missed plan matters, and a high effort costs next to nothing.
+        return max(compared[int(np.argmax(enough))], 16 if live_drivers < 300 else 0)
+
+    anchors = _SAMPLE_ANCHORS if aggregates.habituating else least_effort(start, efforts)
+    recoverable = tuning.recoverable / max(live_drivers, 1)
+    search = _DualSearch(task, aggregates, room, groups, anchors, recoverable)
+    if live_drivers > tuning.sample_above:
+        stride = max(1, live_drivers // (tuning.sample * max(1, len(by_shard) // 2)))
         start = np.sum(books.map(_sampled_prices, search, start, radius, stride), axis=0)
         radius = _SAMPLED_RADIUS
+    if not aggregates.habituating:
+        return _solve_from(books, len(by_shard), search, start, radius, on_round)
+    # The planner's loss depends much on the prices, so its effort is chosen at the sample's.
+    books.update(rounds.assign_groups, start, groups)
+    search = replace(search, anchors=least_effort(start, efforts[:_COMPARED_EFFORTS]))
+    solution = _solve_from(books, len(by_shard), search, start, radius, on_round)
+    # A few drivers make most of that loss. If the estimate missed them, more effort is needed.
+    while search.anchors < efforts[-1] and _planner_fell_short(solution, task):
+        solution.proofs.drop()
+        search, start = replace(search, anchors=2 * search.anchors), solution.shadow_prices
+        again = _solve_from(books, len(by_shard), search, start, _SAMPLED_RADIUS, on_round)
+        solution = replace(again, history=solution.history + again.history)
+    return solution
+
+
+def _solve_from(
+    books: Sharded[Book],
+    shards: int,
+    search: "_DualSearch",
+    start: Floats,
+    radius: float,
+    on_round: Callable[[Round], None],
+) -> Solution:
+    """Take this module's three steps on all the drivers, from the shadow prices `start`."""
+    task, anchors = search.task, search.anchors
 
     def respond(prices: Floats) -> Floats:
-        return np.sum(books.map(rounds.respond, prices, anchors, groups, 1), axis=0)
+        return np.sum(books.map(rounds.respond, prices, anchors, search.groups, 1), axis=0)
 
     found = search.run(respond, start, radius, on_round)
     totals = add_up(books.update(rounds.mix, found.shares, anchors))
-    totals = _recover_primal(books, len(by_shard), task, aggregates, totals, found)
+    totals = _recover_primal(books, shards, task, search.aggregates, totals, found)
     return prove(books, task, totals, found.shadow_prices, anchors, found.history)
+
+
+def _planner_fell_short(solution: Solution, task: Task) -> bool:
+    """Return whether the gap is missed, largely because the planner missed cheaper plans."""
+    unfound = solution.history[-1].dual_value - solution.lower_bound
+    return solution.gap > task.gap and unfound > 0.3 * (solution.cost - solution.lower_bound)
 
 
 def carry_prices_over(

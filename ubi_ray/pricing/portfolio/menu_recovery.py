@@ -27,6 +27,9 @@ _FIRST_STRENGTHS = (0.01, 0.0, 0.1, 0.0)
 _KICK_WORK = 500  # kicks times drivers, so that the smallest cores have every option tried
 # The neighbours of a standing rate, in steps along the menu.
 _RATE_STEPS = (-16, -8, -4, -3, -2, -1, 0, 1, 2, 3, 4, 8, 16)
+_EXCHANGES = 12  # the random pairs of periods whose discounts a habituating driver tries exchanging
+# With habituation, the most reduced cost that an option may have in each search, in menu steps.
+_MOST_REDUCED_COSTS = (0.5, 1.0, 3.0, 10.0)
 _BIG_M = 1e6  # the penalty on each unit of overspend, which makes the budget a hard limit
 
 
@@ -49,15 +52,23 @@ def search(
     terms, drivers, plan = book.terms, core.drivers, core.plan
     rng, count = np.random.default_rng([*seed, book.shard]), drivers.shape[1]
     standby, everyone = _perturbed_plans(drivers, terms, shadow_prices, rng), np.arange(count)
+    if habituating := problem.habituates(drivers):
+        standby.append(plan)  # so that a driver who is moved can always move back
     room = room + TOLERANCE * np.abs(room)
 
     def overspend_and_cost(plan: Floats) -> tuple[float, float]:
         over = problem.spend(drivers, plan, len(room)) - room
         return float(over.clip(0).sum()), float(problem.costs(drivers, plan, terms).sum())
 
-    for strength in _FIRST_STRENGTHS:
+    for strength, steps in zip(_FIRST_STRENGTHS, _MOST_REDUCED_COSTS, strict=True):
         plans = np.stack([plan, *standby, *_neighbours(drivers, plan, terms, rng)], axis=2)
         options = _priced(drivers, plans, terms)
+        # Once a plan fits, the last search can only improve on it, so it may try every option.
+        if habituating and (steps < _MOST_REDUCED_COSTS[-1] or overspend_and_cost(plan)[0]):
+            step = np.diff(terms.menu, prepend=0.0).max() * drivers[PREMIUM].mean()
+            _rule_out(
+                options, shadow_prices, steps * step * (terms.weights + shadow_prices[0]).mean()
+            )
         # At a strength of 1, overspending by one typical move doubles the effective price.
         moves = np.abs(options.paid - options.paid[:, :1])
         typical = moves.sum(axis=(0, 1)) / np.maximum((moves > 0).sum(axis=(0, 1)), 1)
@@ -93,12 +104,26 @@ def _priced(drivers: Floats, plans: Floats, terms: Terms) -> _Options:
     )
 
 
+def _rule_out(options: _Options, shadow_prices: Floats, most: float) -> None:
+    """Give an infinite cost to each new plan whose reduced cost is above `most`.
+
+    That is its Lagrangian cost above the driver's best option. Such a plan can end a small
+    overspend in one move, but others then take the budget that it frees, and the loss stays.
+    """
+    faced = problem.segment_prices(shadow_prices)[options.segments]
+    charged = options.costs + (options.paid * faced[:, None]).sum(axis=2)
+    reduced = charged - charged.min(axis=1, keepdims=True)
+    options.costs[:, 1:][reduced[:, 1:] > most] = np.inf
+
+
 def _neighbours(
     drivers: Floats, plan: Floats, terms: Terms, rng: np.random.Generator
 ) -> list[Floats]:
     """Return plans a step down or up the menu: in each period alone, and in several at random.
 
-    For standing discounts, the rate moves by each of _RATE_STEPS instead.
+    For standing discounts, the rate moves by each of _RATE_STEPS instead. Drivers who habituate
+    often care little in which periods they are paid, so they also get `_retimed` plans. In a core
+    of only a few, they get plans with some discounts drawn at random too.
     """
     floors, caps = problem.floors(drivers, terms.horizon), problem.caps(drivers, terms.horizon)
     menu, nearby = terms.menu, []
@@ -112,7 +137,23 @@ def _neighbours(
     for moved in (below, above):
         nearby += [np.where(one[:, None], moved, plan) for one in np.eye(len(plan), dtype=bool)]
     steps = rng.integers(3, size=(8, *plan.shape))
-    return nearby + list(np.choose(steps, [below, plan, above]))
+    nearby += list(np.choose(steps, [below, plan, above]))
+    if problem.habituates(drivers):
+        nearby += [each.clip(floors, caps) for each in _retimed(plan, rng)]
+        shape = (_KICK_WORK // plan.shape[1] ** 2, *plan.shape)  # as many as kicks can try
+        drawn = problem.menu_below(1.2 * caps * rng.random(shape), floors, caps, terms)
+        nearby += list(np.where(rng.random(shape) < 0.5, drawn, plan))
+    return nearby
+
+
+def _retimed(plan: Floats, rng: np.random.Generator) -> list[Floats]:
+    """Return plans with two periods' discounts exchanged: each adjacent pair, and random ones."""
+    periods, plans = np.arange(len(plan)), []
+    adjacent = np.column_stack([periods[:-1], periods[1:]])
+    for pair in np.vstack([adjacent, rng.integers(len(plan), size=(_EXCHANGES, 2))]):
+        plans.append(plan.copy())
+        plans[-1][pair] = plan[pair[::-1]]
+    return plans
 
 
 @inlined

@@ -14,7 +14,8 @@ from ubi_ray.compute.arrays import Floats, Ints
 from ubi_ray.compute.lanes import WIDTH
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.driver import kernels
-from ubi_ray.pricing.portfolio.book import CHUNK, Book, members, padded, rounding_error
+from ubi_ray.pricing.portfolio.book import CHUNK, Book, best_at, members, padded, rounding_error
+from ubi_ray.pricing.portfolio.rounds import anchor_counts
 from ubi_ray.pricing.problem import Terms
 
 MOST_CELLS = 64  # cells a side in the finest grid
@@ -65,6 +66,21 @@ class Proof:
         self._cells = np.ones(len(self._lower), np.uint8)
         self._tried = self._cells.copy()
         self._rounding = rounding_error(book.open, self._upper, book.terms)
+        self._worth_refining = np.flatnonzero(self._upper - self._lower > self._rounding)
+        if aggregates.habituating:
+            self._plan_again(min(4 * anchors, anchor_counts(book.terms)[-1]))
+
+    def _plan_again(self, anchors: int) -> None:
+        """Lower the upper bounds that are not yet proven, by planning with more `anchors`.
+
+        No grid can close a width that is the plan's fault, and fine grids on a trellis are slow.
+        """
+        book, columns = self._book, self._worth_refining
+        drivers = book.open.take(columns, axis=1)
+        plans = best_at(drivers, book.terms, self._shadow_prices, anchors)
+        costs = problem.costs(drivers, plans, book.terms)
+        costs += book.charges(self._shadow_prices, columns, plans)
+        self._upper[columns] = np.minimum(self._upper[columns], costs)
         self._worth_refining = np.flatnonzero(self._upper - self._lower > self._rounding)
 
     def bracket(self) -> Bracket:

@@ -29,15 +29,6 @@ class Share(NamedTuple):
     shadow_prices: Floats
 
 
-class Workload(NamedTuple):
-    """How many drivers need planning at some shadow prices, and how much effort they need."""
-
-    live_drivers: int  # the drivers in `Book.live_blocks`
-    losses: (
-        Floats  # for each of `anchor_counts`, the estimated Lagrangian cost above the best plans
-    )
-
-
 def anchor_counts(terms: Terms) -> tuple[int, ...]:
     """Return the numbers of anchors that the planner may use under these terms, in rising order."""
     if terms.standing:
@@ -45,8 +36,8 @@ def anchor_counts(terms: Terms) -> tuple[int, ...]:
     return _MENU_ANCHORS if terms.curved else ANCHORS
 
 
-def assign_groups(book: Book, shadow_prices: Floats, groups: int) -> Workload:
-    """Divide each segment into `groups` groups by efficiency, and return the workload.
+def assign_groups(book: Book, shadow_prices: Floats, groups: int) -> int:
+    """Divide each segment into `groups` groups by efficiency, and count the live drivers.
 
     The drivers who are likely to get a discount at these prices are divided evenly, and the rest
     join the last group. Groups that differ tell the master more than random groups, which would all
@@ -60,15 +51,21 @@ def assign_groups(book: Book, shadow_prices: Floats, groups: int) -> Workload:
         size = max(1.0, likely / groups)
         rank = np.minimum(np.arange(len(inside)) / size, groups - 1).astype(np.intp)
         book.groups[inside] = segment * groups + rank
+    return len(book.live_blocks(shadow_prices)) * WIDTH
 
+
+def planner_losses(book: Book, shadow_prices: Floats, efforts: tuple[int, ...]) -> Floats:
+    """Return, for each number of anchors, the Lagrangian cost above the best plans of any.
+
+    It is estimated from a sample of the live blocks.
+    """
     live = book.live_blocks(shadow_prices)
     sample = live[:: 1 + len(live) // _SAMPLE_BLOCKS]
     values = []
-    for anchors in anchor_counts(book.terms):
+    for anchors in efforts:
         plans, costs = book.best(shadow_prices, anchors, sample)
         values.append(costs + book.charges(shadow_prices, members(sample), plans))
-    losses = (values - np.min(values, axis=0)).sum(axis=1) * len(live) / max(len(sample), 1)
-    return Workload(len(live) * WIDTH, losses)
+    return (values - np.min(values, axis=0)).sum(axis=1) * len(live) / max(len(sample), 1)
 
 
 def respond(book: Book, shadow_prices: Floats, anchors: int, groups: int, stride: int) -> Floats:

@@ -14,7 +14,15 @@ from ubi_ray.compute.arrays import Floats
 from ubi_ray.model.dynamics import dose, step
 from ubi_ray.model.objective import period_cost, premium_kept
 from ubi_ray.pricing import problem
-from ubi_ray.pricing.problem import LAPSE, LAPSE_RESPONSE, PREMIUM, SATURATION, SEGMENT, Terms
+from ubi_ray.pricing.problem import (
+    HABITUATION,
+    LAPSE,
+    LAPSE_RESPONSE,
+    PREMIUM,
+    SATURATION,
+    SEGMENT,
+    Terms,
+)
 
 
 class Exact(NamedTuple):
@@ -80,18 +88,26 @@ def solve(drivers: Floats, terms: Terms, budgets: Floats, gap: float, seconds: f
 def _restrict_to_menus(model: Any, drivers: Floats, menus: dict[Any, Floats]) -> dict[Any, _Choice]:
     """Add binary variables that pick each discount from its menu, and return their effects.
 
-    `menus` and the result are keyed by (period, driver).
+    `menus` and the result are keyed by (period, driver), and `menus` is in the order of periods.
+    Where a driver habituates, the share of their response left is a variable too.
     """
     offers = [(*cell, k) for cell, menu in menus.items() for k in range(len(menu))]
     model.takes, choices = pyo.Var(offers, domain=pyo.Binary), {}
+    model.left = pyo.Var(list(menus), bounds=(0, 1))  # after each period
     for (t, i), menu in menus.items():
         takes = [model.takes[t, i, k] for k in range(len(menu))]
         doses = dose(menu, drivers[SATURATION, i])
         renewals = problem.retention(drivers[:, i]).renewal(menu)
-        discount, *effects = (sum(map(mul, takes, each)) for each in (menu, doses, renewals))
+        discount, taken, renewal, paid = (
+            sum(map(mul, takes, each)) for each in (menu, doses, renewals, 1.0 * (menu > 0))
+        )
         model.rules.add(sum(takes) == 1)
         model.rules.add(model.discount[t, i] == discount)
-        choices[t, i] = _Choice(*effects)
+        if habituation := drivers[HABITUATION, i]:
+            left = model.left[t - 1, i] if t else 1.0
+            model.rules.add(model.left[t, i] == left * (1 - habituation * paid))
+            taken *= left
+        choices[t, i] = _Choice(taken, renewal)
     return choices
 
 

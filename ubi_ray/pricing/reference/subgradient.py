@@ -24,6 +24,7 @@ from ubi_ray.pricing.problem import (
     FIRST_CAP,
     FIRST_FLOOR,
     FLOOR,
+    HABITUATION,
     LAPSE,
     LAPSE_RESPONSE,
     PREMIUM,
@@ -111,15 +112,18 @@ def _adopt(book: Book, shadow_prices: Floats, grid: Grid) -> Totals:
 
 def grid_rule(
     driver: Floats, terms: Terms, shadow_prices: Floats, grid: Grid
-) -> Callable[[int, float, float], float]:
-    """Return one driver's grid policy, from (period, probability, severity) to a discount.
+) -> Callable[..., float]:
+    """Return one driver's grid policy, from (period, probability, severity, paid) to a discount.
 
-    Periods count from 0, and `driver` is one column of the drivers matrix, as a vector.
+    Periods count from 0, and `paid` is how many of the earlier ones were paid. `driver` is one
+    column of the drivers matrix, as a vector.
     """
     faced = problem.segment_prices(shadow_prices)[int(driver[SEGMENT])]
     driver = np.ascontiguousarray(driver)
     table = _policy(driver, terms.weights, terms.menu, terms.expense_ratio, faced, *grid)
-    return lambda t, p, y: float(_look_up(table, driver, t, p, y / grid.top_severity, terms.menu))
+    return lambda t, p, y, paid=0: float(
+        _look_up(table, driver, t, paid, p, y / grid.top_severity, terms.menu)
+    )
 
 
 @inlined
@@ -129,9 +133,16 @@ def _limits(driver: Buffer, t: int) -> tuple[float, float]:
 
 
 @inlined
-def _dose(driver: Buffer, c: float) -> float:
-    """Return the dose of a discount c, under the driver's saturation."""
-    return _saturated(c, driver[SATURATION]) if driver[SATURATION] > 0 else c
+def _dose(driver: Buffer, c: float, paid: int) -> float:
+    """Return the dose of a discount c, after so many `paid` periods."""
+    dose = _saturated(c, driver[SATURATION]) if driver[SATURATION] > 0 else c
+    return dose * (1.0 - driver[HABITUATION]) ** paid
+
+
+@inlined
+def _paid_after(driver: Buffer, c: float, paid: int) -> int:
+    """Return the count of `paid` periods after a discount c. Without habituation it stays at 0."""
+    return paid + 1 if c > 0 and driver[HABITUATION] > 0 else paid
 
 
 @inlined
@@ -144,19 +155,67 @@ def _locate(share: float, points: int) -> tuple[int, float]:
 
 @kernel
 def _look_up(
-    policy: Buffer, driver: Buffer, t: int, p: float, share_of_top: float, menu: Buffer
+    policy: Buffer, driver: Buffer, t: int, paid: int, p: float, share_of_top: float, menu: Buffer
 ) -> float:
     """Return the allowed discount nearest to the bilinear interpolation of period t's policy.
 
     `share_of_top` is the severity over the grid's `top_severity`.
     """
-    table, (floor, cap) = policy[t], _limits(driver, t)
+    table, (floor, cap) = policy[t, min(paid, policy.shape[1] - 1)], _limits(driver, t)
     i, along_i = _locate(p, len(table))
     j, along_j = _locate(share_of_top, len(table))
     near = table[i, j] + along_j * (table[i, j + 1] - table[i, j])
     far = table[i + 1, j] + along_j * (table[i + 1, j + 1] - table[i + 1, j])
     c, offers = near + along_i * (far - near), np.clip(menu, floor, cap)
     return offers[np.argmin(np.abs(offers - c))] if len(menu) else min(max(c, floor), cap)
+
+
+@kernel
+def _backup(
+    driver: Buffer,
+    offers: Buffer,
+    rates: tuple[float, float, float],
+    top: float,
+    paid: int,
+    by_count: Buffer,
+    policy: Buffer,
+) -> None:
+    """Take `by_count[paid]` back one period, and fill `policy` with each node's best of `offers`.
+
+    `by_count` has the next period's values for each count of periods paid. `rates` are the period's
+    weight, its shadow price and the expense ratio.
+    """
+    _, base_p, beta_p, theta_p = driver[PROBABILITY:SEVERITY]
+    _, base_y, beta_y, theta_y = driver[SEVERITY:FLOOR]
+    (factor, price, expense_ratio), points, previous = rates, len(policy), np.nan
+    nodes, values = np.linspace(0.0, 1.0, points), np.full((points, points), np.inf)
+    across, next_ys = np.empty((points, points)), np.empty(points)
+    for c in offers:
+        if c == previous:
+            continue
+        dose, later, previous = _dose(driver, c, paid), by_count[_paid_after(driver, c, paid)], c
+        renewal = min(max(_renewal_line(driver[LAPSE], driver[LAPSE_RESPONSE], c), 0.0), 1.0)
+        charge, weight = (factor + price) * driver[PREMIUM] * c, renewal * factor
+        # Values are those of a driver in force, so they count all the premium, as in `menu`.
+        if driver[LAPSE_RESPONSE]:
+            charge -= _premium_kept(driver[PREMIUM], expense_ratio, weight, 0.0)
+        # Bilinear interpolation, one axis at a time.
+        for j in range(points):
+            next_ys[j] = max(step(nodes[j] * top, base_y, beta_y, theta_y, dose), 0.0)
+            cell, along = _locate(next_ys[j] / top, points)
+            for i in range(points):
+                across[i, j] = later[i, cell] + along * (later[i, cell + 1] - later[i, cell])
+        for i in range(points):
+            next_p = max(step(nodes[i], base_p, beta_p, theta_p, dose), 0.0)
+            cell, along = _locate(next_p, points)
+            for j in range(points):
+                value = across[cell, j] + along * (across[cell + 1, j] - across[cell, j])
+                value = renewal * value + (charge + weight * next_p * next_ys[j])
+                policy[i, j] = c if value < values[i, j] else policy[i, j]
+                values[i, j] = min(value, values[i, j])
+    for i in range(points):
+        for j in range(points):
+            by_count[paid, i, j] = values[i, j]
 
 
 @kernel
@@ -169,43 +228,25 @@ def _policy(
     points: int,
     top: float,
 ) -> Floats:
-    """Return the best discount at each node, by backward induction: (periods, points, points).
+    """Return the best discount at each node, by backward induction.
 
-    The node axes are probability, then severity up to `top`. `prices` are those that this driver
-    faces in each period.
+    The axes are the period, the count of periods paid, probability, and severity up to `top`.
+    Without habituation the only count is 0. `prices` are those that this driver faces.
     """
-    _, base_p, beta_p, theta_p = driver[PROBABILITY:SEVERITY]
-    _, base_y, beta_y, theta_y = driver[SEVERITY:FLOOR]
-    policy, later = np.empty((len(weights), points, points)), np.zeros((points, points))
-    nodes = np.linspace(0.0, 1.0, points)
-    across, next_ys = np.empty((points, points)), np.empty(points)
+    counts = len(weights) if driver[HABITUATION] > 0 else 1
+    policy = np.empty((len(weights), counts, points, points))
+    values = np.zeros((counts + 1, points, points))
     for t in range(len(weights) - 1, -1, -1):
-        (floor, cap), previous = _limits(driver, t), np.nan
-        values = np.full((points, points), np.inf)
-        for c in np.clip(menu, floor, cap) if len(menu) else floor + nodes * (cap - floor):
-            if c == previous:
-                continue
-            dose, previous = _dose(driver, c), c
-            renewal = min(max(_renewal_line(driver[LAPSE], driver[LAPSE_RESPONSE], c), 0.0), 1.0)
-            charge, weight = (weights[t] + prices[t]) * driver[PREMIUM] * c, renewal * weights[t]
-            # Values are those of a driver in force, so they count all the premium, as in `menu`.
-            if driver[LAPSE_RESPONSE]:
-                charge -= _premium_kept(driver[PREMIUM], expense_ratio, weight, 0.0)
-            # Bilinear interpolation, one axis at a time.
-            for j in range(points):
-                next_ys[j] = max(step(nodes[j] * top, base_y, beta_y, theta_y, dose), 0.0)
-                cell, along = _locate(next_ys[j] / top, points)
-                for i in range(points):
-                    across[i, j] = later[i, cell] + along * (later[i, cell + 1] - later[i, cell])
-            for i in range(points):
-                next_p = max(step(nodes[i], base_p, beta_p, theta_p, dose), 0.0)
-                cell, along = _locate(next_p, points)
-                for j in range(points):
-                    value = across[cell, j] + along * (across[cell + 1, j] - across[cell, j])
-                    value = renewal * value + (charge + weight * next_p * next_ys[j])
-                    policy[t, i, j] = c if value < values[i, j] else policy[t, i, j]
-                    values[i, j] = min(value, values[i, j])
-        later = values
+        floor, cap = _limits(driver, t)
+        offers = (
+            np.clip(menu, floor, cap)
+            if len(menu)
+            else floor + np.linspace(0.0, 1.0, points) * (cap - floor)
+        )
+        rates = weights[t], prices[t], expense_ratio
+        # A count needs the next period's values at itself and at one more, so these go upwards.
+        for paid in range(min(t + 1, counts)):
+            _backup(driver, offers, rates, top, paid, values, policy[t, paid])
     return policy
 
 
@@ -227,8 +268,9 @@ def _follow_policies(
         policy = _policy(driver, weights, menu, expense_ratio, faced, points, top)
         p, base_p, beta_p, theta_p = driver[PROBABILITY:SEVERITY]
         y, base_y, beta_y, theta_y = driver[SEVERITY:FLOOR]
+        paid = 0
         for t in range(len(weights)):
-            plans[t, i] = _look_up(policy, driver, t, p, y / top, menu)
-            dose = _dose(driver, plans[t, i])
+            plans[t, i] = _look_up(policy, driver, t, paid, p, y / top, menu)
+            dose, paid = _dose(driver, plans[t, i], paid), _paid_after(driver, plans[t, i], paid)
             p, y = step(p, base_p, beta_p, theta_p, dose), step(y, base_y, beta_y, theta_y, dose)
     return plans

@@ -17,6 +17,7 @@ from ubi_ray.pricing.portfolio import bundle
 from ubi_ray.pricing.portfolio.book import Book, savings
 from ubi_ray.pricing.portfolio.solution import Task
 from ubi_ray.pricing.reference import subgradient
+from ubi_ray.stages.planning.driver_shard import DriverShard
 
 
 def start_in_background(cluster: ClusterOptions) -> subprocess.Popen[bytes] | None:
@@ -32,18 +33,25 @@ def start_in_background(cluster: ClusterOptions) -> subprocess.Popen[bytes] | No
     return subprocess.Popen([sys.executable, "-c", code], stdout=quiet, stderr=quiet)
 
 
-def warm_up(_: object, method: str, curved: bool, standing: bool) -> None:
-    """Compile or load the kernels, so that a solve's time is the solve's own."""
-    _solve_a_toy(method == "subgradient", curved, standing)
+def warm_up(shard: DriverShard | None, method: str, curved: bool, standing: bool) -> None:
+    """Compile or load the kernels, so that a solve's time is the solve's own.
+
+    Those for habituation are compiled only where some driver of the `shard` habituates.
+    """
+    _solve_a_toy(method == "subgradient", curved, standing, 0.0)
+    if shard is not None and problem.habituates(shard.drivers):
+        _solve_a_toy(method == "subgradient", curved, standing, 0.3)
 
 
 @cache
-def _solve_a_toy(by_subgradient: bool, curved: bool, standing: bool) -> None:
+def _solve_a_toy(by_subgradient: bool, curved: bool, standing: bool, habituation: float) -> None:
     """Solve a problem of 16 drivers, which calls every kernel that this kind of solve needs."""
     terms, ones = problem.Terms.of(4, curved=curved, standing=standing), np.ones(16)
     risk = Channel(0.5 * ones, 0.5 * ones, np.linspace(1, 3, 16), 0.4 * ones)
     severity = risk._replace(state=4 * ones, baseline=4 * ones)
-    drivers = problem.assemble(ones, risk, severity, 0, 0.2, terms, saturation=float(curved))
+    drivers = problem.assemble(
+        ones, risk, severity, 0, 0.2, terms, saturation=float(curved), habituation=habituation
+    )
     books = Pool().shard_ids.map_and_keep(lambda _: Book(drivers, terms, all_open=by_subgradient))
     task = Task(terms, np.ones((1, 4)), gap=1e-3)
     solution = bundle.solve(books, task, lambda _: None)
