@@ -5,6 +5,7 @@ from tests import oracle, portfolios
 from ubi_ray import InputError
 from ubi_ray.options.groups import STRATEGIES
 from ubi_ray.options.settings import resolve, restore
+from ubi_ray.simulation import strategies
 from ubi_ray.simulation.insurer import SimulatedInsurer
 
 
@@ -52,6 +53,31 @@ def test_a_saturating_world(run, in_table):
     unspent = (doses - 0.05).sum(axis=1) * table.premium
     assert saved["uniform"] == pytest.approx(prevented.sum() + unspent.sum())
     assert saved["oracle"] == pytest.approx(run("optimize", curved, **options).saving, rel=5e-3)
+
+
+@pytest.mark.parametrize("in_table", [True, False])
+def test_a_habituating_world(run, in_table):
+    table = portfolios.drivers(200, risky=True)
+    weary, options = table.assign(habituation=0.4), {"budget": "5%", "horizon": 3}
+    given = {"table": weary} if in_table else {"table": table, "habituation": 0.4}
+    _, saved = direct(run, policies="uniform,oracle", **given, **options)
+    even = np.full((200, 3), 0.05)
+    expected = oracle.costs(weary, 0 * even) - oracle.costs(weary, even)
+    assert saved["uniform"] == pytest.approx(expected.sum())
+    assert saved["oracle"] == pytest.approx(run("optimize", weary, **options).saving, rel=5e-3)
+
+
+def test_habituation_in_the_telematics_world(run):
+    options = {"policies": "uniform", "budget": "10%", "horizon": 2, "persistence_range": [0, 0]}
+    rows = run("simulate", portfolios.policies(2000)[0], habituation=1, **options).table("periods")
+    assert rows.claims[1] < rows.claims[2] == pytest.approx(rows.claims[0])
+
+
+def test_adaptive_is_not_told_the_true_habituation(run, monkeypatch):
+    told, learn = [], strategies.learn
+    monkeypatch.setattr(strategies, "learn", lambda *given: told.append(given[1]) or learn(*given))
+    direct(run, portfolios.drivers(200), policies="adaptive", habituation=0.4, horizon=1)
+    assert [options.habituation for options in told] == [None]
 
 
 def test_adaptive_learns_a_segment_that_it_can_see(run):

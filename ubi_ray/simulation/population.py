@@ -66,6 +66,7 @@ class Population(NamedTuple):
     floor: Floats
     cap: Floats
     saturation: Floats
+    habituation: Floats
     retention: Retention
 
     @property
@@ -78,11 +79,11 @@ class Population(NamedTuple):
 
     def world(self, scenario: Scenario, noise: float, seed: int) -> World:
         """Return a new world of these drivers: a telematics one if a model scores them."""
-        draw, risk = self.draws(seed), self.risk
+        draw, risk, curves = self.draws(seed), self.risk, (self.saturation, self.habituation)
         if not isinstance(risk, Scored):
-            return DirectWorld(scenario.conduct(risk, self.saturation, draw), noise, draw)
+            return DirectWorld(scenario.conduct(risk, *curves, draw), noise, draw)
         level = {"harsh events": Channel(*np.ones((4, len(self.keys))))}
-        conduct = scenario.conduct(level, self.saturation, draw)
+        conduct = scenario.conduct(level, *curves, draw)
         return TelematicsWorld(conduct, risk.true_risk, risk.scores, risk.measured, noise, draw)
 
 
@@ -98,11 +99,11 @@ def _population(
     premium: Floats,
     risk: Scored | dict[str, Channel],
 ) -> Population:
-    """Return the population with the limits, saturation and lapses that a table gives."""
+    """Return the population with the limits, curves and lapses that a table gives."""
     limits = numbers(table, "min_discount", 0.0), numbers(table, "max_discount", 1.0)
-    saturation, _, *leaving = (numbers(table, name, 0.0) for name in OPTIONAL_PARAMETERS)
+    saturation, habituation, *leaving = (numbers(table, name, 0.0) for name in OPTIONAL_PARAMETERS)
     return Population(
-        shard_id.number, keys, premium, risk, *limits, saturation, Retention(*leaving)
+        shard_id.number, keys, premium, risk, *limits, saturation, habituation, Retention(*leaving)
     )
 
 

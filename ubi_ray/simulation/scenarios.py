@@ -19,6 +19,7 @@ _TRAITS = {
     "unresponsive_segment": "a visible segment of {:.0%} never responds",
     "gaming": "{:.0%} of the response is gamed",
     "saturation": "saturation {:g}",
+    "habituation": "each paid period takes {:.0%} of the response",
     "lapse": "{:.0%} leave at each renewal",
     "lapse_response": "lapse response {:g}",
 }
@@ -36,6 +37,7 @@ class Scenario(NamedTuple):
     saturation: float | None = None
     lapse: float | None = None
     lapse_response: float | None = None
+    habituation: float | None = None
 
     def premiums(self, own: Floats | None, draw: Draw) -> Floats:
         """Return each driver's premium: drawn from the range, or else their `own`."""
@@ -46,8 +48,10 @@ class Scenario(NamedTuple):
         marked = draw("segment") < self.unresponsive_segment
         return np.array([marked], np.float32)[: bool(self.unresponsive_segment)]
 
-    def conduct(self, own: dict[str, Channel], saturation: Floats, draw: Draw) -> Conduct:
-        """Return the drivers' true behaviour, from their `own` channels and saturation."""
+    def conduct(
+        self, own: dict[str, Channel], saturation: Floats, habituation: Floats, draw: Draw
+    ) -> Conduct:
+        """Return the drivers' true behaviour, from their `own` channels and curves."""
         responds = (draw("responds") >= self.unresponsive) & ~self.segment_feature(draw).any(axis=0)
         shown = [
             each._replace(
@@ -57,7 +61,12 @@ class Scenario(NamedTuple):
             for name, each in own.items()
         ]
         real = [each._replace(response=(1 - self.gaming) * each.response) for each in shown]
-        return Conduct(shown, real, _stated(self.saturation, saturation))
+        return Conduct(
+            shown,
+            real,
+            _stated(self.saturation, saturation),
+            _stated(self.habituation, habituation),
+        )
 
     def retention(self, own: Retention) -> Retention:
         """Return the true lapse rates and responses: the scenario's, or else the drivers' own."""
@@ -97,6 +106,7 @@ def choose_scenarios(options: SimulatingOptions, own_premiums: bool) -> dict[str
     given = stated.response_range, stated.persistence_range, stated.premium_range
     ranges = {name: ends for name, ends in zip(Scenario._fields, given, strict=False) if ends}
     values = asdict(stated) | {"lapse": options.lapses.lapse}
+    values["habituation"] = options.response.habituation
     traits = {name: values[name] for name in _TRAITS}
     for name, scenario in chosen.items():
         # Scenario d is about dearer premiums, so it alone replaces a table's own.

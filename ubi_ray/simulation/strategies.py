@@ -4,6 +4,8 @@
 thumb. `paper` plans on the paper's fit, `adaptive` as `reprice` does, and `oracle` on the truth.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ubi_ray.compute.sharded import Sharded
@@ -41,7 +43,8 @@ def drivers_as_believed(
         view = {"oracle": _as_they_are, "paper": _as_the_paper_fits}.get(strategy, _as_scored)
         return insurers.map_and_keep(view), ""
     panels = insurers.map_and_keep(SimulatedInsurer.panel)
-    behaviour = learn(panels, options.response, options.lapses)
+    # Here --habituation is the drivers' true one, which the insurer has to measure.
+    behaviour = learn(panels, replace(options.response, habituation=None), options.lapses)
     assert behaviour  # a simulation always has a response to assume
     participants = insurers.map_and_keep(_as_learnt, panels.reference, behaviour)
     panels.drop()
@@ -63,6 +66,7 @@ def _as_they_are(insurer: SimulatedInsurer) -> Participants:
         probability,
         severity,
         saturation=conduct.saturation[here],
+        habituation=conduct.habituation[here],
         lapse=lapse,
         lapse_response=response,
     )
@@ -79,7 +83,10 @@ def _as_learnt(insurer: SimulatedInsurer, panel: Panel, behaviour: Behaviour) ->
     panel, fit = panel.take(insurer.present), behaviour.response
     probability, severity = fit.channels(fit.estimates(panel))
     lapses = behaviour.lapses.columns(panel)
-    return insurer.participants(probability, severity, saturation=fit.saturation, **lapses)
+    habituation = getattr(fit, "habituation", 0.0)
+    return insurer.participants(
+        probability, severity, saturation=fit.saturation, habituation=habituation, **lapses
+    )
 
 
 def reprice_flags(options: SimulatingOptions) -> str:

@@ -8,24 +8,34 @@ import numpy as np
 from scipy.special import ndtri
 
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.model.dynamics import Channel, dose
+from ubi_ray.model.dynamics import Channel, dose, response_kept
 
 Draw = Callable[[str], Floats]  # a uniform number for each driver, fixed by its purpose
 
 
 @dataclass
 class Conduct:
-    """The states that discounts move, as they are `shown` and `real`. Gaming makes them differ."""
+    """The states that discounts move, as they are `shown` and `real`. Gaming makes them differ.
+
+    Their responses are those to the next discount, so habituation lowers them as drivers are paid.
+    """
 
     shown: list[Channel]
     real: list[Channel]
     saturation: Floats
+    habituation: Floats
 
     def advance(self, discounts: Floats) -> None:
         """Move every state on by one period, under these discounts."""
         doses = dose(discounts, self.saturation)
+        kept = response_kept(discounts, self.habituation)
         self.shown, self.real = (
-            [each._replace(state=each.advance(doses).state.clip(0)) for each in channels]
+            [
+                each._replace(
+                    state=each.advance(doses).state.clip(0), response=kept * each.response
+                )
+                for each in channels
+            ]
             for channels in (self.shown, self.real)
         )
 
