@@ -11,7 +11,8 @@ from tests.worlds import HARSH, Kind, World
 from ubi_ray import InputError
 
 PLAN = {"budget": "4%", "horizon": 4, "harsh": HARSH}
-RISKY = {"count": 12_000, "frequency": 0.3}
+CLAIMS = ["claim_count", "claim_amount"]
+RISKY = {"count": 12_000, "frequency": 0.2}
 
 
 def said(result):
@@ -114,7 +115,9 @@ def test_drivers_with_no_telematics_get_no_response(run):
     others = ~world.drivers.enrolled
     assert "8,000 of the 12,000 drivers have no count of harsh events" in said(result)
     assert set(result.table("plan").response_source[others]) == {"uncovered"}
-    assumed = run("reprice", table.query("period == 2020"), assume_response=1.5, **PLAN)
+    assumed = run(
+        "reprice", table.query("period == 2020").drop(columns=CLAIMS), assume_response=1.5, **PLAN
+    )
     for each in (result, assumed):
         assert plan_of(world, each).any() and not plan_of(world, each)[:, others].any()
 
@@ -178,7 +181,7 @@ def test_three_periods_of_a_programme_keep_one_calendar(run, at_once, recorded, 
     # With no column to leave open, offers are for the coming period, and act in the one after.
     waiting = [np.zeros(3000)] if first == 2021 and not at_once else []
     for period in range(first, first + 4):
-        table = world.table(scores=True).drop(columns=["trial", "claim_count", "claim_amount"])
+        table = world.table(scores=True).drop(columns=["trial", *CLAIMS])
         table = table if recorded else table.drop(columns="discount")
         after = [each.out for each in runs]
         runs.append(run("reprice", table, after=after, pilot=0.5, csv=True, **options, **PLAN))
@@ -188,7 +191,7 @@ def test_three_periods_of_a_programme_keep_one_calendar(run, at_once, recorded, 
         waiting.append(plan_of(world, runs[-1])[0])
         world.live(waiting.pop(0))
     assert runs[-1].evidence == "scores"
-    assert runs[-1].summary["response"]["probability"]["mean"] == pytest.approx(1.15, abs=0.3)
+    assert runs[-1].summary["response"]["probability"]["mean"] == pytest.approx(0.8 * 1.7, abs=0.2)
 
 
 def test_discounts_are_not_taken_to_keep_drivers_whom_no_trial_covered(run):

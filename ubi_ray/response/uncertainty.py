@@ -13,6 +13,9 @@ from ubi_ray.response.estimators import Pooled
 # Where a plan counts on no response, the range tries multiples of this one in each channel. It is
 # the middle of the paper's, whose largest is a little over twice as much.
 _STAND_IN, _LARGEST_MULTIPLE = 1.25, 2.4
+# Without a trial, risk that drifts by itself can pass for more or less persistence, so its standard
+# error is at least this. It is a judgement: most of the spread of the prior in `time_course`.
+_DRIFT_ERROR = 0.15
 
 
 def of_pooled_fit(causal: CausalEstimates, pooled: Pooled) -> Uncertainty:
@@ -32,7 +35,7 @@ def of_pooled_fit(causal: CausalEstimates, pooled: Pooled) -> Uncertainty:
     return Uncertainty(
         responses.round(4).tolist(),
         float(np.linalg.norm([of_mean, of_strata, of_bias])),
-        max(of_persistence, course.persistence_sd),
+        max(of_persistence, course.persistence_sd if causal.randomised else _DRIFT_ERROR),
         *causal.claim_level,
         [list(each) for each in curves if each[2] > 0.002],
         keenest=(causal.real_share * pooled.top_stratum_response).tolist(),

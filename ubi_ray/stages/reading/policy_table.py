@@ -188,7 +188,9 @@ def _check_bucket(bucket: int, policies: Policies, needed: list[str] | None) -> 
         for each in (rows.claimed, rows.exposure)
     ]
     features = [name for name in table.column_names if name.startswith(schema.FEATURE)]
-    levels = {name: _levels(table[name], usable, claimed) for name in features}
+    # A table of scores with no claims trains nothing, but its features still say who responds.
+    has_claims = policies.has("claim_count") or policies.has("claim_amount")
+    levels = {name: _levels(table[name], usable | (not has_claims), claimed) for name in features}
     return _BucketCheck(tally, splits, levels, findings, twins, np.array(by_period), sample, uneven)
 
 
