@@ -45,9 +45,7 @@ def best(
     if terms.standing:
         return _standing(drivers, blocks, terms, prices, 1)[:2]
     if terms.curved:
-        habituating = drivers[HABITUATION].reshape(-1, WIDTH)[blocks].any()
-        planner = best_on_trellis if habituating else best_on_menu
-        return planner(drivers, blocks, weights, terms.menu, terms.expense_ratio, prices, anchors)
+        return _best_curved(drivers, blocks, terms, prices, anchors)
     return best_plans(drivers, blocks, weights, terms.tiers, prices, anchors)
 
 
@@ -66,6 +64,24 @@ def bounds(
     if cells == 1:
         return corner_bounds(drivers, terms.weights, terms.tiers, prices)
     return grid_bounds(drivers, terms.weights, terms.tiers, prices, cells)
+
+
+def _best_curved(
+    drivers: Floats, blocks: Ints, terms: Terms, prices: Floats, anchors: int
+) -> tuple[Floats, Floats]:
+    """Return the plans and costs on a menu. Only those who habituate need the slower trellis."""
+    arguments = terms.weights, terms.menu, terms.expense_ratio, prices, anchors
+    habituating = drivers[HABITUATION].reshape(-1, WIDTH)[blocks].ravel() > 0
+    if not habituating.any():
+        return best_on_menu(drivers, blocks, *arguments)
+    if habituating.all():
+        return best_on_trellis(drivers, blocks, *arguments)
+    plans, costs = np.empty((terms.horizon, len(habituating))), np.empty(len(habituating))
+    for places in map(_whole_blocks, (habituating, ~habituating)):
+        alike = drivers.take(blocks[places // WIDTH] * WIDTH + places % WIDTH, axis=1)
+        found = _best_curved(alike, np.arange(len(places) // WIDTH), terms, prices, anchors)
+        plans[:, places], costs[places] = found
+    return plans, costs
 
 
 def _curved_bounds(
