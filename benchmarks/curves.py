@@ -12,7 +12,7 @@ from tests import oracle, portfolios
 
 
 def measure(bench: Bench) -> None:
-    targets(_times(bench), _habituation(bench), _all_together(bench), _real_rate(bench))
+    targets(_times(bench), _all_together(bench), _real_rate(bench))
 
 
 def _times(bench: Bench) -> Iterator[Target]:
@@ -30,7 +30,7 @@ def _times(bench: Bench) -> Iterator[Target]:
         yield f"A {column} of {value:g}, {count:,} drivers", measured, f"1e-4 and {most}", met
 
 
-def _habituation(bench: Bench) -> Iterator[Target]:
+def habituation(bench: Bench) -> Iterator[Target]:
     drivers, own = portfolios.drivers(100_000), np.random.default_rng(0).random(100_000)
 
     def timed(name: str, **columns: Any) -> tuple[float, Any]:
@@ -39,9 +39,9 @@ def _habituation(bench: Bench) -> Iterator[Target]:
 
     alone, _ = timed("saturation alone", saturation=10.0)
     cases = {"0.1": 0.1, "0.5": 0.5, "0.9": 0.9, "0 to 1 by driver": own}
-    for (name, habituation), saturation in itertools.product(cases.items(), (0.0, 10.0)):
+    for (name, share), saturation in itertools.product(cases.items(), (0.0, 10.0)):
         title = f"A habituation of {name}, a saturation of {saturation:g}"
-        seconds, result = timed(title, habituation=habituation, saturation=saturation)
+        seconds, result = timed(title, habituation=share, saturation=saturation)
         ratio = seconds / alone
         measured = f"gap {result.gap:.1e}, {ratio:.2f} times saturation alone ({seconds:.2f} s)"
         yield f"{title}, 100,000 drivers", measured, "1e-4 and 5", result.gap <= 1e-4 and ratio <= 5

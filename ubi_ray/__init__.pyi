@@ -199,9 +199,10 @@ def estimate(
         True
 
     Essentials:
-        assume_response (default: None): The response to assume if the history has no discounts.
-            At 1.25, a 10% discount cuts the next period's claim probability and severity by
-            12.5% each. The paper takes 1 to 3. Two numbers set probability and severity apart.
+        assume_response (default: None): The response to assume until the history can show one.
+            At 1.25, a 10% discount cuts claim probability and severity by 12.5% each, in the
+            period in which it acts. The paper takes 1 to 3. Two numbers set probability and
+            severity apart.
         after (default: ()): An earlier run whose first discounts were paid. Its pilot and
             holdout count as trials. It may also be a list.
         model (default: None): A trained model to score with: a model folder, or a run that
@@ -741,12 +742,15 @@ def policy(
     driver_id: str,
     *,
     s3_endpoint: str | None = None,
-) -> Callable[[int, float, float], float]:
+) -> , float]:
     """Return a driver's discount as a function of (period from 1, probability, severity).
 
     It is their best answer to the run's shadow prices. For a run of the subgradient method, that
     is Algorithm 1's own stored policy. The plan can differ from it for the few drivers who were
     adjusted to meet the budget, and for everyone in a run by segment.
+
+    For a driver who habituates, it also depends on how many earlier periods were paid. The keyword
+    `paid` gives that number, which is otherwise as in their plan.
 
     Args:
         run: The folder of a finished run that has a plan.
@@ -844,9 +848,10 @@ def reprice(
             premium such as 2%, or a list with one for each period.
         horizon (default: 8): The number of periods to plan.
         max_discount (default: 0.2): The largest discount that anyone may get.
-        assume_response (default: None): The response to assume if the history has no discounts.
-            At 1.25, a 10% discount cuts the next period's claim probability and severity by
-            12.5% each. The paper takes 1 to 3. Two numbers set probability and severity apart.
+        assume_response (default: None): The response to assume until the history can show one.
+            At 1.25, a 10% discount cuts claim probability and severity by 12.5% each, in the
+            period in which it acts. The paper takes 1 to 3. Two numbers set probability and
+            severity apart.
         holdout (default: 0.0): The share of drivers to keep at their least discount, as a
             control group.
         after (default: ()): An earlier run whose first discounts were paid. Its pilot and
@@ -1135,9 +1140,9 @@ def simulate(
         max_discount (default: 0.2): The largest discount that anyone may get.
 
     Response to discounts:
-        assume_response (default: [1.0, 1.0]): The response to assume if the history has no
-            discounts. At 1.25, a 10% discount cuts the next period's claim probability and
-            severity by 12.5% each. The paper takes 1 to 3. Two numbers set probability and
+        assume_response (default: [1.0, 1.0]): The response to assume until the history can show
+            one. At 1.25, a 10% discount cuts claim probability and severity by 12.5% each, in
+            the period in which it acts. The paper takes 1 to 3. Two numbers set probability and
             severity apart.
         assume_persistence (default: (0.3, 0.3)): The share of a change in risk that lasts into
             the next period, to go with `assume_response`.

@@ -93,9 +93,9 @@ class ResponseOptions:
     title: ClassVar = "Response to discounts"
     assume_response: Sequence[float] | None = option(
         numbers("X[,Y]", parsing.pair(_RESPONSE), commas.jumps_above(3)),
-        "The response to assume if the history has no discounts. At 1.25, a 10% discount cuts the "
-        "next period's claim probability and severity by 12.5% each. The paper takes 1 to 3. Two "
-        "numbers set probability and severity apart.",
+        "The response to assume until the history can show one. At 1.25, a 10% discount cuts "
+        "claim probability and severity by 12.5% each, in the period in which it acts. The paper "
+        "takes 1 to 3. Two numbers set probability and severity apart.",
     )
     assume_persistence: Sequence[float] = option(
         numbers("X[,Y]", parsing.pair(parsing.rate), commas.jumps_above(0.99)),

@@ -9,7 +9,7 @@ from ubi_ray.model.dynamics import CHANNELS, dose, response_left, standing_cut
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.constraints import OPTIONAL_PARAMETERS
 from ubi_ray.pricing.portfolio import reasons
-from ubi_ray.report.certainty import evidence
+from ubi_ray.report.certainty import evidence, when_they_act
 from ubi_ray.report.tables import table
 from ubi_ray.report.terminal import wrapped
 from ubi_ray.report.words import money, percent
@@ -22,6 +22,7 @@ _SOURCES = {
     "features": "It is that of drivers with features like theirs, since they have had no discount.",
     "portfolio": "It is the portfolio's measured mean, since they have had no discount yet.",
     "undetected": "The history shows no real response, so none is counted on.",
+    "uncovered": "They have no telematics, or no counterpart in a trial, so none is counted on.",
 }
 
 
@@ -50,6 +51,9 @@ def account(
         _risk(row, effects),
         _response(row, stored.summary.basis),
         _path(stored, driver, plan),
+        wrapped(
+            f"Each row has the claims that its discount acts on, {when_they_act(stored.summary)}."
+        ),
         wrapped(why),
     )
     return "\n\n".join([f"Driver {row['driver_id']}: {outcome}.", *blocks])

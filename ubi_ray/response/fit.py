@@ -112,9 +112,6 @@ class ResponseFit:
             found = found.advance(self.dosing.doses(panel.discounts)[-1])
         return scale_responses(found, (1 - self.habituation) ** (panel.discounts > 0).sum(axis=0))
 
-    def channels(self, found: Estimates) -> tuple:
-        return found.channels()  # TIDY
-
     def sources(self, panel: Panel) -> NDArray[np.str_]:
         """Return each driver's `response_source`, the word for what their response rests on.
 

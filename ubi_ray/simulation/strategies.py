@@ -81,11 +81,11 @@ def _as_the_paper_fits(insurer: SimulatedInsurer) -> Participants:
 def _as_learnt(insurer: SimulatedInsurer, panel: Panel, behaviour: Behaviour) -> Participants:
     """Return the drivers with the parameters that `reprice` would give them."""
     panel, fit = panel.take(insurer.present), behaviour.response
-    probability, severity = fit.channels(fit.estimates(panel))
-    lapses = behaviour.lapses.columns(panel)
-    habituation = getattr(fit, "habituation", 0.0)
     return insurer.participants(
-        probability, severity, saturation=fit.saturation, habituation=habituation, **lapses
+        *behaviour.estimates(panel).channels(),
+        saturation=fit.saturation,
+        habituation=fit.habituation,
+        **behaviour.lapse_columns(panel),
     )
 
 
@@ -95,7 +95,7 @@ def reprice_flags(options: SimulatingOptions) -> str:
         *_as_flags(options.spending, "budget"),
         *_as_flags(options.rules, "max_discount"),
         *_as_flags(options.solver, "gap"),
-        *_as_flags(options.response, "assume_response", "assume_persistence"),
+        *_as_flags(options.response, "assume_response", "assume_persistence", "pass_through_prior"),
         *_as_flags(options.experiment, "pilot", "holdout"),
         *_as_flags(options.lapses, "lapse", "expense_ratio"),
         f"--seed {options.seed}",

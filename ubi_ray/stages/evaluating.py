@@ -27,7 +27,7 @@ def no_trial(name: str, why: str) -> InputError:
     """Return the error that table `name` has no trial, with the ways to start one."""
     return InputError(
         f"{name}: has no trial to evaluate, since {why}. To start one, plan with --holdout 10% or "
-        "--pilot 25%, pay those discounts, add the next period's rows, and name that run with "
+        "--pilot 25%, pay those discounts, add the rows that they act on, and name that run with "
         "--after RUN. If you drew discounts at random yourself, give those rows one label in a "
         "'trial' column, with the drivers who drew none."
     )

@@ -5,6 +5,20 @@ from collections.abc import Sequence
 from ubi_ray.model.dynamics import standing_cut
 from ubi_ray.model.panel import Timing
 
+NO_HABITUATION_KNOWN = (
+    "No trial shows whether the response wears with repeated payment, so it is taken not to. Any "
+    "range allows that it may, and so widens with the horizon. Two periods of --pilot would "
+    "measure it."
+)
+
+
+def stated_habituation(share: float) -> str:
+    """Return the assumption of a habituation that the user gave."""
+    return (
+        f"Each period of payment wears {share:.0%} off the response (--habituation). What a "
+        "standing discount does is stated before that wear."
+    )
+
 
 def single_arm_trial(period: int | str) -> str:
     """Return the notice that a trial gave everyone the same discount."""

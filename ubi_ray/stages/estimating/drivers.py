@@ -85,7 +85,7 @@ def nothing_to_learn(name: str) -> InputError:
     return InputError(
         f"{name}: no discount is followed by a score, so the response to discounts cannot be "
         "measured. State one with --assume-response X. The paper takes 1 to 1.5, and up to 3; "
-        "at 1.25, a 10% discount cuts next period's probability and severity by 12.5% each. "
+        "at 1.25, a 10% discount cuts claim probability and severity by 12.5% each. "
         "To assume nothing and learn it, give --assume-response 0 and --pilot 100%."
     )
 

@@ -159,7 +159,7 @@ def state_time_course(log: RunLog, behaviour: Behaviour, stated: float | None) -
     if not fit.real_share:
         return
     if stated is not None:
-        log.assume(f"Each period of payment wears {stated:.0%} off the response (--habituation).")
+        log.assume(messages.stated_habituation(stated))
         if course.measured and course.contradicted and fit.uncertainty:
             _, low, high = course.measured
             log.notice(
@@ -167,11 +167,7 @@ def state_time_course(log: RunLog, behaviour: Behaviour, stated: float | None) -
                 f"and {high:.2f}. The saving's range follows the trials."
             )
     elif not course.measured:
-        widened = " The range allows for any, and so widens with the horizon."
-        log.assume(
-            "No trial shows whether the response wears with repeated payment, so it is taken not "
-            f"to.{widened if fit.uncertainty else ''} Two periods of --pilot would measure it."
-        )
+        log.assume(messages.NO_HABITUATION_KNOWN)
     if fit.dosing.timing == "same" and behaviour.lapses.mean_rate:
         log.assume(
             "The saving leaves out the claims prevented among drivers who leave at the end of the "

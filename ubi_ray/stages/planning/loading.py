@@ -36,7 +36,7 @@ class PricingOptions:
 
     spending: BudgetOptions
     rules: RuleOptions
-    response: ResponseOptions  # for the timing
+    response: ResponseOptions  # for the timing, and any habituation that was stated
     lapses: LapseOptions
     experiment: ExperimentOptions
     solver: SolverOptions
@@ -92,7 +92,7 @@ def load_portfolio(
         )
         (table.folder / FILE).remove()
         provenance, over_time = None, OverTime(over_time.timing, None)
-    basis = _state_basis(log, table, provenance, sums)
+    basis = _state_basis(log, table, provenance, sums, options.response.habituation)
     for note in provenance.lapse_notes if provenance and options.lapses.lapse is None else ():
         log.notice(note)
     if not shards.map(lambda shard: shard.knows_lapses)[0]:
@@ -125,16 +125,26 @@ def _over_time(provenance: Provenance | None, stated: Timing | None) -> OverTime
 
 
 def _state_basis(
-    log: RunLog, table: DriversTable, provenance: Provenance | None, sums: PortfolioSums
+    log: RunLog,
+    table: DriversTable,
+    provenance: Provenance | None,
+    sums: PortfolioSums,
+    habituation: float | None,
 ) -> Basis:
-    """Return the evidence for the table's responses, and log the assumptions behind them."""
+    """Return the evidence for the table's responses, and log the assumptions behind them.
+
+    `habituation` is the one that the user gave, in place of the table's.
+    """
     basis = provenance.basis if provenance else Basis("assumed", [])
     if provenance:
         for text in provenance.assumptions:
-            log.assume(text)
+            if habituation is None or text != messages.NO_HABITUATION_KNOWN:
+                log.assume(text)
     elif (count := sums.assumed[0]) and not table.estimated_here:
         share = f" This holds for {count:,.0f} of the drivers." if count < sums.drivers else ""
         log.assume(messages.assumed_response(*sums.assumed[1:].reshape(2, 2) / count) + share)
+    if habituation is not None:
+        log.assume(messages.stated_habituation(habituation))
     if sums.kept:
         basis = replace(basis, cautions=list(dict.fromkeys([*basis.cautions, RESTRICTED])))
     return basis
