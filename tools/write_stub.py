@@ -5,6 +5,7 @@ Editors read source and run nothing, so they cannot see the docstrings that `opt
 """
 
 import inspect
+import re
 import textwrap
 from pathlib import Path
 
@@ -38,6 +39,11 @@ def _keyword(name: str, option: Option) -> str:
     return f"{name}: {option.kind.annotation} | None = {option.default!r}"
 
 
+def _unqualified(annotation: object) -> str:
+    """Return a generic annotation as text, without the modules that its names come from."""
+    return re.sub(r"(\w+\.)+(?=\w)", "", str(annotation))
+
+
 def _function(name: str) -> str:
     """Return the stub of one public function, with every keyword spelt out."""
     function = getattr(ubi_ray, name)
@@ -51,7 +57,7 @@ def _function(name: str) -> str:
     for options in titled_groups(name if name in COMMANDS else "explain").values():
         parameters += [_keyword(*item) for item in options.items()]
     returned = signature.return_annotation
-    returns = returned.__name__ if inspect.isclass(returned) else str(returned).split(".")[-1]
+    returns = returned.__name__ if inspect.isclass(returned) else _unqualified(returned)
     listed = "".join(f"    {each},\n" for each in parameters)
     docstring = textwrap.indent(f'"""{function.__doc__}\n"""', "    ")
     return f"def {name}(\n{listed}) -> {returns}:\n{docstring}\n"

@@ -742,7 +742,7 @@ def policy(
     driver_id: str,
     *,
     s3_endpoint: str | None = None,
-) -> , float]:
+) -> Callable[..., float]:
     """Return a driver's discount as a function of (period from 1, probability, severity).
 
     It is their best answer to the run's shadow prices. For a run of the subgradient method, that

@@ -58,8 +58,8 @@ def first_offers(summary: Summary) -> str | None:
     sure = f"with a 95% range of {span_of(ends)}" if ends else "if the response is as assumed"
     return (
         f"The first offers cost {money(summary.planned.spend[0])}. Net of that, they should save "
-        f"about {rough(saving, ends)} {when_they_act(summary)}, {sure}. All beyond that is a projection, of their "
-        "lingering effect and of later offers."
+        f"about {rough(saving, ends)} {when_they_act(summary)}, {sure}. All beyond that is a "
+        "projection, of their lingering effect and of later offers."
     )
 
 

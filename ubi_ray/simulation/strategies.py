@@ -81,8 +81,10 @@ def _as_the_paper_fits(insurer: SimulatedInsurer) -> Participants:
 def _as_learnt(insurer: SimulatedInsurer, panel: Panel, behaviour: Behaviour) -> Participants:
     """Return the drivers with the parameters that `reprice` would give them."""
     panel, fit = panel.take(insurer.present), behaviour.response
+    probability, severity = behaviour.estimates(panel).channels()
     return insurer.participants(
-        *behaviour.estimates(panel).channels(),
+        probability,
+        severity,
         saturation=fit.saturation,
         habituation=fit.habituation,
         **behaviour.lapse_columns(panel),
