@@ -78,13 +78,17 @@ def test_fixed_arms_show_habituation_as_an_effect_that_shrinks(habituation):
 
 
 def test_paying_the_keenest_drivers_first_does_not_hide_habituation():
-    world = World(Kind(response=2.2, segments=True, habituation=0.5), 16_000)
-    keen = (world.drivers.response > 0).to_numpy() & (world.rng.random(16_000) < 0.3)
-    drawn = world.lottery(0.3)
-    world.live(np.where(keen, 0.1, drawn), trial=np.where(keen, None, "pilot"))
-    world.live(world.lottery(0.3), trial="pilot")
-    _, low, high = fit_time_course(panels_of(world), "next", 0.0, None).measured
-    assert 0.2 < low < 0.5 < high
+    measured = []
+    for seed in range(8):
+        world = World(Kind(response=2.2, segments=True, habituation=0.5), 16_000, seed)
+        keen = (world.drivers.response > 0).to_numpy() & (world.rng.random(16_000) < 0.3)
+        drawn = world.lottery(0.3)
+        world.live(np.where(keen, 0.1, drawn), trial=np.where(keen, None, "pilot"))
+        world.live(world.lottery(0.3), trial="pilot")
+        measured.append(fit_time_course(panels_of(world), "next", 0.0, None).measured)
+    estimates, lows, highs = np.array(measured).T
+    assert estimates.mean() == pytest.approx(0.5, abs=0.1)
+    assert (lows > 0).all() and ((lows < 0.5) & (highs > 0.5)).sum() >= 7
 
 
 def test_one_period_of_trial_cannot_measure_habituation():
@@ -117,3 +121,10 @@ def test_a_chance_fall_in_the_own_period_does_not_outweigh_a_sure_one_in_the_nex
         brentq(lambda slope, z=z: z_score(slope) - z, 0, 2, xtol=1e-3) for z in (3.5, 6)
     )
     assert [timing_shown(with_own_fall(each)) for each in (slight, sure)] == ["next", "same"]
+
+
+def test_a_few_keen_drivers_with_less_left_to_cut_are_not_habituation():
+    kind = Kind(response=3.0, segments=True)
+    worlds = (World.piloted(kind, 40_000, seed) for seed in range(3))
+    courses = [fit_time_course(panels_of(each), "next", 0.0, None) for each in worlds]
+    assert [each.habituation for each in courses] == [0, 0, 0]

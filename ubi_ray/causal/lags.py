@@ -122,6 +122,15 @@ class LagStudy:
         found = [(measure, self.moments(measure)) for measure in measures]
         return max(found, key=lambda pair: pair[1].z_scores[FIRST_LAG])
 
+    def relative_variance(self, measure: Measure, fitted: Path) -> float:
+        """Return the variance of drivers' responses over their squared mean, which may be under 0.
+
+        A discount spreads drivers out if they respond differently. With e the first lag's residual
+        about the `fitted` path and f that path's change, the estimate is sum(z e²) / sum(z f²).
+        """
+        spread, effect = np.sum(self.draws.map(_spread_sums, self.centres, measure, fitted), axis=0)
+        return float(spread / effect) if effect > 0 else 0.0
+
     def predicted(self, measure: Measure, paths: Sequence[Path]) -> Floats:
         """Return the moments that each path predicts for a measure, as (paths, moments)."""
         return np.sum(self.draws.map(_predicted_moments, measure, paths), axis=0)
@@ -193,6 +202,17 @@ def _moments(draws: _Draws, centres: Floats, measure: Measure, fitted: Path | No
         by_channel = np.einsum("mtd,ctd->cm", weights, values)
         parts.append(Moments(by_channel, by_driver @ by_driver.T, sums[0], sums[1:]))
     return add_up(parts)
+
+
+def _spread_sums(draws: _Draws, centres: Floats, measure: Measure, fitted: Path) -> Floats:
+    """Return one shard's two sums for `LagStudy.relative_variance`."""
+    channels, sums = _CHANNELS[measure], np.zeros(2)
+    for chunk in _chunks(draws):
+        values = (chunk.series[channels] - centres[channels, :, None]).sum(axis=0)
+        path = fitted(chunk.discounts).sum(axis=0)
+        changes = np.diff([values - path, path], axis=1)
+        sums += np.nan_to_num(chunk.residual[:-1] * changes**2 * ~np.isnan(changes[0])).sum((1, 2))
+    return sums
 
 
 def _predicted_moments(draws: _Draws, measure: Measure, paths: Sequence[Path]) -> Floats:

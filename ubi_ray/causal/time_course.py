@@ -12,7 +12,8 @@ are those of `lags`, and log g predicts them. Fresh draws show habituation as a 
 drivers who had won before, and fixed arms show it as an effect that shrinks. The response is
 profiled out. Plans use the posterior's mode of h, or 0 unless it is probably above that. At that h,
 they use the mode of a that the lags alone give, so that a misfit in how repeated discounts add up
-does not pass for a delay.
+does not pass for a delay. Nor may it pass for habituation that a keen driver, once paid, has less
+risk left to cut. So the model's response is as concentrated as the spread of first effects shows.
 
 Assumptions: random assignment, and one habituation for all drivers. Under fixed arms, a response
 that wears quickly and lingers looks like one that wears slowly and fades. The prior on persistence
@@ -48,6 +49,9 @@ _MISFIT = 0.03
 # Habituation is planned on if its posterior probability is above this. In a trial of some thousands
 # that takes about 2.6 standard errors, as a response does. It is a judgement.
 _PROBABLE = 0.75
+# The response of those who respond is taken as at most this, over both channels. It is a judgement,
+# which keeps a 20% discount from removing all of a risk.
+_LARGEST_RESPONSE = 4.0
 _WIDEST = 0.7  # A wider 95% interval that holds 0 is too wide to call a measurement.
 _NEARLY_ALL = 0.9  # A share above this is within what the prior on persistence leaves open.
 # The saving is costed again at these quantiles of habituation, and is interpolated between them.
@@ -56,19 +60,24 @@ _QUANTILES = 0.005, 0.025, 0.1, 0.3, 0.5, 0.7, 0.85, 0.93, 0.975, 0.995
 
 @dataclass(frozen=True)
 class _LogPath:
-    """The model's log g on a timed panel. `response` has a value for each channel."""
+    """The model's log g on a timed panel. `response` is the mean for each channel.
+
+    With a `concentration` of k, one driver in k responds, and k times as much as that mean.
+    """
 
     response: Floats
     persistence: float
     dosing: Dosing
+    concentration: float = 1.0
 
     def __call__(self, discounts: Floats) -> Floats:
-        """Return log g under these discounts, as (channels, periods, drivers)."""
-        path, response = np.ones((len(self.response), *discounts.shape)), self.response[:, None]
+        """Return the mean of log g under these discounts, as (channels, periods, drivers)."""
+        path = np.ones((len(self.response), *discounts.shape))
+        response = self.concentration * self.response[:, None]
         for period, doses in enumerate(self.dosing.doses(discounts)[:-1]):
             moved = step(path[:, period], 1.0, response, self.persistence, doses)
             path[:, period + 1] = moved.clip(0.02)
-        return np.log(path)
+        return np.log(path) / self.concentration
 
 
 @dataclass(frozen=True)
@@ -127,10 +136,14 @@ def fit_time_course(
         shares = _SHARES_AT_ONCE if timing == "same" else np.ones(1)
         path = _LogPath(moments.falls(FIRST_LAG).clip(0), _USUAL_PERSISTENCE, Dosing(saturation))
         for _ in range(2):
+            most = max(_LARGEST_RESPONSE / max(path.response.sum(), 1e-9), 1.0)
+            concentration = np.clip(1 + study.relative_variance(measure, path), 1.0, most)
+            path = replace(path, concentration=float(concentration))
             likelihood = _profile_likelihood(study, measure, path, shares)
             found, mode = _summarise(likelihood, shares, stated)
             dosing = Dosing(saturation, _HABITUATIONS[mode[0]], shares[mode[2]])
-            path = _LogPath(likelihood.scales[mode] * path.response, _PERSISTENCES[mode[1]], dosing)
+            response = likelihood.scales[mode] * path.response
+            path = _LogPath(response, _PERSISTENCES[mode[1]], dosing, path.concentration)
     study.draws.drop()
     return found
 
@@ -145,8 +158,8 @@ def _profile_likelihood(
     axes = _HABITUATIONS, _PERSISTENCES, shares
     knots = [np.linspace(a[0], a[-1], min(n, len(a))) for a, n in zip(axes, _KNOTS, strict=True)]
     paths = [
-        _LogPath(path.response, persistence, replace(path.dosing, habituation=h, share_at_once=a))
-        for h, persistence, a in product(*knots)
+        replace(path, persistence=kept, dosing=replace(path.dosing, habituation=h, share_at_once=a))
+        for h, kept, a in product(*knots)
     ]
     predicted = study.predicted(measure, paths).reshape(*map(len, knots), -1)
     for axis, (known, wanted) in enumerate(zip(knots, axes, strict=True)):
