@@ -78,7 +78,14 @@ def footing_assumptions(features: Sequence[Feature]) -> list[str]:
     names: dict[bool | None, list[str]] = {}
     for each in (feature for feature in features if feature.harsh):
         names.setdefault(each.footing.counts if each.footing else None, []).append(repr(each.name))
-    return [said[counts].format(", ".join(listed)) for counts, listed in names.items()]
+    return [said[counts].format(_in_brief(listed)) for counts, listed in names.items()]
+
+
+def _in_brief(names: list[str]) -> str:
+    """Return some columns' names as a list, or the first three and a count if there are many."""
+    if len(names) <= 5:
+        return ", ".join(names)
+    return f"{', '.join(names[:3])} and {len(names) - 3} more columns"
 
 
 def encode(
