@@ -1,12 +1,11 @@
 """The records that one stage hands to the next."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from ubi_ray.causal.time_course import TimeCourse
 from ubi_ray.compute.arrays import Floats, Ints
 from ubi_ray.compute.sharded import Sharded
 from ubi_ray.errors import RunError
@@ -21,6 +20,9 @@ from ubi_ray.tables.policies import Policies, Rows
 from ubi_ray.tables.schema import AUDIT, PART
 from ubi_ray.tables.staging import Staged, part_name
 from ubi_ray.tables.storage import Location
+
+if TYPE_CHECKING:  # Commands that estimate nothing use these records too, and need not load it.
+    from ubi_ray.causal.time_course import TimeCourse
 
 # The columns of design/, beside the id, the premium and the first discount.
 DESIGN = ("floor", "offer", "planned", "pilot_chance", "predicted_claimants", "predicted_claims")
@@ -146,7 +148,7 @@ class Histories:
     timing_shown: bool  # whether trials show that timing
     last_run: EarlierRun | None  # of those named in `--after`
 
-    def over_time(self, course: TimeCourse) -> OverTime:
+    def over_time(self, course: "TimeCourse") -> OverTime:
         """Return the summary's section on the timing, with the habituation that was measured."""
         measured = Interval(*course.measured) if course.measured else None
         return OverTime(self.timing, measured, course.share_at_once, self.timing_shown)
