@@ -97,6 +97,11 @@ class CausalEstimates:
         return bool(not self.randomised and self.control and self.control.finding == "failed")
 
     @property
+    def scores_moved(self) -> bool:
+        """Whether discounts were shown to lower scores, by a fall that is not confounded."""
+        return self.score_effect.detected and not self.confounded
+
+    @property
     def evidence(self) -> Evidence:
         """What supports a response: "claims", only "scores", or "none"."""
         if not (self.score_effect.detected and self.real_share):

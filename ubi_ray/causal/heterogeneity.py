@@ -61,8 +61,7 @@ class Strata:
 
     def stratum_of_drivers(self, panel: Panel) -> Ints:
         """Return the index of each driver's stratum, going by their latest features."""
-        features = panel.features[:, panel.last_periods(), np.arange(panel.drivers)]
-        predicted = self.trees.predict(features, folds_of(panel.random_keys))
+        predicted = self.trees.predict(panel.latest_features(), folds_of(panel.random_keys))
         return np.searchsorted(self.edges, predicted)
 
     def relative_response_of_rows(self, panel: Panel, cohort: Cohort) -> Floats:

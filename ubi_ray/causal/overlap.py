@@ -46,8 +46,7 @@ class _Counterparts:
 
     def exist_for(self, panel: Panel) -> Bools:
         """Return whether each driver was in a trial, or has latest features like those who were."""
-        features = panel.features[:, panel.last_periods(), np.arange(panel.drivers)]
-        alike = self.trees.predict(features, folds_of(panel.random_keys)) > self.cut
+        alike = self.trees.predict(panel.latest_features(), folds_of(panel.random_keys)) > self.cut
         return alike | _in_trials(panel, self.trials, self.timing).any(axis=0)
 
 

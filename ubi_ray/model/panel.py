@@ -165,6 +165,10 @@ class Panel:
         """Return, for each driver, the index of the last period in which they were in force."""
         return len(self.present) - 1 - self.present[::-1].argmax(axis=0)
 
+    def latest_features(self) -> Floats:
+        """Return each driver's features in their last period in force, as (features, drivers)."""
+        return self.features[:, self.last_periods(), np.arange(self.drivers)]
+
     def _arrays(self) -> dict[str, Any]:
         """Return the fields that are arrays, by name. Drivers are the last axis of each."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}

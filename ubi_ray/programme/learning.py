@@ -126,4 +126,4 @@ def _assumption_stands(options: ResponseOptions, causal: CausalEstimates) -> boo
     effect = causal.score_effect
     if effect.discounted_rows < _LEAST_DISCOUNTS:
         return True
-    return effect.largest_slope >= assumed and (causal.confounded or not effect.detected)
+    return effect.largest_slope >= assumed and not causal.scores_moved

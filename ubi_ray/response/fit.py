@@ -91,7 +91,7 @@ class ResponseFit:
             return None
         fit, scale = self.estimator.fit, self.estimator.dose_scale * self.estimator.shrinkage
         mean, margin, effect = scale * fit.mean, scale * fit.margins, self.causal.score_effect
-        if effect.detected and not self.causal.confounded:
+        if self.causal.scores_moved:
             margin = np.maximum(margin, mean * (effect.largest_slope / effect.slope - 1))
             low, high = (mean - margin).clip(0), mean + margin
         else:

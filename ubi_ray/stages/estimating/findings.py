@@ -48,7 +48,7 @@ def describe_response(log: RunLog, fit: ResponseFit, means: Floats) -> Response:
         return described
     for k, (mean, low, high, noise) in enumerate(zip(*fitted, strict=True)):
         channels[k] = ChannelResponse(mean, persistence[k], [low, high], noise)
-    if not (detected := fit.causal.score_effect.detected and not fit.causal.confounded):
+    if not (detected := fit.causal.scores_moved):
         log.notice(
             "The history cannot tell the drivers' response from zero, so the plan counts on "
             "none. To learn it, spend part of the budget on random discounts with --pilot SHARE."
@@ -100,10 +100,7 @@ def describe_evidence(
         falls = fit.fitted_falls(discounts).tolist()
         curve = Curve(found.dose_response.finding, discounts.tolist(), falls, sizes, measured)
     who = found.strata.subgroup.text if found.strata and found.strata.subgroup else None
-    moved, refuted = (
-        found.score_effect.detected and not found.confounded,
-        bool(real and real.refuted),
-    )
+    moved, refuted = found.scores_moved, bool(real and real.refuted)
     lessons = CausalFindings(found.randomised, moved, curve, who, found.confounded, refuted)
     share = Interval(real.estimate, real.low, real.high) if real else None
     return Basis(fit.evidence, cautions, share, lessons)
