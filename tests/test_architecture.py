@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-INFERENCE = ("causal", "experiment", "lapse", "programme", "response", "risk")
+INFERENCE = ("causal", "earnback", "experiment", "lapse", "programme", "response", "risk")
 
 
 def test_the_page_lists_the_layers_that_are_enforced():

@@ -19,6 +19,8 @@ READING = f"{RUNNING} column ignore audit encoding decimal sheet"
 POLICIES = f"{READING} claims claims-sheet premium severity date-order"
 TRAINING = f"{POLICIES} features category harsh recipe tune"
 ESTIMATING = f"{TRAINING} model time-limit assume-response assume-persistence estimator"
+OFFERS = "earn-back least-distance"
+ESTIMATING += f" {OFFERS}"
 ESTIMATING += " after lapse expense-ratio retention timing habituation pass-through-prior"
 RULES = "horizon max-discount gap interest tiers max-change segment-budget"
 RULES += " lapse expense-ratio standing habituation"
@@ -38,9 +40,9 @@ COMMANDS = {
     "train": ("policies", TRAINING),
     "score": ("policies", f"{POLICIES} model"),
     "estimate": ("policies", ESTIMATING),
-    "evaluate": ("policies", f"{POLICIES} features category harsh model after timing"),
-    "optimize": ("drivers", f"{READING} {SOLVING} timing"),
-    "frontier": ("drivers", f"{READING} {RULES} budgets"),
+    "evaluate": ("policies", f"{POLICIES} features category harsh model after timing earn-back"),
+    "optimize": ("drivers", f"{READING} {SOLVING} {OFFERS} timing"),
+    "frontier": ("drivers", f"{READING} {RULES} budgets earn-back"),
     "simulate": ("table", f"{TRAINING} {SIMULATING}"),
     "explain": ("run driver_id", "s3-endpoint"),
     "verify": ("run", WORKERS),

@@ -151,6 +151,8 @@ def estimate(
     model: Path | None = None,
     harsh: Names | None = (),
     out: Path | None = 'run',
+    earn_back: float | str | None = None,
+    least_distance: float | str | None = None,
     assume_persistence: Numbers | None = (0.3, 0.3),
     estimator: Literal["pooled", "absolute", "qcqp"] | None = 'pooled',
     timing: Literal["same", "next"] | None = None,
@@ -210,6 +212,13 @@ def estimate(
         harsh (default: found by name): A feature that counts harsh events, so that more of it
             never lowers a score. It may also be a list.
         out (default: 'run'): The folder for the results, on disk or on S3.
+
+    Earn-back offers:
+        earn_back (default: as the drivers table was estimated, or else no condition): Make each
+            discount a stake, which is earned in full by cutting harsh events by this share,
+            such as 30%. The budget then holds expected rewards. It implies `timing` same.
+        least_distance (default: 50%): The share of their usual distance that a driver must
+            record to earn anything, where the table has a distance.
 
     Response to discounts:
         assume_persistence (default: (0.3, 0.3)): The share of a change in risk that lasts into
@@ -291,6 +300,7 @@ def evaluate(
     after: Path | Sequence[Path] | None = (),
     harsh: Names | None = (),
     out: Path | None = 'run',
+    earn_back: float | str | None = None,
     timing: Literal["same", "next"] | None = None,
     column: Mapping[str, str] | Names | None = {},
     ignore: Names | None = (),
@@ -337,6 +347,11 @@ def evaluate(
         harsh (default: found by name): A feature that counts harsh events, so that more of it
             never lowers a score. It may also be a list.
         out (default: 'run'): The folder for the results, on disk or on S3.
+
+    Earn-back offers:
+        earn_back (default: as the drivers table was estimated, or else no condition): Make each
+            discount a stake, which is earned in full by cutting harsh events by this share,
+            such as 30%. The budget then holds expected rewards. It implies `timing` same.
 
     Response to discounts:
         timing (default: what a trial shows, or else next): The period in which a discount acts:
@@ -423,6 +438,7 @@ def frontier(
     tiers: Numbers | None = (),
     max_change: float | str | None = None,
     standing: bool | None = False,
+    earn_back: float | str | None = None,
     habituation: float | str | None = None,
     lapse: float | str | None = None,
     expense_ratio: float | str | None = None,
@@ -472,6 +488,11 @@ def frontier(
         max_change (default: no limit): How far a driver's first discount may be from their
             current one.
         standing (default: False): Give each driver one discount for the whole horizon.
+
+    Earn-back offers:
+        earn_back (default: as the drivers table was estimated, or else no condition): Make each
+            discount a stake, which is earned in full by cutting harsh events by this share,
+            such as 30%. The budget then holds expected rewards. It implies `timing` same.
 
     Response to discounts:
         habituation (default: measured or from the table, or else 0): The share of a driver's
@@ -601,6 +622,8 @@ def optimize(
     max_change: float | str | None = None,
     standing: bool | None = False,
     by_segment: bool | None = False,
+    earn_back: float | str | None = None,
+    least_distance: float | str | None = None,
     timing: Literal["same", "next"] | None = None,
     habituation: float | str | None = None,
     holdout: float | str | None = 0.0,
@@ -667,6 +690,13 @@ def optimize(
         standing (default: False): Give each driver one discount for the whole horizon.
         by_segment (default: False): Give everyone in a segment the same discounts, and write a
             rate table.
+
+    Earn-back offers:
+        earn_back (default: as the drivers table was estimated, or else no condition): Make each
+            discount a stake, which is earned in full by cutting harsh events by this share,
+            such as 30%. The budget then holds expected rewards. It implies `timing` same.
+        least_distance (default: 50%): The share of their usual distance that a driver must
+            record to earn anything, where the table has a distance.
 
     Response to discounts:
         timing (default: what a trial shows, or else next): The period in which a discount acts:
@@ -771,6 +801,7 @@ def reprice(
     budget: Numbers | None = None,
     horizon: int | None = 8,
     max_discount: float | str | None = 0.2,
+    earn_back: float | str | None = None,
     assume_response: Numbers | None = None,
     holdout: float | str | None = 0.0,
     after: Path | Sequence[Path] | None = (),
@@ -782,6 +813,7 @@ def reprice(
     max_change: float | str | None = None,
     standing: bool | None = False,
     by_segment: bool | None = False,
+    least_distance: float | str | None = None,
     assume_persistence: Numbers | None = (0.3, 0.3),
     estimator: Literal["pooled", "absolute", "qcqp"] | None = 'pooled',
     timing: Literal["same", "next"] | None = None,
@@ -848,6 +880,9 @@ def reprice(
             premium such as 2%, or a list with one for each period.
         horizon (default: 8): The number of periods to plan.
         max_discount (default: 0.2): The largest discount that anyone may get.
+        earn_back (default: as the drivers table was estimated, or else no condition): Make each
+            discount a stake, which is earned in full by cutting harsh events by this share,
+            such as 30%. The budget then holds expected rewards. It implies `timing` same.
         assume_response (default: None): The response to assume until the history can show one.
             At 1.25, a 10% discount cuts claim probability and severity by 12.5% each, in the
             period in which it acts. The paper takes 1 to 3. Two numbers set probability and
@@ -873,6 +908,10 @@ def reprice(
         standing (default: False): Give each driver one discount for the whole horizon.
         by_segment (default: False): Give everyone in a segment the same discounts, and write a
             rate table.
+
+    Earn-back offers:
+        least_distance (default: 50%): The share of their usual distance that a driver must
+            record to earn anything, where the table has a distance.
 
     Response to discounts:
         assume_persistence (default: (0.3, 0.3)): The share of a change in risk that lasts into

@@ -42,7 +42,8 @@ _READING_POLICIES = _all_of(groups.ColumnOptions, groups.FileOptions)
 _FEATURES = _all_of(groups.FeatureOptions)
 _TRAINING = _READING_POLICIES | _FEATURES | (_all_of(groups.RiskOptions) - {"model"})
 _LEARNING = _all_of(groups.ResponseOptions, groups.LapseOptions)
-_ESTIMATING = _TRAINING | _LEARNING | {"model", "after", "time_limit"}
+_OFFERS = _all_of(groups.OfferOptions)
+_ESTIMATING = _TRAINING | _LEARNING | _OFFERS | {"model", "after", "time_limit"}
 _RULES = _all_of(groups.BudgetOptions, groups.RuleOptions)
 _RULES |= {"lapse", "expense_ratio", "habituation", "gap"}
 _SOLVING = _all_of(groups.SolverOptions, groups.SubgradientOptions)
@@ -65,7 +66,10 @@ COMMANDS = {
         "POLICIES",
         "policies.csv --budget 2% --assume-response 1.25 --holdout 20% --csv",
         _RUNNING | _ESTIMATING | _PLANNING,
-        ("budget", "horizon", "max_discount", "assume_response", "holdout", "after", "out", "csv"),
+        (
+            *("budget", "horizon", "max_discount", "earn_back", "assume_response", "holdout"),
+            *("after", "out", "csv"),
+        ),
         required="budget",
     ),
     "inspect": Command(
@@ -101,14 +105,14 @@ COMMANDS = {
         "measure what random discounts really did",
         "POLICIES",
         "policies.csv --after first --out verdict",
-        _RUNNING | _READING_POLICIES | _FEATURES | {"model", "after", "timing"},
+        _RUNNING | _READING_POLICIES | _FEATURES | {"model", "after", "timing", "earn_back"},
         ("after", "harsh", "out"),
     ),
     "optimize": Command(
         "plan discounts within a budget, with a proof",
         "DRIVERS",
         "estimated/drivers --budget 2% --tiers 0,5%,10% --csv",
-        _RUNNING | _READING_DRIVERS | _PLANNING | {"timing"},
+        _RUNNING | _READING_DRIVERS | _PLANNING | _OFFERS | {"timing"},
         ("budget", "horizon", "max_discount", "out", "csv"),
         required="budget",
     ),
@@ -116,7 +120,7 @@ COMMANDS = {
         "find the saving at each of several budgets",
         "DRIVERS",
         "estimated/drivers --budgets 0.5%,1%,2%",
-        _RUNNING | _READING_DRIVERS | (_RULES - {"budget", "by_segment"}),
+        _RUNNING | _READING_DRIVERS | (_RULES - {"budget", "by_segment"}) | {"earn_back"},
         ("budgets", "horizon", "max_discount", "out"),
         required="budgets",
     ),

@@ -87,6 +87,25 @@ class RuleOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
+class OfferOptions:
+    """What a driver must do to get their discount."""
+
+    title: ClassVar = "Earn-back offers"
+    earn_back: float | None = option(
+        Kind("CUT", parsing.positive_rate, "float | str"),
+        "Make each discount a stake, which is earned in full by cutting harsh events by this "
+        "share, such as 30%. The budget then holds expected rewards. It implies --timing same.",
+        unset="as the drivers table was estimated, or else no condition",
+    )
+    least_distance: float | None = option(
+        SHARE,
+        "The share of their usual distance that a driver must record to earn anything, where the "
+        "table has a distance.",
+        unset="50%",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
 class ResponseOptions:
     """How each driver's response to discounts is found."""
 

@@ -41,6 +41,16 @@ def number(low: float = 0, high: float = math.inf, percent: bool = False) -> Par
 rate = number(0, 1, percent=True)
 
 
+def positive_rate(value: Any) -> float:
+    """Return a share that is above 0, and at most 1."""
+    try:
+        if result := rate(value):
+            return result
+    except ValueError:
+        pass
+    raise ValueError("must be above 0 and at most 1: write 30% as 0.3 or 30%")
+
+
 def whole(low: int = 0, high: int = 2**31 - 1) -> Parser:
     """Return a parser of a whole number from `low` to `high`."""
 

@@ -35,6 +35,7 @@ class Settings:
 
     spending: groups.BudgetOptions
     rules: groups.RuleOptions
+    offer: groups.OfferOptions
     response: groups.ResponseOptions
     experiment: groups.ExperimentOptions
     lapses: groups.LapseOptions
@@ -119,6 +120,8 @@ def resolve(command: str, given: Mapping[str, Any]) -> Settings:
         raise InputError(
             f"{command} needs {flag(needed)} {placeholder}, {meaning[0].lower()}{meaning[1:]}"
         )
+    if values.get("earn_back") and "timing" in values:
+        values["timing"] = values["timing"] or "same"
     settings = restore(command, values, chosen)
     _check_lists(chosen, where, settings.spending.horizon)
     _check_together(settings)
@@ -176,6 +179,11 @@ def _check_together(settings: Settings) -> None:
         raise InputError(
             "--retention needs --expense-ratio RATE, the share of premium that goes on expenses, "
             "to know what keeping a driver is worth."
+        )
+    if settings.offer.earn_back and settings.response.timing == "next":
+        raise InputError(
+            "--earn-back cannot go with --timing next, since a stake is earned by the driving of "
+            "its own period. Leave --timing out."
         )
     if settings.experiment.holdout == 1:
         raise InputError("--holdout 1: would leave nobody to pay. Give a share such as 10%.")

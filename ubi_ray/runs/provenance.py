@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ubi_ray.earnback.terms import OfferTerms
 from ubi_ray.errors import InputError
 from ubi_ray.model.dynamics import CHANNELS, channel_columns
 from ubi_ray.runs.folder import FORMAT_VERSION, read_versioned
@@ -20,12 +21,13 @@ _VOUCHED_FOR = (
     *(column for name in CHANNELS for column in channel_columns(name)),
     *("saturation", "lapse_response"),
 )
+_VOUCHED_FOR_IF_PRESENT = ("earned_base", "earned_slope", "usual_events")
 
 
 def fingerprint(table: pa.Table) -> int:
     """Return a checksum of the drivers' risks and responses. The checksums of parts add up."""
     keys = np.zeros(len(table), np.uint64)
-    for name in _VOUCHED_FOR:
+    for name in (*_VOUCHED_FOR, *(n for n in _VOUCHED_FOR_IF_PRESENT if n in table.column_names)):
         keys = ids.scramble(keys ^ (numbers(table, name, 0.0) + 0.0).view(np.uint64), 0)
     return int((keys >> np.uint64(32)).sum())
 
@@ -40,6 +42,7 @@ class Provenance:
         calendar: The periods, of which the plan's first is number 0.
         lapse_notes: Notices on the lapse rate, which hold unless `--lapse` replaces it.
         over_time: The timing and the measured habituation, which format 2 did not record.
+        offer: The terms of the earn-back offer that the table is for, if it is for one.
     """
 
     fingerprint: int
@@ -50,6 +53,7 @@ class Provenance:
     calendar: Calendar | None
     lapse_notes: list[str]
     over_time: OverTime | None = None
+    offer: OfferTerms | None = None
 
     def write(self, folder: Location) -> None:
         """Store this in a drivers table's folder."""

@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Any, Literal
 
+from ubi_ray.earnback.terms import OfferTerms
+
 
 @dataclass(frozen=True)
 class ReadingDetail:
@@ -111,6 +113,13 @@ class OverTime:
     habituation: Interval | None  # as trials measured it, or none if they could not
     share_at_once: float = 1.0  # of a discount's effect; the rest comes a period later
     timing_shown: bool = False  # whether trials show that timing
+
+
+@dataclass(frozen=True)
+class Offered:
+    """The terms on which discounts are earned. A run whose discounts have no condition has none."""
+
+    offer: OfferTerms
 
 
 @dataclass(frozen=True)
@@ -271,6 +280,14 @@ class FirstSaving:
 
 
 @dataclass(frozen=True)
+class Bill:
+    """What the first period's earn-back offers may cost."""
+
+    spend_range: list[float]  # which holds the real bill with a probability of 95%
+    most_spend: float  # if every stake is earned in full
+
+
+@dataclass(frozen=True)
 class EffectRow:
     """The total effect of random discounts on one outcome, with its 95% interval."""
 
@@ -386,10 +403,12 @@ Section = (
     | Estimated
     | Basis
     | OverTime
+    | Offered
     | Span
     | Planned
     | SavingInterval
     | FirstSaving
+    | Bill
     | Evaluated
     | Traced
     | Simulated

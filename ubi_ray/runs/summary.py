@@ -9,17 +9,20 @@ from dataclasses import MISSING, dataclass, fields, replace
 from functools import cached_property
 from typing import Any, get_args
 
+from ubi_ray.earnback.terms import OfferTerms
 from ubi_ray.model.panel import Timing
 from ubi_ray.options.settings import Settings, restore
 from ubi_ray.runs.sections import (
     AsRead,
     Basis,
+    Bill,
     Calibration,
     CarriedColumns,
     Estimated,
     Evaluated,
     FirstSaving,
     ModelFit,
+    Offered,
     OverTime,
     Planned,
     SavingInterval,
@@ -71,10 +74,12 @@ class Summary:
     estimated: Estimated | None = None
     basis: Basis | None = None
     over_time: OverTime | None = None
+    offered: Offered | None = None
     span: Span | None = None
     planned: Planned | None = None
     saving_interval: SavingInterval | None = None
     first_saving: FirstSaving | None = None
+    bill: Bill | None = None
     evaluated: Evaluated | None = None
     traced: Traced | None = None
     simulated: Simulated | None = None
@@ -88,6 +93,11 @@ class Summary:
     def timing(self) -> Timing:
         """The period in which the run took discounts to act. Formats 1 and 2 knew only "next"."""
         return self.over_time.timing if self.over_time else "next"
+
+    @property
+    def offer(self) -> OfferTerms | None:
+        """The terms on which the run's discounts are earned, or None if they have no condition."""
+        return self.offered.offer if self.offered else None
 
     @property
     def starts_in_latest(self) -> bool:

@@ -18,7 +18,7 @@ from ubi_ray.errors import InputError
 from ubi_ray.tables import dates, header, hints, ids, numbers
 from ubi_ray.tables.cells import as_text
 from ubi_ray.tables.findings import Findings
-from ubi_ray.tables.schema import AUDIT, FEATURE, PART, SPARE, Role, key
+from ubi_ray.tables.schema import ALSO_FEATURES, AUDIT, FEATURE, PART, SPARE, Role, key
 from ubi_ray.tables.source import Piece, Source
 from ubi_ray.tables.text_files import Batch
 
@@ -228,7 +228,8 @@ def with_other_columns(table: Opened, choices: Choices) -> Opened:
     def find(names: Sequence[str], option: str) -> list[str]:
         return [_find(name, option, layout.names, source.name) for name in names]
 
-    taken = {name for name, role in layout.columns if not role.name.startswith(AUDIT)}
+    shared = (AUDIT, *ALSO_FEATURES)
+    taken = {name for name, role in layout.columns if not role.name.startswith(shared)}
     free = [name for name in layout.names if name not in taken and name not in layout.left_out]
     if choices.kinds is not None:
         features = dict(zip(find(list(choices.kinds), "the model"), choices.kinds, strict=True))

@@ -98,6 +98,8 @@ POLICIES = (
     _share("probability", _PROBABILITY),
     _amount("severity"),
     Role("trial", "category"),
+    Role("earned", "count", low=0, high=1, rule="must be a share from 0 to 1: write 40% as 0.4."),
+    Role("distance", lenient=True),  # it is a feature too, and its bad cells are reported as one
     *_RULES,
 )
 
@@ -129,6 +131,9 @@ DRIVERS = (
     Role("response_source", "label"),
     *_RULES,
 )
+
+# A column with one of these roles is a feature as well.
+ALSO_FEATURES = ("distance",)
 
 # The more of these names a row holds, the likelier it is to be the header.
 KNOWN_NAMES = frozenset(

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from ubi_ray.runs.run import Run
+from ubi_ray.runs.sections import Offered
 from ubi_ray.stages.planning.loading import Portfolio, PricingOptions, load_portfolio
 from ubi_ray.stages.records import DriversTable
 
@@ -14,5 +15,6 @@ def load(
     options = run.settings.only(PricingOptions)
     portfolio = load_portfolio(run.workspace, run.log, drivers, options, await_compiling)
     estimated = portfolio.provenance.estimated if portfolio.provenance else None
-    run.record(estimated, portfolio.basis, portfolio.over_time, portfolio.span)
+    offered = Offered(portfolio.offer) if portfolio.offer else None
+    run.record(estimated, portfolio.basis, portfolio.over_time, offered, portfolio.span)
     return portfolio

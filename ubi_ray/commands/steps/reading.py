@@ -20,7 +20,9 @@ def open_policies(job: Job, policies: Any, scores_suffice: bool = False) -> Inpu
     source, claims = job.source(policies, "policies"), settings.columns.claims
     claims = None if claims is None else job.source(claims, "claims")
     inputs = open_inputs(source, claims, settings.only(ReadingOptions))
-    learns = bool(settings.experiment.after or settings.lapses.retention)
+    learns = bool(
+        settings.experiment.after or settings.lapses.retention or settings.offer.earn_back
+    )
     return replace(inputs, scores_suffice=scores_suffice, learns_from_features=learns)
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ubi_ray.compute.sharded import Sharded
+from ubi_ray.earnback.terms import OfferTerms
 from ubi_ray.errors import InputError
 from ubi_ray.lapse.notices import NO_RATE_KNOWN, RESTRICTED
 from ubi_ray.model.panel import ACTS_IN, Timing
@@ -13,6 +14,7 @@ from ubi_ray.options.groups import (
     BudgetOptions,
     ExperimentOptions,
     LapseOptions,
+    OfferOptions,
     ResponseOptions,
     RuleOptions,
     SolverOptions,
@@ -26,6 +28,7 @@ from ubi_ray.runs.workspace import Workspace
 from ubi_ray.stages import messages
 from ubi_ray.stages.planning import compiling
 from ubi_ray.stages.planning.driver_shard import DriverShard
+from ubi_ray.stages.planning.offer_terms import choose_terms
 from ubi_ray.stages.planning.portfolio_sums import PortfolioSums, sum_up
 from ubi_ray.stages.records import DriversTable
 
@@ -36,6 +39,7 @@ class PricingOptions:
 
     spending: BudgetOptions
     rules: RuleOptions
+    offer: OfferOptions
     response: ResponseOptions  # for the timing, and any habituation that was stated
     lapses: LapseOptions
     experiment: ExperimentOptions
@@ -55,6 +59,7 @@ class Portfolio:
     provenance: Provenance | None  # none for a table of the user's own
     basis: Basis
     over_time: OverTime
+    offer: OfferTerms | None  # none if discounts have no condition
     span: Span
 
 
@@ -85,7 +90,9 @@ def load_portfolio(
     if curved := bool(sums.saturating or sums.habituating or sums.kept):
         constraints = Constraints.of(options.spending, rules, options.lapses, curved)
         shards.update(DriverShard.set_constraints, constraints)
-    over_time = _over_time(provenance, options.response.timing)
+    columns = shards.map(lambda shard: shard.labels.column_names)[0]
+    offer = choose_terms(options.offer, provenance, columns)
+    over_time = _over_time(provenance, "same" if offer else options.response.timing)
     if provenance and provenance.fingerprint != sums.fingerprint:
         log.notice(
             "The drivers table has changed since estimate wrote it, so it is taken as given."
@@ -105,7 +112,7 @@ def load_portfolio(
     labels = [calendar.label(period) for period in range(horizon)] if calendar else None
     lapse = float(np.round(sums.lapses / sums.drivers, 12))
     span = Span(sums.drivers, horizon, sums.premium[0, 0], lapse, labels, curved)
-    return Portfolio(table, shards, constraints, sums, provenance, basis, over_time, span)
+    return Portfolio(table, shards, constraints, sums, provenance, basis, over_time, offer, span)
 
 
 def _over_time(provenance: Provenance | None, stated: Timing | None) -> OverTime:

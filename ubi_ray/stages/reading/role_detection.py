@@ -42,7 +42,8 @@ def stage_policies(workspace: Workspace, log: RunLog, inputs: Inputs) -> StagedP
         seen, receipt = _staged(workspace, log, inputs, inputs.policies, "policies")
         policies = _on_calendar(seen, receipt, date_order)
         rows = policies.rows_of(seen.table, None, Findings())
-        if ruling := roles.find_id(seen, rows) or roles.find_period(seen, rows):
+        ruling = roles.find_misnamed(seen, rows) or roles.find_id(seen, rows)
+        if ruling := ruling or roles.find_period(seen, rows):
             inputs = replace(inputs, policies=obeyed(inputs.policies, [ruling]))
             continue
         findings, claims = [receipt.findings], None

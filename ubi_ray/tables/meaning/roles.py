@@ -1,4 +1,4 @@
-"""Recognise the id, period and exposure columns by how their values behave."""
+"""Recognise the id, period and exposure columns by their values, and any false names of roles."""
 
 import numpy as np
 import pyarrow.compute as pc
@@ -228,6 +228,28 @@ def _elasticity(shares: Floats, claimed: Floats) -> tuple[float, float]:
         information = float(expected @ centred**2) + 1e-9
         slope = float(np.clip(slope + (claimed - expected) @ centred / information, -3, 3))
     return slope, information**-0.5
+
+
+def find_misnamed(evidence: Evidence, rows: Rows) -> Ruling | None:
+    """Return a ruling that a column called `earned` or `distance` means something else, or None.
+
+    The share of a stake that was earned is blank, 0 or 1 where there was no discount, as earned
+    premium and earned exposure are not. A distance holds numbers.
+    """
+    unpaid = rows.numbers("earned", 0.0)[~(rows.numbers("discount") > 0)]
+    filled, layout = unpaid[unpaid > 0], evidence.staged.layout
+    doubts = {
+        "earned": len(filled) > 0.8 * len(unpaid) and (filled != 1).mean() > 0.02,
+        "distance": np.isnan(rows.numbers("distance")).all(),
+    }
+    reasons = {
+        "earned": "is filled where there was no discount, so it is not the share of a stake.",
+        "distance": "holds no numbers, so it is not taken as the distance driven.",
+    }
+    for role, doubted in doubts.items():
+        if doubted and role in layout and role not in evidence.settled:
+            return Ruling(role, "", f"{layout.name_of(role)!r} {reasons[role]}")
+    return None
 
 
 def exposure_unit(evidence: Evidence, exposure: Floats, calendar: Calendar | None) -> float:
