@@ -16,7 +16,8 @@ from ubi_ray.cluster import ray_data, ray_train
 from ubi_ray.cluster.actors import ActorPool
 from ubi_ray.cluster.pool import Pool
 from ubi_ray.cluster.runtime import local_ray
-from ubi_ray.stages import histories, simulating
+from ubi_ray.stages import simulating
+from ubi_ray.stages.histories import panels as histories
 from ubi_ray.tables.storage import Location
 
 

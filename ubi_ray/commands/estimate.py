@@ -35,10 +35,11 @@ def estimate(policies: Table, **options: Any) -> Result:
         run.begin(sources.inputs.size)
         if run.needs("estimate"):
             table = learning.read_policies(run, sources)
+            offer = learning.choose_offer(run, table, sources.model)
             earlier = learning.read_earlier_runs(run, table, sources.earlier)
             scorer = risk.train_or_load(run, table, sources.model)
             scores = risk.score(run, table, scorer)
             risk.keep_features(run, table, scorer)
-            histories = learning.build_histories(run, table, scorer, scores, earlier)
+            histories = learning.build_histories(run, table, scorer, scores, earlier, offer)
             learning.estimate(run, table, histories)
         return finish(run, with_report=False)

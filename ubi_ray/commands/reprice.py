@@ -45,11 +45,12 @@ def reprice(policies: Table, **options: Any) -> PlanResult:
         run.begin(sources.inputs.size)
         if (drivers := learning.estimated_before(run)) is None:
             table = learning.read_policies(run, sources)
+            offer = learning.choose_offer(run, table, sources.model)
             earlier = learning.read_earlier_runs(run, table, sources.earlier)
             scorer = risk.train_or_load(run, table, sources.model)
             scores = risk.score(run, table, scorer)
             risk.keep_features(run, table, scorer)
-            histories = learning.build_histories(run, table, scorer, scores, earlier)
+            histories = learning.build_histories(run, table, scorer, scores, earlier, offer)
             drivers = learning.estimate(run, table, histories)
         portfolio = loading.load(run, drivers, await_compiling)
         planning.plan(run, portfolio, warm_start)

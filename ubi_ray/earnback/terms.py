@@ -60,6 +60,11 @@ class OfferTerms:
     harsh: tuple[str, ...]
     rates: tuple[str, ...]
 
+    def counts_as(self, other: "OfferTerms") -> bool:
+        """Return whether a rate of harsh events means the same under both, as far as they say."""
+        ours, theirs = ({name.casefold() for name in each.harsh} for each in (self, other))
+        return self.per_distance == other.per_distance and (ours == theirs or not (ours and theirs))
+
     def volume(self, driving: Driving) -> Floats:
         """Return the amount of driving that a rate is for: periods, or thousands of distance."""
         return driving.distance / UNIT_OF_DISTANCE if self.per_distance else driving.exposure

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ubi_ray.earnback.bill import BillUncertainty
 from ubi_ray.earnback.terms import OfferTerms
 from ubi_ray.errors import InputError
 from ubi_ray.model.dynamics import CHANNELS, channel_columns
@@ -43,6 +44,7 @@ class Provenance:
         lapse_notes: Notices on the lapse rate, which hold unless `--lapse` replaces it.
         over_time: The timing and the measured habituation, which format 2 did not record.
         offer: The terms of the earn-back offer that the table is for, if it is for one.
+        bill: How far its earned shares may be out, likewise.
     """
 
     fingerprint: int
@@ -54,6 +56,7 @@ class Provenance:
     lapse_notes: list[str]
     over_time: OverTime | None = None
     offer: OfferTerms | None = None
+    bill: BillUncertainty | None = None
 
     def write(self, folder: Location) -> None:
         """Store this in a drivers table's folder."""

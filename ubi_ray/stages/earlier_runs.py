@@ -21,13 +21,14 @@ from ubi_ray.tables.staging import Staged, numbers
 
 _PLAN = (schema.DRIVER_ID, Role("premium"), Role("discount_1"), Role("pilot", "count"))
 _DESIGN = (*_PLAN, *map(Role, DESIGN))
+_OFFERS = (schema.DRIVER_ID, Role("usual_events", required=True), Role("usual_distance"))
 _DIFFERENT = 5e-4  # between two discounts, beyond what rounding in an export explains
 
 
 def read_earlier_runs(
     workspace: Workspace, log: RunLog, table: PolicyTable, stored: list[StoredRun]
 ) -> list[EarlierRun]:
-    """Stage each run in the policies' buckets, and return them placed on the policies' calendar."""
+    """Stage each run in the policies' buckets, and return them in their order on the calendar."""
     found: dict[int, EarlierRun] = {}
     for number, each in enumerate(stored):
         with log.step("read", f"Reading {each.folder}"):
@@ -38,22 +39,23 @@ def read_earlier_runs(
                 f"{table.policies.labels[earlier.place]}. Name only the one that was paid."
             )
         found[earlier.place] = earlier
-    return list(found.values())
+    return [found[place] for place in sorted(found)]
 
 
 def _staged(workspace: Workspace, log: RunLog, stored: StoredRun, number: int) -> EarlierRun:
     """Stage a run's record of its draws, or its plan if it has no such record."""
 
-    def staged(name: str, roles: tuple[Role, ...]) -> Staged:
+    def staged(name: str, roles: tuple[Role, ...], purpose: str = "draws") -> Staged:
         opened = open_table(Source.at(stored.folder / name), roles, Choices())
-        result, receipt = stage(workspace, log, opened, f"after-{number}-{name}")
+        result, receipt = stage(workspace, log, opened, f"after-{number}-{name}-{purpose}")
         receipt.findings.raise_faults()
         return result
 
+    offers = staged("plan", _OFFERS, "offers") if stored.summary.offer else None
     if "design" in (stored.summary.header.files or ()):
-        return EarlierRun(stored, staged("design", _DESIGN))
+        return EarlierRun(stored, staged("design", _DESIGN), offers=offers)
     drivers = staged("drivers", schema.DRIVERS) if stored.planned.pilot else None
-    return EarlierRun(stored, staged("plan", _PLAN), drivers)
+    return EarlierRun(stored, staged("plan", _PLAN), drivers, offers)
 
 
 def _placed(

@@ -1,5 +1,6 @@
 """The records that one stage hands to the next."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -8,6 +9,8 @@ import pyarrow as pa
 
 from ubi_ray.compute.arrays import Floats, Ints
 from ubi_ray.compute.sharded import Sharded
+from ubi_ray.earnback.history import OfferHistory
+from ubi_ray.earnback.terms import OfferTerms
 from ubi_ray.errors import RunError
 from ubi_ray.model.dynamics import CHANNELS
 from ubi_ray.model.panel import Panel, Timing
@@ -35,6 +38,7 @@ class Tally(NamedTuple):
     latest: int  # rows in the latest period, whose drivers are the ones priced
     latest_with_discounts: int  # those of them whose discount is not blank
     discounts_followed: int  # rows with a discount, whose driver has a later row
+    earned_in_part: int  # rows with a discount, of which less than the whole was earned
     usable: int  # rows that can be trained on
     claimants: int  # usable rows with a claim
     paid: int  # those of them with an amount above 0
@@ -116,14 +120,19 @@ class EarlierRun:
     stored: StoredRun
     first: Staged  # its design/, or else its plan/
     drivers: Staged | None = None  # for a pilot of format 1, which kept no design
+    offers: Staged | None = None  # the usual rates in its plan/, if its discounts were earned
     place: int = -1  # of its first period, on the policies' calendar
 
     def rows(
-        self, bucket: int, policies: Staged, rows: Rows, findings: Findings
+        self, bucket: int, policies: Staged, rows: Rows, findings: Findings, offers: bool = False
     ) -> tuple[pa.Table, Ints]:
-        """Return the run's rows in a bucket, and each policy row's index among them, or -1."""
-        own = self.first.read(bucket)
-        owners = claims.owners(self.first, own, policies, rows.table, findings)
+        """Return a bucket's rows of `first` or of `offers`, and each policy row's index there.
+
+        The index is -1 for a driver who was not in the run.
+        """
+        staged = self.offers if offers and self.offers else self.first
+        own = staged.read(bucket)
+        owners = claims.owners(staged, own, policies, rows.table, findings)
         places = np.full(rows.drivers.max(initial=-1) + 1, -1)
         places[owners[owners >= 0]] = np.flatnonzero(owners >= 0)
         return own, places[rows.drivers]
@@ -135,6 +144,7 @@ class ShardHistory(NamedTuple):
     panel: Panel
     latest: dict[int, pa.Table]  # by bucket, the rows of the drivers who are priced
     priced: dict[int, Ints]  # their places in the panel
+    offers: OfferHistory | None  # of the same drivers, if the plan is of earn-back offers
 
 
 @dataclass(frozen=True)
@@ -146,7 +156,13 @@ class Histories:
     labels: list[int | str]  # of the panels' periods
     timing: Timing  # as the user stated it, or else as trials or earlier runs have it
     timing_shown: bool  # whether trials show that timing
-    last_run: EarlierRun | None  # of those named in `--after`
+    earlier: Sequence[EarlierRun]  # the runs of `--after`, from the first to the last
+    offer: OfferTerms | None  # the terms on which the plan's discounts are to be earned
+
+    @property
+    def last_run(self) -> EarlierRun | None:
+        """The run of `--after` that planned the latest period, if there is any."""
+        return self.earlier[-1] if self.earlier else None
 
     def over_time(self, course: "TimeCourse") -> OverTime:
         """Return the summary's section on the timing, with the habituation that was measured."""

@@ -3,13 +3,16 @@
 from typing import Any, NamedTuple
 
 from ubi_ray.commands.steps import reading, risk
+from ubi_ray.earnback.terms import OfferTerms
 from ubi_ray.errors import InputError
 from ubi_ray.runs.model_folder import StoredModel
 from ubi_ray.runs.run import Run
+from ubi_ray.runs.sections import Offered
 from ubi_ray.runs.stored import StoredRun
 from ubi_ray.runs.summary import Input
-from ubi_ray.stages import earlier_runs, evaluating, histories
-from ubi_ray.stages.estimating import drivers
+from ubi_ray.stages import earlier_runs, evaluating
+from ubi_ray.stages.estimating import drivers, offers
+from ubi_ray.stages.histories import panels
 from ubi_ray.stages.reading.opening import Inputs
 from ubi_ray.stages.records import DriversTable, EarlierRun, Histories, PolicyTable, Scores
 from ubi_ray.stages.training import features_of
@@ -70,21 +73,34 @@ def read_earlier_runs(run: Run, table: PolicyTable, stored: list[StoredRun]) -> 
     return earlier_runs.read_earlier_runs(run.workspace, run.log, table, stored)
 
 
+def choose_offer(run: Run, table: PolicyTable, model: StoredModel | None) -> OfferTerms | None:
+    """Return the terms of `--earn-back`, or stop before training if it has nothing to count."""
+    settings = run.settings
+    if settings.offer.earn_back is None:
+        return None
+    if model and not table.own_scores:
+        features = model.for_table(table.policies.moments).design.features
+    else:
+        features = features_of(table, settings.features.harsh)
+    return offers.choose_terms(table, features, settings.features.harsh, settings.offer)
+
+
 def build_histories(
     run: Run,
     table: PolicyTable,
     scorer: risk.Scorer | None,
     scores: Scores | None,
     earlier: list[EarlierRun],
+    offer: OfferTerms | None = None,
 ) -> Histories:
     """Build each shard's panel, with the model's features or else the table's."""
     settings = run.settings
     # A table with its own scores may have been read without its features.
     harsh = settings.features.harsh if table.features or not scores else ()
     features = scorer.model.design.features if scorer else features_of(table, harsh)
-    known = table, scores, features, earlier
-    return histories.build_histories(
-        run.workspace, run.log, *known, settings.only(histories.HistoryOptions)
+    known = table, scores, features, earlier, offer
+    return panels.build_histories(
+        run.workspace, run.log, *known, settings.only(panels.HistoryOptions)
     )
 
 
@@ -97,7 +113,9 @@ def estimate(run: Run, table: PolicyTable, history: Histories) -> DriversTable:
     """Write drivers/, and record its response and the evidence for it."""
     options = run.settings.only(drivers.EstimatingOptions)
     found = drivers.estimate(run.log, table, history, options, run.results / "drivers")
-    run.finished("estimate", found.estimated, found.basis, found.over_time, found.drivers.carried)
+    offered = [Offered(history.offer)] if history.offer else []
+    sections = found.estimated, found.basis, found.over_time, found.drivers.carried
+    run.finished("estimate", *sections, *offered)
     return found.drivers
 
 

@@ -21,11 +21,12 @@ from ubi_ray.options.groups import (
     SolverOptions,
 )
 from ubi_ray.programme.learning import Behaviour, learn
+from ubi_ray.programme.offers import OfferFit
 from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.provenance import Provenance, fingerprint
 from ubi_ray.runs.sections import Basis, Estimated, OverTime
 from ubi_ray.stages import messages
-from ubi_ray.stages.estimating import findings
+from ubi_ray.stages.estimating import findings, offers
 from ubi_ray.stages.estimating.calendar import starts_after_latest
 from ubi_ray.stages.records import (
     DriversTable,
@@ -74,6 +75,7 @@ class _Writing:
     """All that a shard needs to write its drivers."""
 
     behaviour: Behaviour
+    offers: OfferFit | None
     after_latest: bool  # whether the plan starts in the period after the latest
     with_discounts: bool
     premium: float | None
@@ -112,7 +114,10 @@ def estimate(
         cautions += behaviour.level.cautions(histories.labels, behaviour.uncertainty is not None)
         for text in lapse_notices.assumptions(behaviour.lapses):
             log.assume(text)
-        writing = _Writing(behaviour, after_latest, with_discounts, premium, folder)
+        cautions += offers.other_kinds(table, histories)
+        offer_fit = offers.learn(log, table, histories, behaviour.response)
+        cautions += offers.cautions(offer_fit)
+        writing = _Writing(behaviour, offer_fit, after_latest, with_discounts, premium, folder)
         sums = add_up(histories.shards.map(_write_drivers, writing))
         histories.panels.drop()
         histories.shards.drop()
@@ -131,7 +136,16 @@ def estimate(
     timed = histories.over_time(fit.causal.time_course)
     uncertainty = asdict(behaviour.uncertainty) if behaviour.uncertainty else None
     provenance = Provenance(
-        sums.fingerprint, estimated, basis, log.assumptions, uncertainty, calendar, notes, timed
+        sums.fingerprint,
+        estimated,
+        basis,
+        log.assumptions,
+        uncertainty,
+        calendar,
+        notes,
+        timed,
+        histories.offer,
+        offer_fit.uncertainty if offer_fit else None,
     )
     provenance.write(folder)
     drivers = DriversTable(folder, carried_by(table.layout), estimated_here=True)
@@ -181,6 +195,8 @@ def _write_drivers(shard: ShardHistory, writing: _Writing) -> _DriverSums:
         if fit.habituation:
             columns["habituation"] = np.full(len(latest), fit.habituation)
         columns |= writing.behaviour.lapse_columns(panel)
+        if writing.offers and shard.offers:
+            columns |= writing.offers.columns(panel, shard.offers.take(shard.priced[bucket]))
         if writing.with_discounts:
             paid = panel.discounts if writing.after_latest else panel.discounts[:-1]
             columns["current_discount"] = paid[-1:].sum(axis=0)

@@ -177,6 +177,7 @@ def _check_bucket(bucket: int, policies: Policies, needed: list[str] | None) -> 
         latest=int(latest.sum()),
         latest_with_discounts=int((latest & ~np.isnan(discounts)).sum()),
         discounts_followed=int(((discounts > 0) & (rows.places < last_seen[rows.drivers])).sum()),
+        earned_in_part=int(((discounts != 0) & (rows.numbers("earned") < 1)).sum()),
         usable=int(usable.sum()),
         claimants=int(claimed.sum()),
         paid=int((claimed & (rows.amounts > 0)).sum()),

@@ -12,6 +12,8 @@ import pyarrow.compute as pc
 from ubi_ray.causal.timing import timing_shown
 from ubi_ray.cluster.pool import ShardId
 from ubi_ray.compute.arrays import Floats, Ints
+from ubi_ray.earnback.history import OfferHistory
+from ubi_ray.earnback.terms import OfferTerms
 from ubi_ray.experiment import assignment
 from ubi_ray.experiment.propensity import arms_and_propensities
 from ubi_ray.model.panel import ACTS_IN, NO_TRIAL, Panel, Timing
@@ -21,6 +23,7 @@ from ubi_ray.risk.trained import Feature
 from ubi_ray.runs import model_folder
 from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.workspace import Workspace
+from ubi_ray.stages.histories.offers import offer_history
 from ubi_ray.stages.records import EarlierRun, Histories, PolicyTable, Scores, ShardHistory
 from ubi_ray.tables import cells, hints, ids
 from ubi_ray.tables.drivers import DriverColumns
@@ -50,6 +53,7 @@ class _Sources:
     scores: Scores | None
     features: Sequence[Feature]
     earlier: Sequence[EarlierRun]
+    offer: OfferTerms | None
     seed: int
 
 
@@ -60,12 +64,13 @@ def build_histories(
     scores: Scores | None,
     features: Sequence[Feature],
     earlier: Sequence[EarlierRun],
+    offer: OfferTerms | None,
     options: HistoryOptions,
 ) -> Histories:
     """Build a panel in each shard, and settle the period in which its discounts act.
 
     Harsh events show who has telematics. Other features are kept only if something will learn
-    from them.
+    from them. With the terms of an `offer`, each shard also keeps what those are set from.
     """
     policies, calendar = table.policies, table.policies.calendar
     if policies.periods > _WINDOW:
@@ -78,28 +83,32 @@ def build_histories(
     if policies.uneven:
         for text in model_folder.footing_assumptions(features):
             log.assume(text)
-    sources = _Sources(policies, scores, features, earlier, options.seed)
+    sources = _Sources(policies, scores, features, earlier, offer, options.seed)
     with log.step("arrange", "Arranging each driver's history", quietly=True):
         shards = workspace.pool.shard_ids.map_and_keep(_shard, workspace.buckets, sources)
         panels = shards.map_and_keep(lambda shard: shard.panel)
         shown = timing_shown(panels) if earlier or "trial" in table.layout else None
     places = range(policies.periods)[-_WINDOW:]
     labels = [calendar.label(place) if calendar else "" for place in places]
-    last_run = max(earlier, key=lambda run: run.place, default=None)
-    timing = _settle_timing(log, stated, shown, last_run)
-    return Histories(shards, panels, labels, timing, timing == shown, last_run)
+    last_run = earlier[-1] if earlier else None
+    timing = _settle_timing(log, stated, shown, last_run, offer is not None)
+    return Histories(shards, panels, labels, timing, timing == shown, earlier, offer)
 
 
 def _settle_timing(
-    log: RunLog, stated: Timing | None, shown: Timing | None, last_run: EarlierRun | None
+    log: RunLog,
+    stated: Timing | None,
+    shown: Timing | None,
+    last_run: EarlierRun | None,
+    earned: bool,
 ) -> Timing:
     """Return the timing that was stated, or else shown by trials, or else last planned on."""
     last = last_run.stored.summary.timing if last_run else "next"
     timing = stated or shown or last
     if shown and shown != timing:
         log.notice(
-            f"--timing {timing} is followed, but the trials show that discounts act in "
-            f"{ACTS_IN[shown]}. Leave it out to follow them."
+            f"{'--earn-back' if earned else f'--timing {timing}'} is followed, but the trials show "
+            f"that discounts act in {ACTS_IN[shown]}. Leave it out to follow them."
         )
     elif shown and not stated and last_run and shown != last:
         log.notice(
@@ -117,17 +126,21 @@ def _settle_timing(
 def _shard(shard_id: ShardId, buckets: int, sources: _Sources) -> ShardHistory:
     """Return the panel of all the buckets that a shard owns, with their latest rows."""
     panels, latest, priced, count, policies = [], {}, {}, 0, sources.policies
-    for bucket in shard_id.share_of(buckets):
+    offers, owned = [], shard_id.share_of(buckets)
+    for bucket in owned or [0]:  # after --resume there may be more shards than buckets
         rows = policies.rows(bucket, features=bool(sources.features))
         panels.append(_panel(bucket, rows, sources))
+        if sources.offer:
+            known = rows, panels[-1], sources.earlier, sources.offer
+            offers.append(offer_history(bucket, policies, *known))
         last = rows.places == policies.periods - 1
         kept = [name for name in rows.table.column_names if not name.startswith(FEATURE)]
         latest[bucket] = rows.table.select(kept).filter(pa.array(last))
         priced[bucket], count = count + rows.drivers[last], count + panels[-1].drivers
-    if not panels:  # after --resume there may be more shards than buckets
-        rows = policies.rows(0, features=bool(sources.features))
-        panels.append(_panel(0, rows, sources).take(slice(0)))
-    return ShardHistory(Panel.joined(panels), latest, priced)
+    panel, history = Panel.joined(panels), OfferHistory.joined(offers) if offers else None
+    if not owned:
+        return ShardHistory(panel.take(slice(0)), {}, {}, history and history.take(slice(0)))
+    return ShardHistory(panel, latest, priced, history)
 
 
 def _panel(bucket: int, rows: Rows, sources: _Sources) -> Panel:

@@ -1,0 +1,87 @@
+"""What past payouts show: whether they were for the present offer, and how much of it was paid.
+
+Estimand: the cut that past offers asked for, and their payouts over a replay's.
+
+Method: a table's `earned` does not come with its terms. So its shares are fitted, by weighted least
+squares, as a multiple of what each cut on a grid would have paid for the recorded driving. Payouts
+are then compared with the replay by a ratio estimator. Rows weigh as their stake times their usual
+rate, since that is where a plan's money goes.
+
+Assumptions: past offers started from usual rates much like ours. Noise in theirs passes for a
+larger cut, so another cut is reported only if the mean share is off too, in the same direction.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ubi_ray.compute.arrays import Floats
+from ubi_ray.earnback.calibration import PastOffers
+from ubi_ray.earnback.history import OfferHistory
+from ubi_ray.earnback.terms import OfferTerms, earned_share
+
+_CUTS = np.arange(2, 101) / 100
+# Another cut is reported if the best one is this factor away, and the mean share is off by the
+# second. Both are judgements, set above what a noisier usual rate does to them.
+_OTHER_CUT, _OTHER_MEAN = 1.15, 1.05
+_LEAST_ROWS = 200  # on which a cut is judged
+# The ratio is drawn towards 1 with the weight of this many offers. It is a judgement.
+_PRIOR_ROWS = 20
+
+
+class Payouts(NamedTuple):
+    """The findings on past payouts.
+
+    Attributes:
+        paid_share: What was paid, over what the replay pays drivers who sent data.
+        other_cut: The cut that the table's `earned` fits, if that is plainly not the present one.
+        exposure: The mean share of a period for which drivers with an offer and data were on cover.
+    """
+
+    paid_share: float = 1.0
+    other_cut: float | None = None
+    exposure: float = 1.0
+
+
+def compare_payouts(history: OfferHistory, past: PastOffers, terms: OfferTerms) -> Payouts:
+    """Return what the payouts show, in a sample of drivers who had offers.
+
+    Where no payout for the present cut is on record, the present terms say what it would have been.
+    """
+    if not (has_data := past.volume > 0).any():
+        return Payouts()
+    usual = np.full(past.rows.shape, np.nan)
+    usual[past.rows] = past.usual.rates
+    paid = terms.earned(history.driving, usual, history.usual_distance)[past.rows]
+    weights = history.stakes[past.rows] * past.usual.rates
+    weights = weights.clip(max=np.quantile(weights, 0.99))
+    earned, terms_known = history.earned[past.rows], ~np.isnan(history.stated[past.rows])
+    unknown = has_data & (paid == past.replayed) & ~np.isnan(earned) & ~terms_known
+    other_cut = _other_cut(history, past, terms, weights * unknown)
+    paid = np.where(~np.isnan(earned) & (terms_known | (other_cut is None)), earned, paid)
+    replayed = np.nan_to_num(past.replayed[has_data])
+    mean = np.average(replayed, weights=weights[has_data])
+    ratio = np.average(paid, weights=weights) / mean if mean else 1.0
+    share = (len(paid) * ratio + _PRIOR_ROWS) / (len(paid) + _PRIOR_ROWS)
+    exposure = history.driving.exposure[past.rows][has_data].clip(max=1).mean()
+    return Payouts(float(share), other_cut, float(exposure))
+
+
+def _other_cut(
+    history: OfferHistory, past: PastOffers, terms: OfferTerms, weights: Floats
+) -> float | None:
+    """Return the cut that best fits the offers with some weight, unless the present one does."""
+    if (rows := weights > 0).sum() < _LEAST_ROWS:
+        return None
+    rates, earned = (
+        each[past.rows][rows] for each in (terms.rate(history.driving), history.earned)
+    )
+    weights, explained = weights[rows], []
+    for cut in _CUTS:
+        shares = earned_share(rates, past.usual.rates[rows], cut)
+        explained.append((weights @ (shares * earned)) ** 2 / (weights @ shares**2 + 1e-300))
+    best = float(_CUTS[np.argmax(explained)])
+    paid, replayed = weights @ earned, weights @ past.replayed[rows]
+    harder = best > _OTHER_CUT * terms.cut and _OTHER_MEAN * paid < replayed
+    easier = _OTHER_CUT * best < terms.cut and paid > _OTHER_MEAN * replayed
+    return best if harder or easier else None

@@ -1,0 +1,62 @@
+"""Laying out one bucket's driving and past offers, from its policy rows and any earlier runs."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ubi_ray.compute.arrays import Ints
+from ubi_ray.earnback.history import OfferHistory
+from ubi_ray.earnback.terms import Driving, OfferTerms
+from ubi_ray.model.panel import Panel
+from ubi_ray.stages.driving import total_driving
+from ubi_ray.stages.records import EarlierRun
+from ubi_ray.tables.findings import Findings
+from ubi_ray.tables.policies import Policies, Rows
+from ubi_ray.tables.staging import numbers
+
+
+def offer_history(
+    bucket: int,
+    policies: Policies,
+    rows: Rows,
+    panel: Panel,
+    earlier: Sequence[EarlierRun],
+    terms: OfferTerms,
+) -> OfferHistory:
+    """Return the history of the drivers in a bucket's `rows`, laid out as their `panel` is.
+
+    An earlier run gives the usual rates that its offers stated, if it counted the same events. If
+    its cut was the same too, it gives what they earned wherever the table does not. The payouts of
+    any other run are left out, since they were for another offer.
+    """
+    shape = panel.present.shape
+    skipped = policies.periods - shape[0]
+
+    def cells_of(some: Rows) -> Ints:
+        """Return each row's place in a flattened panel, which is negative before its periods."""
+        return (some.places - skipped) * shape[1] + some.drivers
+
+    parts = replace(policies, in_parts=False).rows(bucket, True) if policies.in_parts else rows
+    totals = total_driving(parts, terms, cells_of(parts), panel.present.size)
+    driving, cells = Driving(*(each.reshape(shape) for each in totals)), cells_of(rows)
+    earned, stated, distances = np.full((3, *shape), np.nan)
+    earned.flat[cells[cells >= 0]] = rows.numbers("earned")[cells >= 0]
+    for run in (each for each in earlier if each.place >= skipped):
+        theirs, period = run.stored.summary.offer, run.place - skipped
+        if not (theirs and theirs.counts_as(terms)):
+            earned[period] = np.nan
+            continue
+        own, found = run.rows(bucket, policies.staged, rows, Findings(), offers=True)
+        here = (
+            (rows.places == run.place) & (found >= 0) & (panel.discounts[period, rows.drivers] > 0)
+        )
+        for grid, name in ((stated, "usual_events"), (distances, "usual_distance")):
+            grid.flat[cells[here]] = numbers(own, name)[found[here]]
+        recorded = Driving(*(each[period] for each in driving))
+        owed = theirs.earned(recorded, stated[period], distances[period])
+        unrecorded = np.isnan(earned[period]) & ~np.isnan(stated[period])
+        earned[period, unrecorded] = owed[unrecorded]
+        if theirs.cut != terms.cut:
+            earned[period] = np.nan
+    return OfferHistory(driving, panel.present, panel.discounts, earned, stated)
