@@ -9,8 +9,8 @@ from scipy.special import exprel
 from tests.portfolios import CHANNELS
 
 
-def optional(driver, name):
-    return np.nan_to_num(np.asarray(driver.get(name, 0.0), float))
+def optional(driver, name, default=0.0):
+    return np.nan_to_num(np.asarray(driver.get(name, default), float), nan=default)
 
 
 def in_force(driver, plans):
@@ -23,9 +23,21 @@ def in_force(driver, plans):
     return np.stack(chances, axis=-1)
 
 
+def dose_in(driver, plans, period):
+    """What is left of one period's discount after saturation and habituation."""
+    discount, times_paid = plans[..., period], np.count_nonzero(plans[..., :period], axis=-1)
+    dose = discount * exprel(-optional(driver, "saturation") * discount)
+    return dose * (1 - optional(driver, "habituation")) ** times_paid
+
+
 def rewards(driver, plans):
     """Expected rewards, in the shape of `plans`."""
-    return in_force(driver, plans)[..., :-1] * plans * np.asarray(driver["premium"])[..., None]
+    paid = in_force(driver, plans)[..., :-1] * plans * np.asarray(driver["premium"])[..., None]
+    if "earned_base" in driver:
+        base, slope = optional(driver, "earned_base", 1.0), optional(driver, "earned_slope")
+        for period in range(plans.shape[-1]):
+            paid[..., period] *= np.minimum(1, base + slope * dose_in(driver, plans, period))
+    return paid
 
 
 def costs(driver, plans, interest=0.0, expense_ratio=0.0):
@@ -35,10 +47,7 @@ def costs(driver, plans, interest=0.0, expense_ratio=0.0):
     paid, stays = rewards(driver, plans), in_force(driver, plans)[..., 1:]
     extra = stays - in_force(driver, 0 * plans)[..., 1:]
     for period in range(plans.shape[-1]):
-        discount = plans[..., period]
-        dose = discount * exprel(-optional(driver, "saturation") * discount)
-        times_paid = np.count_nonzero(plans[..., :period], axis=-1)
-        dose = dose * (1 - optional(driver, "habituation")) ** times_paid
+        dose = dose_in(driver, plans, period)
         for k, name in enumerate(CHANNELS):
             kept = own[f"{name}_persistence"]
             states[k] = (kept - own[f"{name}_response"] * dose) * states[k] + (1 - kept) * own[
@@ -60,7 +69,9 @@ def limits(driver, max_discount=0.2):
             dose, bend = np.divide(room, driver[f"{name}_response"]), optional(driver, "saturation")
             stretch = np.where(bend > 0, np.log1p(-dose * bend) / (-dose * bend), 1.0)
             cap = np.fmin(cap, dose * stretch)
-    return np.nan_to_num(driver.get("min_discount", 0.0)) + 0 * cap, cap
+    floor = np.nan_to_num(driver.get("min_discount", 0.0)) + 0 * cap
+    has_offer = np.nan_to_num(driver.get("usual_events", 1.0)) > 0
+    return floor * has_offer, cap * has_offer
 
 
 def whole_points(driver, max_discount=0.2):
@@ -115,7 +126,7 @@ def check(
     given, (floor, cap) = discounts(plan, table), limits(table, max_discount)
     assert (np.asarray(floor) - 1e-11 <= given.T).all()
     assert (np.asarray(cap) + 1e-11 >= given.T).all()
-    assert tiers is None or np.isin(given, tiers).all()
+    assert tiers is None or np.isin(given[np.asarray(cap) > 0], tiers).all()
     spend = rewards(table, given).sum(axis=0)
     assert (spend <= np.multiply(budget, 1 + 1e-10)).all()
     assert result.spend == pytest.approx(spend, rel=1e-9, abs=1e-9 * table.premium.max())

@@ -1,4 +1,4 @@
-"""Books with saturation, habituation and lapses, and a way to solve them in this process."""
+"""Books with saturation, habituation, lapses and earning, and a way to solve them in process."""
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from ubi_ray.pricing import problem
 from ubi_ray.pricing.portfolio.book import Book
 
 EXPENSE_RATIO = 0.25
+EARNING = ["earned_base", "earned_slope"]
 KINDS = {
     "saturation": ["saturation"],
     "lapse": ["lapse"],
@@ -16,6 +17,7 @@ KINDS = {
     "all": ["saturation", "lapse", "lapse_response"],
     "habituation": ["habituation"],
     "all, habituating": ["saturation", "habituation", "lapse", "lapse_response"],
+    "all, earning": ["saturation", "habituation", "lapse", "lapse_response", *EARNING],
 }
 
 
@@ -35,6 +37,8 @@ def wild(count, kind, seed):
     table = table.assign(max_discount=rng.choice([0.037, 0.125, 1, 1], count))
     table = table.assign(min_discount=rng.choice([0, 0, 0, 0.013], count))
     drawn["habituation"] = rng.choice([0, 0.05, 0.3, 0.6, 0.9, 1], count)
+    drawn["earned_base"] = rng.choice([0, 0, 0.15, 0.35, 0.9, 1], count)
+    drawn["earned_slope"] = rng.choice([0, 0.3, 4, 12, 40], count)
     return table.assign(**{name: drawn[name] for name in KINDS[kind]})
 
 
@@ -45,6 +49,7 @@ def insured(count, kind, seed=0):
     table = table.assign(probability_response=pull, severity_response=0.35 * pull)
     drawn = {"saturation": 20.0, "lapse": rng.uniform(0.1, 0.4, count), "lapse_response": 2.5}
     drawn["habituation"] = rng.uniform(-0.1, 0.7, count).clip(0)
+    drawn["earned_base"], drawn["earned_slope"] = rng.uniform([0.15, 0.3], [0.35, 6], (count, 2)).T
     return table.assign(**{name: drawn[name] for name in KINDS[kind]})
 
 
@@ -57,6 +62,8 @@ def assembled(table, horizon, interest=0.0, tiers=(), cap=0.2):
         np.minimum(cap, np.asarray(table.get("max_discount", 1.0))),
         terms,
         **{name: oracle.optional(table, name) for name in KINDS["all, habituating"]},
+        earned_base=oracle.optional(table, "earned_base", 1.0),
+        earned_slope=oracle.optional(table, "earned_slope"),
     )
     drivers[problem.SEGMENT] = table.get("segment", "") == "north"
     return drivers, terms._replace(curved=problem.is_curved(drivers))

@@ -19,7 +19,7 @@ from ubi_ray.pricing import constraints, problem
 from ubi_ray.pricing.portfolio.book import best_at
 from ubi_ray.pricing.portfolio.rounds import anchor_counts
 from ubi_ray.pricing.portfolio.solution import Task
-from ubi_ray.pricing.problem import FIRST_FLOOR, FLOOR, PREMIUM, SATURATION, SEGMENT, Terms
+from ubi_ray.pricing.problem import FIRST_FLOOR, FLOOR, SATURATION, SEGMENT, Terms
 
 
 @dataclass(frozen=True)
@@ -101,14 +101,15 @@ class Participants:
         """Draw the pilot's drivers, and fix each one's first discount at their random offer.
 
         `cutoffs` is the probability of being drawn in each segment. Return how many drivers were
-        drawn, and the money that they are paid.
+        drawn, and the money that they are expected to be paid.
         """
         self._remember_limits()
         lottery, given = self._lottery(period), self._before_assignment(slice(None))
         self._offers = lottery.offers(given, terms), lottery.propensities(given, terms, cutoffs)
         self.drawn = (lottery.queue < self._offers[1]) & ~self.held
         constraints.fix_first_discount(self.drivers, self.drawn, self._offers[0])
-        return int(self.drawn.sum()), float(self._offers[0] * self.drivers[PREMIUM] @ self.drawn)
+        rewards = problem.first_rewards(self.drivers, self._offers[0])
+        return int(self.drawn.sum()), float(rewards @ self.drawn)
 
     def arms(self, first: Floats, rule: Callable[[Floats, Bools], Floats]) -> Arms:
         """Return what each driver would get in each arm, given the plan's `first` discounts.
@@ -134,7 +135,7 @@ def hold_out(participants: Sharded[Participants], experiment: Experiment) -> int
 def draw_pilot(
     participants: Sharded[Participants], experiment: Experiment, task: Task
 ) -> tuple[int, float]:
-    """Draw the pilot in every shard. Return how many drivers it has, and what they are paid."""
+    """Draw the pilot in every shard. Return how many drivers it has, and their expected rewards."""
     answers = participants.map(Participants.pilot_demand, experiment.period, task)
     demand, at_floors = (np.sum(each, axis=0) for each in zip(*answers, strict=True))
     amounts = np.minimum(experiment.pilot * task.aim[:, 0], task.aim[:, 0] - at_floors)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ubi_ray.compute.arrays import Floats
 from ubi_ray.pricing import problem
-from ubi_ray.pricing.problem import FIRST_CAP, FIRST_FLOOR, PREMIUM, SEGMENT, Terms
+from ubi_ray.pricing.problem import FIRST_CAP, FIRST_FLOOR, SEGMENT, Terms
 
 _BINS = 1 << 16  # The queue is cut into this many bins, so that shards need return only sums.
 _SIZES = np.array([0.25, 0.5, 1.0])  # Shares of the way from a driver's floor to their cap.
@@ -31,13 +31,16 @@ class Lottery(NamedTuple):
         return np.minimum(rounded, cap)
 
     def demand(self, drivers: Floats, terms: Terms, limits: int) -> Floats:
-        """Return what the offers would cost above the floors, by segment and place in the queue.
+        """Return the expected rewards that the offers add, by segment and place in the queue.
 
         The queue is the drivers in the order of their random number `queue`, cut into equal bins.
         The result is the money for each bin alone, as (limits, bins), where `limits` is the number
         of budgets. Row 0 is for the drivers with no segment budget.
         """
-        extra = (self.offers(drivers, terms) - drivers[FIRST_FLOOR]) * drivers[PREMIUM]
+        offered, at_floor = problem.first_rewards(
+            drivers, np.array([self.offers(drivers, terms), drivers[FIRST_FLOOR]])
+        )
+        extra = offered - at_floor
         bins = (self.queue * _BINS).astype(np.intp) + _BINS * drivers[SEGMENT].astype(np.intp)
         return np.bincount(bins, extra, limits * _BINS).astype(float).reshape(limits, _BINS)
 

@@ -13,6 +13,10 @@ A driver is in force in the first period of a plan. After a discount c they rene
 
     1 - lapse * (1 - lapse_response * c),    held within 0 and 1
 
+A discount may have to be earned. It is then a stake, of which the driver is expected to earn
+
+    min(1, earned_base + earned_slope * left * dose(c)),    which is 1 for a plain discount
+
 The packages `response` and `lapse` estimate these parameters.
 """
 
@@ -119,6 +123,33 @@ def standing_cut(response: Any, persistence: Any, *, saturation: float = 0.0) ->
     for pull, kept in zip(np.multiply(standing, response), persistence, strict=True):
         left *= (1 - kept) / (1 - kept + pull) if pull else 1.0
     return float(1 - left)
+
+
+def earned_line(base: Any, slope: Any, dose: Any) -> Any:
+    """Return the share of a stake that is earned, not yet held to 1. It takes arrays or lanes."""
+    return base + slope * dose
+
+
+class Earning(NamedTuple):
+    """The share of a stake that each driver earns by chance, and what each unit of dose adds."""
+
+    base: Floats | float = 1.0
+    slope: Floats | float = 0.0
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every driver is paid the whole of any discount."""
+        return not np.any(self.base < 1)
+
+    def share(self, doses: Floats) -> Floats:
+        """Return the share of their stake that each driver is expected to earn at these doses.
+
+        The doses are those after saturation and habituation.
+        """
+        return np.minimum(earned_line(self.base, self.slope, doses), 1.0)
+
+
+PLAIN = Earning()  # discounts that are paid whatever the driver does
 
 
 def renewal_line(lapse: Any, response: Any, discount: Any) -> Any:

@@ -4,7 +4,11 @@ Let s be the probability of being in force, s0 that probability under no discoun
 probability, y the severity and e the expense ratio. Before discounting to present value, a discount
 c in period t has the expected cost
 
-    s_t * c * premium  +  s_{t+1} * p_{t+1} * y_{t+1}  -  (s_{t+1} - s0_{t+1}) * (1 - e) * premium
+    reward_t  +  s_{t+1} * p_{t+1} * y_{t+1}  -  (s_{t+1} - s0_{t+1}) * (1 - e) * premium
+    reward_t = s_t * c * earned_t * premium
+
+where `earned_t` is the share of the discount that the driver is expected to earn (see `dynamics`).
+We call `c * earned_t` the *earned discount*.
 
 `period_cost` and `premium_kept` take numbers, arrays, lanes or Pyomo expressions, so that every
 solver can share them.
@@ -16,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.model.dynamics import Channel, Retention, habituated_doses
+from ubi_ray.model.dynamics import PLAIN, Channel, Earning, Retention, habituated_doses
 
 
 def period_cost(
@@ -24,8 +28,8 @@ def period_cost(
 ) -> Any:
     """Return a discount's expected reward plus the next period's expected claims, in money.
 
-    `probability` and `severity` are the state that the discount leads to. `present` and `renewed`
-    are the probabilities of being in force in this period and in the next.
+    `discount` is the earned discount, and `probability` and `severity` are the state that it leads
+    to. `present` and `renewed` are the probabilities of being in force in this period and the next.
     """
     return discount * (present * premium) + (renewed * probability) * severity
 
@@ -65,21 +69,24 @@ def ledger(
     expense_ratio: float,
     plan: Floats,
     habituation: Floats | float = 0.0,
+    earning: Earning = PLAIN,
 ) -> Ledger:
     """Return the expected outcomes of `plan`, which holds discounts with shape (periods, drivers).
 
     `channels` are claim probability and severity at the start of the plan.
     """
     (probability, severity), risk = channels, np.empty_like(plan)
-    for period, doses in enumerate(habituated_doses(plan, saturation, habituation)):
-        probability, severity = probability.advance(doses), severity.advance(doses)
+    doses = habituated_doses(plan, saturation, habituation)
+    for period, dose in enumerate(doses):
+        probability, severity = probability.advance(dose), severity.advance(dose)
         risk[period] = probability.state * severity.state
     present = retention.presence(plan)
+    earned = plan if earning.is_plain else plan * earning.share(doses)
     if not retention.lapse.any():  # the same as below, without the passes over ones and zeros
-        return Ledger(plan * premium, risk, risk, np.zeros(plan.shape), present[:-1])
+        return Ledger(earned * premium, risk, risk, np.zeros(plan.shape), present[:-1])
     anyway = retention.presence(np.zeros_like(plan)) if retention.response.any() else present
     return Ledger(
-        rewards=present[:-1] * plan * premium,
+        rewards=present[:-1] * earned * premium,
         claims=present[1:] * risk,
         risk=risk,
         premium_kept=premium_kept(premium, expense_ratio, present[1:], anyway[1:]),

@@ -19,6 +19,9 @@ OPTIONAL_PARAMETERS = ("saturation", "habituation", "lapse", "lapse_response")
 class Columns(Protocol):
     """Some rows of a drivers table. `tables.drivers` provides them."""
 
+    def has(self, name: str) -> bool:
+        """Return whether the table has a column, even if all its cells are blank."""
+
     def numbers(self, name: str, default: float | None = None) -> Floats:
         """Return a column as floats, with `default` where it is blank or missing."""
 
@@ -64,6 +67,8 @@ class Constraints:
         cap = np.minimum(table.numbers("max_discount", 1.0), self.max_discount)
         floor = table.numbers("min_discount", 0.0)
         optional = {name: table.numbers(name, 0.0) for name in OPTIONAL_PARAMETERS}
+        optional["earned_base"] = table.numbers("earned_base", 1.0)
+        optional["earned_slope"] = table.numbers("earned_slope", 0.0)
         drivers = problem.assemble(
             table.numbers("premium"), probability, severity, floor, cap, self.terms, **optional
         )
@@ -80,8 +85,17 @@ class Constraints:
                 drivers[low] <= drivers[high] + problem.TOLERANCE
             )
             drivers[low, hair] = drivers[high, hair]  # 0.3 - 0.1 is not quite 0.2
+        drivers[FLOOR:SEGMENT, without_usual_rate(table)] = 0.0  # whatever the other rules say
         drivers[SEGMENT] = 1 + table.segment_indices(self.segments)
         return drivers
+
+
+def without_usual_rate(table: Columns) -> Bools:
+    """Return a mask of the drivers who can have no offer, since they have no usual rate to beat.
+
+    They are those whose `usual_events` is blank or 0. A table without that column has none.
+    """
+    return table.numbers("usual_events", 0.0 if table.has("usual_events") else 1.0) == 0
 
 
 def fix_first_discount(drivers: Floats, chosen: Bools, discounts: Floats) -> None:
@@ -111,7 +125,9 @@ def violations(
     broken = {
         "is below the driver's floor.": plan < floors - tolerance,
         "is above the driver's cap.": plan > caps + tolerance,
-        "is not one of the tiers.": np.abs(terms.round_down(plan) - plan) > tolerance,
+        # A driver who can have no offer has a cap of 0, which need not be a tier.
+        "is not one of the tiers.": (np.abs(terms.round_down(plan) - plan) > tolerance)
+        & (caps != 0),
     }
     if terms.curved:
         listed = problem.menu_below(plan, floors, caps, terms)

@@ -10,6 +10,7 @@ from ubi_ray.pricing.portfolio.book import best_at
 from ubi_ray.pricing.portfolio.rounds import anchor_counts
 from ubi_ray.pricing.problem import (
     CAP,
+    EARNED_SLOPE,
     FIRST_CAP,
     FIRST_FLOOR,
     FLOOR,
@@ -38,8 +39,8 @@ def decision_rule(
     def discount(period: int, probability: float, severity: float, paid: int = 0) -> float:
         now = driver.copy()
         now[PROBABILITY], now[SEVERITY] = probability, severity
-        for channel in problem.channels(now):
-            channel.response[:] *= (1 - now[HABITUATION]) ** paid
+        for worn in (*(channel.response for channel in problem.channels(now)), now[EARNED_SLOPE]):
+            worn *= (1 - now[HABITUATION]) ** paid
         if period:
             now[FIRST_FLOOR], now[FIRST_CAP] = now[FLOOR], now[CAP]
         left = terms._replace(weights=terms.weights[period:])

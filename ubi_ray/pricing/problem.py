@@ -4,12 +4,13 @@ Over periods t = 0 ... T-1, with weights w_t = (1 + interest)^-t and probabiliti
 force, choose each driver's discounts c_t, as shares of their premium, to
 
     minimise    sum over drivers and t of  w_t * (the period's cost, as in `objective`)
-    subject to  sum over drivers of s_t * c_t * premium <= budget_t,    floor_t <= c_t <= cap_t
+    subject to  sum over drivers of s_t * c_t * earned_t * premium <= budget_t
+                floor_t <= c_t <= cap_t
 
 With a *linear response* the cost is quadratic in each discount. If responses saturate or
-habituate, or discounts change who renews, the problem is *curved*. It is then planned on a finite
-*menu* of discounts, over which a minimum is exact: the tiers, or else whole percentage points and
-each driver's own floor and cap.
+habituate, or discounts must be earned or change who renews, the problem is *curved*. It is then
+planned on a finite *menu* of discounts, over which a minimum is exact: the tiers, or else whole
+percentage points and each driver's own floor and cap.
 
 Drivers are the columns of one *drivers matrix*, whose rows are named below. A plan has shape
 (periods, drivers). Budgets and their shadow prices (Lagrange multipliers) have shape
@@ -20,9 +21,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ubi_ray.compute.arrays import Floats
+from ubi_ray.compute.arrays import Floats, Ints
 from ubi_ray.model import objective
-from ubi_ray.model.dynamics import Channel, Retention
+from ubi_ray.model.dynamics import Channel, Earning, Retention, dose, response_left
 
 PREMIUM = 0
 PROBABILITY = 1  # the first of four rows, in the order of `Channel`
@@ -32,7 +33,8 @@ FIRST_FLOOR, FIRST_CAP = 11, 12  # pilots and change limits bind the first perio
 SEGMENT = 13
 SATURATION, LAPSE, LAPSE_RESPONSE = 14, 15, 16
 HABITUATION = 17
-ROWS = 18
+EARNED_BASE, EARNED_SLOPE = 18, 19
+ROWS = 20
 
 # A discount this close to a tier or a limit counts as being on it.
 TOLERANCE = 1e-12
@@ -41,6 +43,7 @@ ROUNDING = 1e-11
 
 _WHOLE_POINTS = np.arange(101) / 100
 _QUARTER_POINTS = np.arange(401) / 400  # for standing plans; their bound covers the rates between
+_BISECTIONS = 50  # these find a discount to well within TOLERANCE
 
 
 class Terms(NamedTuple):
@@ -110,25 +113,37 @@ def retention(drivers: Floats) -> Retention:
     return Retention(drivers[LAPSE], drivers[LAPSE_RESPONSE])
 
 
+def earning(drivers: Floats) -> Earning:
+    """Return the bases and slopes of the shares earned, as views of the drivers matrix."""
+    return Earning(drivers[EARNED_BASE], drivers[EARNED_SLOPE])
+
+
+def earns(drivers: Floats) -> bool:
+    """Return whether any driver must earn their discount, and so may be paid only part of it."""
+    return not earning(drivers).is_plain
+
+
 def habituates(drivers: Floats) -> bool:
     """Return whether any driver's response wears with each period in which they are paid."""
     return bool(drivers[HABITUATION].any())
 
 
 def is_curved(drivers: Floats) -> bool:
-    """Return whether any driver has saturation, habituation or a lapse response."""
-    return bool(drivers[SATURATION].any() or drivers[LAPSE_RESPONSE].any() or habituates(drivers))
+    """Return whether any driver has saturation, habituation, a lapse response or must earn."""
+    bends = drivers[SATURATION].any() or drivers[LAPSE_RESPONSE].any()
+    return bool(bends or habituates(drivers) or earns(drivers))
 
 
 def check_terms(drivers: Floats, terms: Terms) -> None:
     """Raise ValueError if the drivers are curved and the terms are not.
 
-    The kernels for a linear response ignore saturation, habituation and lapse response, so their
-    bound on such drivers would be invalid.
+    The kernels for a linear response ignore all that makes a problem curved, so their bound on such
+    drivers would be invalid.
     """
     if not terms.curved and is_curved(drivers):
         raise ValueError(
-            "Drivers with saturation, habituation or a lapse response need curved terms."
+            "Drivers with saturation, habituation, a lapse response or rewards that must be earned "
+            "need curved terms."
         )
 
 
@@ -144,6 +159,8 @@ def assemble(
     lapse: Floats | float = 0.0,
     lapse_response: Floats | float = 0.0,
     habituation: Floats | float = 0.0,
+    earned_base: Floats | float = 1.0,
+    earned_slope: Floats | float = 0.0,
 ) -> Floats:
     """Return the drivers matrix, with shape (ROWS, drivers) and everyone in segment 0.
 
@@ -155,6 +172,7 @@ def assemble(
         drivers[row] = values
     drivers[SATURATION], drivers[LAPSE], drivers[LAPSE_RESPONSE] = saturation, lapse, lapse_response
     drivers[HABITUATION] = habituation
+    drivers[EARNED_BASE], drivers[EARNED_SLOPE] = earned_base, earned_slope
     safe = np.minimum(*(each.largest_discount(saturation) for each in (probability, severity)))
     drivers[FLOOR] = drivers[FIRST_FLOOR] = terms.round_up(np.asarray(floor))
     drivers[CAP] = drivers[FIRST_CAP] = terms.round_down(np.minimum(cap, safe))
@@ -194,6 +212,7 @@ def ledger(drivers: Floats, plan: Floats, terms: Terms) -> objective.Ledger:
         terms.expense_ratio,
         plan,
         drivers[HABITUATION],
+        earning(drivers),
     )
 
 
@@ -202,9 +221,61 @@ def costs(drivers: Floats, plan: Floats, terms: Terms) -> Floats:
     return ledger(drivers, plan, terms).costs(terms.weights)
 
 
-def expected_discounts(leaving: Retention, plan: Floats) -> Floats:
-    """Return each discount of the plan times the probability that the driver is in force."""
-    return plan * leaving.presence(plan)[:-1] if leaving.lapse.any() else plan
+def earned_discounts(
+    drivers: Floats,
+    discounts: Floats,
+    left: Floats | float = 1.0,
+    columns: Ints | slice = slice(None),
+) -> Floats:
+    """Return the part of each discount that a driver who is in force is expected to earn.
+
+    The last axis of `discounts` is over the drivers in `columns`. `left` is the share of their
+    response that habituation has left. The result rises with the discount, and with `left`.
+    """
+    own = Earning(drivers[EARNED_BASE, columns], drivers[EARNED_SLOPE, columns])
+    if own.is_plain:
+        return discounts
+    return discounts * own.share(left * dose(discounts, drivers[SATURATION, columns]))
+
+
+def affordable_discounts(
+    drivers: Floats, allowance: Floats, low: Floats, high: Floats, left: Floats
+) -> Floats:
+    """Return the largest discounts from `low` to `high` that earn at most `allowance`, or `low`.
+
+    This inverts `earned_discounts`, by bisection. Each array but the first has one entry a driver.
+    """
+    if not earns(drivers):
+        return allowance.clip(low, high)
+    least, most = earned_discounts(drivers, np.array([low, high]), left)
+    found = np.where(most <= allowance + TOLERANCE, high, low)
+    between = np.flatnonzero((least + TOLERANCE < allowance) & (found < high))
+    low, high = low[between], high[between]
+    for _ in range(_BISECTIONS):
+        middle = 0.5 * (low + high)
+        fits = earned_discounts(drivers, middle, left[between], between) <= allowance[between]
+        low, high = np.where(fits, middle, low), np.where(fits, high, middle)
+    found[between] = low
+    return found
+
+
+def reward_shares(drivers: Floats, plan: Floats, columns: Ints | slice = slice(None)) -> Floats:
+    """Return a plan's expected rewards as shares of premium, with shape (periods, drivers).
+
+    Each is the earned discount times the probability of being in force. The plan is that of the
+    drivers in `columns`, and may stop after any period.
+    """
+    shares = plan
+    if (drivers[EARNED_BASE, columns] < 1).any():
+        left = response_left(plan, drivers[HABITUATION, columns])
+        shares = earned_discounts(drivers, plan, left, columns)
+    leaving = Retention(drivers[LAPSE, columns], drivers[LAPSE_RESPONSE, columns])
+    return shares * leaving.presence(plan)[:-1] if leaving.lapse.any() else shares
+
+
+def first_rewards(drivers: Floats, discounts: Floats) -> Floats:
+    """Return each driver's expected reward in money, if these are the first period's discounts."""
+    return earned_discounts(drivers, discounts) * drivers[PREMIUM]
 
 
 def by_limit(drivers: Floats, shares: Floats, limits: int) -> Floats:
@@ -221,7 +292,7 @@ def by_limit(drivers: Floats, shares: Floats, limits: int) -> Floats:
 
 def spend(drivers: Floats, plan: Floats, limits: int) -> Floats:
     """Return the plan's expected rewards in money, with shape (limits, periods)."""
-    return by_limit(drivers, expected_discounts(retention(drivers), plan), limits)
+    return by_limit(drivers, reward_shares(drivers, plan), limits)
 
 
 def baseline_premium(drivers: Floats, horizon: int, limits: int) -> Floats:

@@ -16,6 +16,10 @@ class DriverColumns(NamedTuple):
 
     table: pa.Table
 
+    def has(self, name: str) -> bool:
+        """Return whether the table has a column, even if all its cells are blank."""
+        return name in self.table.column_names
+
     def numbers(self, name: str, default: float | None = None) -> Floats:
         """Return a column as floats, with `default` where it is blank or missing."""
         return staging.numbers(self.table, name, default)

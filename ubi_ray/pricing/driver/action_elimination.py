@@ -26,6 +26,7 @@ from ubi_ray.pricing.driver.menu import (
     Curves,
     Offer,
     clipped_offer,
+    earned_share,
     load_offer,
     renewal_of,
 )
@@ -88,14 +89,27 @@ def _interval_backup(
     per_p, per_y = _plus(_scaled(a, pull_y), b), _plus(_scaled(a, pull_p), d)
     rest = _plus(_plus(_scaled(per_p, pull_p), _scaled(d, pull_y)), e)
     charge, weight = load(stages, (t, CHARGE, 0)), load(stages, (t - 1, WEIGHT, 0))
-    earned = weight * curves.net_premium
+    income = weight * curves.net_premium
+    # The earned discount rises with the discount, so the limits give its least and its most.
+    least, most = least * earned_share(curves, low), most * earned_share(curves, high)
     kept_p, kept_y = _times(renewal, keep_p), _times(renewal, keep_y)
     return (
         _plus(_times(a, _times(kept_p, keep_y)), (weight, weight)),
         _times(per_p, kept_p),
         _times(per_y, kept_y),
-        _plus(_times(renewal, rest), (charge * least - earned, charge * most - earned)),
+        _plus(_times(renewal, rest), (charge * least - income, charge * most - income)),
     )
+
+
+@inlined
+def _more_earned(curves: Curves, below: Offer, above: Offer) -> Lanes:
+    """Return the earned discount of `above` less that of `below`, exactly 0 if they are the same.
+
+    A fused multiply-add would leave a rounding error in the plain difference of the two products,
+    and a step of no size would then seem to pay.
+    """
+    lower, upper = earned_share(curves, below.dose), earned_share(curves, above.dose)
+    return (above.discount - below.discount) * upper + below.discount * (upper - lower)
 
 
 @inlined
@@ -128,7 +142,7 @@ def _tighten_limits(
         midway = _plus(gain, _scaled(tilt, above.dose + below.dose - 2.0 * low))
         saved = _scaled(midway, above.dose - below.dose)
         cost = cost[0] - saved[1], cost[1] - saved[0]
-        more, paid = above.renewal - below.renewal, charge * (above.discount - below.discount)
+        more, paid = above.renewal - below.renewal, charge * _more_earned(curves, below, above)
         kept = _between(more * cost[0], more * cost[1])
         # These bound the change in cost from `below` to `above`. The cap ends at the top of the
         # last step that may pay, and the floor at the foot of the first that may not.
@@ -171,8 +185,8 @@ def eliminate_actions(
     for _ in range(passes):
         last, zero, moved = len(stages) - 1, splat(0.0), False
         weight = load(stages, (last, WEIGHT, 0))
-        earned = zero - weight * curves.net_premium
-        costs_to_go = (weight, weight), (zero, zero), (zero, zero), (earned, earned)
+        income = zero - weight * curves.net_premium
+        costs_to_go = (weight, weight), (zero, zero), (zero, zero), (income, income)
         for t in range(last, -1, -1):
             if spans[t, 1] - spans[t, 0] > 1:
                 moved |= _tighten_limits(

@@ -9,10 +9,10 @@ import numpy as np
 
 from ubi_ray.compute.arrays import Bools, Floats, Ints
 from ubi_ray.compute.lanes import WIDTH
-from ubi_ray.model.dynamics import dose, renewal_line
+from ubi_ray.model.dynamics import dose, renewal_line, response_left
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.driver.bound import corner_bounds, grid_bounds
-from ubi_ray.pricing.driver.margins import margins
+from ubi_ray.pricing.driver.margins import LEAST_EARNED, margins
 from ubi_ray.pricing.driver.menu_bound import menu_bounds
 from ubi_ray.pricing.driver.menu_planner import best_on_menu
 from ubi_ray.pricing.driver.planner import best_plans, break_even_prices, plan_savings
@@ -20,6 +20,7 @@ from ubi_ray.pricing.driver.standing import best_standing
 from ubi_ray.pricing.driver.trellis_bound import trellis_bounds
 from ubi_ray.pricing.driver.trellis_planner import best_on_trellis
 from ubi_ray.pricing.problem import (
+    EARNED_SLOPE,
     FIRST_FLOOR,
     FLOOR,
     HABITUATION,
@@ -124,7 +125,13 @@ def _costs_if_best_unpaid(drivers: Floats, terms: Terms, prices: Floats) -> tupl
     Take a driver with no floor and no lapse response. What a plan's last discount saves rises with
     the state and with the dose, and earlier discounts only lower both. So if no discount pays when
     it is the only one, every plan gains by dropping its last, and the best plan has none.
+
+    Wear also lowers the share of a stake that is earned, though never below its base. So the lone
+    discounts are charged at that base.
     """
+    if problem.earns(drivers):
+        drivers = drivers.copy()
+        drivers[EARNED_SLOPE] = 0.0
     nothing = np.zeros((terms.horizon, drivers.shape[1]))
     found = margins(drivers, nothing, terms)
     simple = (drivers[FLOOR] == 0) & (drivers[FIRST_FLOOR] == 0) & (drivers[LAPSE_RESPONSE] == 0)
@@ -136,7 +143,7 @@ def _ceilings(drivers: Floats, terms: Terms, prices: Floats, cells: int) -> Floa
     """Return the Lagrangian cost of a good plan for each driver, sought harder for more `cells`."""
     anchors = min(2 * cells, 8)
     plans, costs = best(drivers, np.arange(drivers.shape[1] // WIDTH), terms, prices, anchors)
-    shares = problem.expected_discounts(problem.retention(drivers), plans)
+    shares = problem.reward_shares(drivers, plans)
     return costs + (_faced(drivers, prices) * shares).sum(axis=0) * drivers[PREMIUM]
 
 
@@ -188,7 +195,9 @@ def offer_costs(
     if wear.any():
         after -= wear * (offers == 0)
     renewal = problem.retention(drivers).renewal(offers)
-    return terms.weights[period] * offers * drivers[PREMIUM] + renewal * after
+    left = response_left(plans[: period + 1], drivers[HABITUATION])[period]
+    earned = problem.earned_discounts(drivers, offers, left)
+    return terms.weights[period] * earned * drivers[PREMIUM] + renewal * after
 
 
 def break_even(drivers: Floats, plans: Floats, terms: Terms) -> Floats:
@@ -196,7 +205,8 @@ def break_even(drivers: Floats, plans: Floats, terms: Terms) -> Floats:
 
     They have shape (periods, drivers), and each holds the other periods' discounts fixed. Under
     habituation, the least discount in an unpaid period wears later ones as much as any other. The
-    price there is that of the best offer on the menu, as in `step_prices`.
+    price there is that of the best offer on the menu, as in `step_prices`. So it is where the least
+    discount earns nothing, since an infinitesimal one would then be free.
     """
     if not terms.curved:
         return break_even_prices(drivers, plans, terms.weights)[0]
@@ -208,5 +218,11 @@ def break_even(drivers: Floats, plans: Floats, terms: Terms) -> Floats:
     more_dose = 1 - drivers[SATURATION] * doses
     saved = leaving.renewal(plans) * (gain - 2 * curvature * doses) * more_dose
     saved -= more_renewal * (level + (curvature * doses - gain) * doses)
+    by_step = wear != 0
+    if problem.earns(drivers):
+        left = response_left(plans, drivers[HABITUATION])
+        share = problem.earning(drivers).share(left * doses)
+        more_earned = share + (share < 1) * plans * drivers[EARNED_SLOPE] * left * more_dose
+        saved, by_step = saved / more_earned.clip(LEAST_EARNED), by_step | (share == 0)
     prices = saved / drivers[PREMIUM] - terms.weights[:, None]
-    return np.where((plans == 0) & (wear != 0) & (step_price > -np.inf), step_price, prices)
+    return np.where((plans == 0) & by_step & (step_price > -np.inf), step_price, prices)

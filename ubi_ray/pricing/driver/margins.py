@@ -20,6 +20,7 @@ from ubi_ray.pricing.driver.cost_to_go import (
 from ubi_ray.pricing.driver.menu import (
     MENU_STAGE_ROWS,
     Offer,
+    as_earned,
     dose_of,
     load_curves,
     load_menu,
@@ -30,10 +31,13 @@ from ubi_ray.pricing.driver.menu import (
     renewal_of,
     store_offer,
 )
-from ubi_ray.pricing.driver.trellis import worn
+from ubi_ray.pricing.driver.trellis import worn, worn_curves
 from ubi_ray.pricing.problem import HABITUATION, Terms
 
 _SAME, _ONE_MORE, _ONE_FEWER = range(3)  # periods paid before, against the plan's own number
+# A step that adds nothing to the reward is priced as if this share of it were earned, so that its
+# price is finite, and beyond any shadow price if the step saves anything.
+LEAST_EARNED = 1e-12
 
 
 class Margins(NamedTuple):
@@ -87,7 +91,8 @@ def _margins(
     costs_to_go, offers = np.empty((horizon, 3, 4, WIDTH)), np.empty((2, len(menu), 3, WIDTH))
     for i in range(0, plans.shape[1], WIDTH):
         driver, curves = load_drivers(drivers, i), load_curves(drivers, i, expense_ratio)
-        choices, own = load_menu(drivers, i, curves, weights, free, menu, stages, offers), driver
+        choices = load_menu(drivers, i, curves, weights, free, menu, stages, offers)
+        own, own_curves = driver, curves
         for count in range(1 if lefts is None else 3):
             to_go = menu_terminal_cost(curves, stages)
             for t in range(horizon - 1, -1, -1):
@@ -96,16 +101,19 @@ def _margins(
                 store_offer(plan, t, 0, offer)
                 store_four(costs_to_go, t, count, to_go)
                 if lefts is not None:
-                    own = worn(driver, load(lefts, (count, t, i)))
+                    left = load(lefts, (count, t, i))
+                    own, own_curves = worn(driver, left), worn_curves(curves, left)
                 if t:
-                    to_go = menu_backup(own, curves, to_go, offer, t, stages)
+                    to_go = menu_backup(own, own_curves, to_go, offer, t, stages)
         p, y = driver.p, driver.y
         for t in range(horizon):
             now, charge = load_offer(plan, t, 0), load(stages, (t, CHARGE, 0))
             if lefts is not None:
-                own = worn(driver, load(lefts, (_SAME, t, i)))
+                left = load(lefts, (_SAME, t, i))
+                own, own_curves = worn(driver, left), worn_curves(curves, left)
             after = quadratic(own, p, y, load_four(costs_to_go, t, _SAME))
-            cost, rate = offer_cost(now, charge, after), splat(-np.inf)
+            earned_now = as_earned(own_curves, now)
+            cost, rate = offer_cost(earned_now, charge, after), splat(-np.inf)
             if lefts is not None:
                 same, more, fewer = (
                     load_four(costs_to_go, t, _SAME),
@@ -117,9 +125,10 @@ def _margins(
                 store(found, (4, t, i), after[0] - unpaid[0])
             for k in range(choices):
                 offer = load_offer(offers, min(t, 1), k)
-                step = offer.discount - now.discount
-                saved = cost - offer_cost(offer, charge, after)
-                rate = if_less(1e-9, step, greater(saved / step, rate), rate)
+                step, earned = offer.discount - now.discount, as_earned(own_curves, offer)
+                saved = cost - offer_cost(earned, charge, after)
+                dearer = greater(earned.discount - earned_now.discount, LEAST_EARNED * step)
+                rate = if_less(1e-9, step, greater(saved / dearer, rate), rate)
             for row, value in enumerate((after[0], after[1], after[2], rate / driver.premium)):
                 store(found, (row, t, i), value)
             p, y = advance(own, p, y, now.dose)

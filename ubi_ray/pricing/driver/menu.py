@@ -5,11 +5,12 @@ being in force. A cost to go (see `cost_to_go`) covers what follows a renewal: t
 claims less its net premium, and all later periods. An *offer* is a discount c with its dose and its
 probability of renewal, and costs
 
-    charge * c + renewal * (level - gain * dose + curvature * dose^2)
+    charge * c * earned + renewal * (level - gain * dose + curvature * dose^2)
 
-Under a fixed plan that is still bilinear in the state. These costs subtract all the net premium,
-where the objective subtracts only what discounts keep. Adding `baseline_net_premium`, which is the
-same for every plan, turns them into the objective's.
+The share `earned` depends on the dose but not on the state, so under a fixed plan that is still
+bilinear in the state. These costs subtract all the net premium, where the objective subtracts only
+what discounts keep. Adding `baseline_net_premium`, which is the same for every plan, turns them
+into the objective's.
 """
 
 from typing import NamedTuple
@@ -18,12 +19,19 @@ from ubi_ray.compute import lanes
 from ubi_ray.compute.arrays import Buffer
 from ubi_ray.compute.compiled import inlined
 from ubi_ray.compute.lanes import Lanes, greater, if_less, lesser, load, splat, store
-from ubi_ray.model import objective
+from ubi_ray.model import dynamics, objective
 from ubi_ray.pricing.driver import cost_to_go
 from ubi_ray.pricing.driver.cost_to_go import CHARGE, HIGH, LOW, WEIGHT, CostToGo, DriverLanes
-from ubi_ray.pricing.problem import LAPSE, LAPSE_RESPONSE, PREMIUM, SATURATION
+from ubi_ray.pricing.problem import (
+    EARNED_BASE,
+    EARNED_SLOPE,
+    LAPSE,
+    LAPSE_RESPONSE,
+    PREMIUM,
+    SATURATION,
+)
 
-premium_kept = inlined(objective.premium_kept)
+premium_kept, _earned_line = inlined(objective.premium_kept), inlined(dynamics.earned_line)
 
 # On a menu, LOW and HIGH hold doses, so `stages` gains rows for the discount's own floor and cap.
 LEAST, MOST = cost_to_go.STAGE_ROWS, cost_to_go.STAGE_ROWS + 1
@@ -37,6 +45,8 @@ class Curves(NamedTuple):
     lapse: Lanes
     lapse_response: Lanes
     net_premium: Lanes  # net of expenses; zero where discounts do not affect renewal
+    earned_base: Lanes
+    earned_slope: Lanes
 
 
 class Offer(NamedTuple):
@@ -54,7 +64,9 @@ def load_curves(drivers: Buffer, i: int, expense_ratio: float) -> Curves:
     net = premium_kept(load(drivers, (PREMIUM, i)), expense_ratio, 1.0, 0.0)
     # A tiny saturation avoids dividing by zero, and still gives a dose equal to the discount.
     saturation = greater(load(drivers, (SATURATION, i)), 1e-100)
-    return Curves(saturation, lapse, response, if_less(0.0, lapse * response * response, net, 0.0))
+    net = if_less(0.0, lapse * response * response, net, 0.0)
+    base, slope = load(drivers, (EARNED_BASE, i)), load(drivers, (EARNED_SLOPE, i))
+    return Curves(saturation, lapse, response, net, base, slope)
 
 
 @inlined
@@ -67,6 +79,18 @@ def dose_of(curves: Curves, c: Lanes) -> Lanes:
 def renewal_of(curves: Curves, c: Lanes) -> Lanes:
     """Return the probability of renewing after a discount c."""
     return cost_to_go.chance_of_renewal(curves.lapse, curves.lapse_response, c)
+
+
+@inlined
+def earned_share(curves: Curves, dose: Lanes) -> Lanes:
+    """Return the share of a discount with this dose that is expected to be earned."""
+    return lesser(_earned_line(curves.earned_base, curves.earned_slope, dose), 1.0)
+
+
+@inlined
+def as_earned(curves: Curves, offer: Offer) -> Offer:
+    """Return the offer with its earned discount, which is what it costs, in place of its own."""
+    return Offer(offer.discount * earned_share(curves, offer.dose), offer.dose, offer.renewal)
 
 
 @inlined
@@ -154,7 +178,7 @@ def menu_backup(
     driver: DriverLanes, curves: Curves, to_go: CostToGo, offer: Offer, t: int, stages: Buffer
 ) -> CostToGo:
     """Return the cost to go after period t - 1, if period t makes `offer` and `to_go` follows."""
-    r, charge = offer.renewal, load(stages, (t, CHARGE, 0)) * offer.discount
+    r, charge = offer.renewal, load(stages, (t, CHARGE, 0)) * as_earned(curves, offer).discount
     if_renewed = r * to_go[0], r * to_go[1], r * to_go[2], r * to_go[3]
     later = cost_to_go.backup(driver, if_renewed, offer.dose, charge, splat(0.0))
     return after_renewal(curves, later, t - 1, stages)
@@ -164,7 +188,8 @@ def menu_backup(
 def offer_cost(offer: Offer, charge: Lanes, quadratic: tuple[Lanes, Lanes, Lanes]) -> Lanes:
     """Return an offer's Lagrangian cost from its period on, by the formula of this module.
 
-    `charge` is for a unit of discount, and `quadratic` comes from `cost_to_go.quadratic`.
+    `charge` is for each unit of `offer.discount`, so either the offer is `as_earned` or the charge
+    includes the share earned. `quadratic` comes from `cost_to_go.quadratic`.
     """
     level, gain, curvature = quadratic
     after = level + (curvature * offer.dose - gain) * offer.dose

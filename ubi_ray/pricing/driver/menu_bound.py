@@ -24,6 +24,7 @@ from ubi_ray.pricing.driver.menu import (
     MENU_STAGE_ROWS,
     Curves,
     after_renewal,
+    as_earned,
     baseline_net_premium,
     clipped_offer,
     load_curves,
@@ -39,11 +40,11 @@ from ubi_ray.pricing.driver.menu import (
 def _shortlist(
     curves: Curves, offers: Buffer, t: int, stages: Buffer, spans: Buffer, shortlist: Buffer
 ) -> int:
-    """Fill `shortlist[0]` with period t's offers that survive elimination, and return how many."""
+    """Fill `shortlist[0]` with period t's surviving offers, `as_earned`, and return how many."""
     for k in range(spans[t, 0], spans[t, 1]):
         listed = load_offer(offers, min(t, 1), k)
         offer = clipped_offer(curves, listed.discount, listed.dose, stages, t)
-        store_offer(shortlist, 0, k - spans[t, 0], offer)
+        store_offer(shortlist, 0, k - spans[t, 0], as_earned(curves, offer))
     return int(spans[t, 1] - spans[t, 0])
 
 

@@ -28,6 +28,8 @@ from ubi_ray.pricing.driver.menu import (
     MENU_STAGE_ROWS,
     Curves,
     Offer,
+    as_earned,
+    earned_share,
     load_curves,
     load_menu,
     load_offer,
@@ -50,7 +52,8 @@ class Block(NamedTuple):
     menu: Buffer
     offers: Buffer
     choices: int  # how many of the offers are in use
-    convex: bool  # whether the cost is convex in each dose, as it is with no lapse response
+    convex: bool  # whether all but the reward is convex in each dose, as with no lapse response
+    must_pay: Lanes  # above 0 in the lanes where a discount of 0 is not a choice
 
 
 @inlined
@@ -76,18 +79,27 @@ def choose(
     best = splat(np.inf)
     for j in range(count):
         to_go, before, previous = load_four(costs_to_go, t, j), best, splat(np.inf)
-        after = quadratic(block.driver, p, y, to_go)
+        after, previous_share = quadratic(block.driver, p, y, to_go), splat(0.0)
         for k in range(block.choices):
             offer = load_offer(block.offers, min(t, 1), k)
-            cost = offer_cost(offer, charge, after)
+            share = earned_share(block.curves, offer.dose)
+            cost = offer_cost(offer, charge * share, after)
+            if k == 0:
+                cost = if_less(
+                    0.0, offer.discount, cost, if_less(0.0, block.must_pay, np.inf, cost)
+                )
             c, dose = if_less(cost, best, offer.discount, c), if_less(cost, best, offer.dose, dose)
             best = lesser(cost, best)
             # A convex cost that has stopped falling will not fall again. Entries below the floor
             # are clipped to the same offer, so their equal costs do not count.
             rising = block.convex and not any_less(cost, previous)
-            if rising and not any_less(block.menu[k] - TOLERANCE, floor):
-                break
-            previous = cost
+            if k and rising and not any_less(block.menu[k] - TOLERANCE, floor):
+                # An earned discount is not convex. But larger offers earn at least this share, and
+                # with the share held fixed the cost is convex. So that cost must be rising too.
+                smaller = load_offer(block.offers, min(t, 1), k - 1).discount
+                if not any_less(cost, previous + charge * smaller * (share - previous_share)):
+                    break
+            previous, previous_share = cost, share
         a, b = if_less(best, before, to_go[0], a), if_less(best, before, to_go[1], b)
         d, e = if_less(best, before, to_go[2], d), if_less(best, before, to_go[3], e)
     return Offer(c, dose, renewal_of(block.curves, c)), best, (a, b, d, e)
@@ -143,7 +155,8 @@ def _rollout_cost(block: Block, plan: Buffer, weights: Buffer, expense_ratio: fl
         offer = load_offer(plan, t, 0)
         p, y = advance(driver, p, y, offer.dose)
         renewed, anyway = present * offer.renewal, anyway * renewal
-        paid = period_cost(offer.discount, driver.premium, p, y, present, renewed)
+        earned = as_earned(block.curves, offer).discount
+        paid = period_cost(earned, driver.premium, p, y, present, renewed)
         cost += weights[t] * (paid - premium_kept(driver.premium, expense_ratio, renewed, anyway))
         present = renewed
     return cost
@@ -188,7 +201,7 @@ def best_on_menu(
         i = blocks[place] * WIDTH
         driver, curves = load_drivers(drivers, i), load_curves(drivers, i, expense_ratio)
         choices = load_menu(drivers, i, curves, weights, prices, menu, stages, offers)
-        block = Block(driver, curves, stages, menu, offers, choices, is_convex(curves))
+        block = Block(driver, curves, stages, menu, offers, choices, is_convex(curves), splat(0.0))
         _plan(block, 2 + anchors, boxes, costs_to_go, plan)
         write_plan(block, plan, weights, expense_ratio, place * WIDTH, plans, costs)
     return plans, costs

@@ -57,11 +57,12 @@ def _rollout_cost(
                 dose = offers.dose_of(curves, c)
             dose, kept = kept * dose, if_less(0.0, c, 1.0 - habituation, 1.0)
         p, y = cost_to_go.advance(driver, p, y, dose)
+        earned = c * offers.earned_share(curves, dose)
         dose *= kept
         renewed, anyway = present * renewal, anyway * usual
-        paid = cost_to_go.period_cost(c, premium, p, y, present, renewed)
+        paid = cost_to_go.period_cost(earned, premium, p, y, present, renewed)
         cost += weight * (paid - offers.premium_kept(premium, expense_ratio, renewed, anyway))
-        charges += present * c * (load(stages, (t, CHARGE, 0)) - weight * premium)
+        charges += present * earned * (load(stages, (t, CHARGE, 0)) - weight * premium)
         present = renewed
     return cost, cost + charges
 

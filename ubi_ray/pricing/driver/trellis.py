@@ -2,9 +2,9 @@
 
 Habituation adds a third state: k, the number of periods paid so far. A *node* (t, k) is the start
 of period t with k of the earlier periods paid. There the driver acts as one who does not habituate,
-with responses `(1 - habituation)^k` times their own. A discount of 0 leads to node (t + 1, k), and
-any other to (t + 1, k + 1). Each node has its own value function, which is still a minimum of
-functions bilinear in (p, y), and its own box of reachable states.
+with responses and an earned slope `(1 - habituation)^k` times their own. A discount of 0 leads to
+node (t + 1, k), and any other to (t + 1, k + 1). Each node has its own value function, which is
+still a minimum of functions bilinear in (p, y), and its own box of reachable states.
 
 A node's *arcs* are the offers that may be made there. Lanes differ in which nodes they can reach,
 and a lane that cannot has an empty box. Its costs there are infinite or NaN, and every minimum
@@ -27,7 +27,7 @@ from ubi_ray.pricing.driver.cost_to_go import (
     next_box,
     store_four,
 )
-from ubi_ray.pricing.driver.menu import LEAST, MOST
+from ubi_ray.pricing.driver.menu import LEAST, MOST, Curves
 from ubi_ray.pricing.problem import HABITUATION
 
 
@@ -55,6 +55,13 @@ def worn(driver: DriverLanes, left: Lanes) -> DriverLanes:
     return DriverLanes(
         premium, p, base_p, left * beta_p, theta_p, y, base_y, left * beta_y, theta_y
     )
+
+
+@inlined
+def worn_curves(curves: Curves, left: Lanes) -> Curves:
+    """Return the curves of drivers who earn with only the share `left` of their responses."""
+    saturation, lapse, lapse_response, net_premium, base, slope = curves
+    return Curves(saturation, lapse, lapse_response, net_premium, base, left * slope)
 
 
 @inlined

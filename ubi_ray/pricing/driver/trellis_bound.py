@@ -45,6 +45,7 @@ from ubi_ray.pricing.driver.menu import (
     Curves,
     Offer,
     after_renewal,
+    as_earned,
     baseline_net_premium,
     load_curves,
     load_menu,
@@ -54,7 +55,7 @@ from ubi_ray.pricing.driver.menu import (
     store_offer,
 )
 from ubi_ray.pricing.driver.menu_bound import minimise, minimise_on_grid
-from ubi_ray.pricing.driver.trellis import Arcs, is_reached, worn
+from ubi_ray.pricing.driver.trellis import Arcs, is_reached, worn, worn_curves
 
 Corners = tuple[Lanes, Lanes, Lanes, Lanes]  # in the order of `grid.through_corners`
 Quadratic = tuple[Lanes, Lanes, Lanes]  # as from `cost_to_go.quadratic`
@@ -100,11 +101,12 @@ def _unpaid_arc(nodes: _Trellis, t: int, arcs: Arcs) -> Offer:
 
 
 @inlined
-def _paid_arc(nodes: _Trellis, t: int, arcs: Arcs, j: int) -> Offer:
-    """Return offer j, made infinitely dear in the lanes where it is not a paid arc."""
-    c, dose, renewal = load_offer(nodes.offers, min(t, 1), j)
-    inside = if_less(dose, arcs.low, np.inf, if_less(arcs.high, dose, np.inf, c))
-    return Offer(if_less(0.0, c, inside, np.inf), dose, renewal)
+def _paid_arc(nodes: _Trellis, t: int, k: int, arcs: Arcs, j: int) -> Offer:
+    """Return offer j `as_earned` at a node, made infinitely dear where it is not a paid arc."""
+    offer = load_offer(nodes.offers, min(t, 1), j)
+    earned, dose, renewal = as_earned(worn_curves(nodes.curves, load(nodes.lefts, (k, 0))), offer)
+    inside = if_less(dose, arcs.low, np.inf, if_less(arcs.high, dose, np.inf, earned))
+    return Offer(if_less(0.0, offer.discount, inside, np.inf), dose, renewal)
 
 
 @inlined
@@ -156,7 +158,7 @@ def _corner_bound(nodes: _Trellis) -> Lanes:
             unpaid = _corner_costs(_unpaid_arc(nodes, t, arcs), charge, _at_corners(nodes, t, k, 0))
             best, after = _lesser_corners(unpaid, best), _at_corners(nodes, t, k, 1)
             for j in range(nodes.spans[t, k, 0], nodes.spans[t, k, 1]):
-                costs = _corner_costs(_paid_arc(nodes, t, arcs, j), charge, after)
+                costs = _corner_costs(_paid_arc(nodes, t, k, arcs, j), charge, after)
                 best = _lesser_corners(costs, best)
             value = zero, zero, zero, best[0]  # the first node's box is a single state
             if t:
@@ -203,7 +205,7 @@ def _eliminate_at(nodes: _Trellis, t: int, k: int, margins: Buffer) -> Arcs:
     after, widest = _at_corners(nodes, t, k, 1), load(margins, (t + 1, k + 1, 0))
     low, high, first, stop = splat(np.inf), splat(-1.0), nodes.spans[t, k, 1], 0
     for j in range(nodes.spans[t, k, 0], nodes.spans[t, k, 1]):
-        offer = _paid_arc(nodes, t, arcs, j)
+        offer = _paid_arc(nodes, t, k, arcs, j)
         spare = margin - _reduced_cost(_corner_costs(offer, charge, after), bounds)
         if any_less(0.0, spare):
             low = if_less(0.0, spare, lesser(offer.dose, low), low)
@@ -245,7 +247,7 @@ def _shortlist(nodes: _Trellis, t: int, k: int, shortlists: Buffer) -> int:
     arcs, first, stop = _load_arcs(nodes, t, k), nodes.spans[t, k, 0], nodes.spans[t, k, 1]
     store_offer(shortlists, 0, 0, _unpaid_arc(nodes, t, arcs))
     for j in range(first, stop):
-        store_offer(shortlists, 1, j - first, _paid_arc(nodes, t, arcs, j))
+        store_offer(shortlists, 1, j - first, _paid_arc(nodes, t, k, arcs, j))
     return int(max(stop - first, 0))
 
 

@@ -28,6 +28,7 @@ from ubi_ray.pricing.driver.menu import (
     MENU_STAGE_ROWS,
     MOST,
     Offer,
+    as_earned,
     load_curves,
     load_menu,
     menu_backup,
@@ -41,6 +42,7 @@ from ubi_ray.pricing.driver.trellis import (
     load_lefts,
     start_boxes,
     worn,
+    worn_curves,
 )
 
 
@@ -52,8 +54,12 @@ def _best_arc(
 
     `left` is the share of the response that remains, and `later[paid]` has the costs to go.
     """
-    driver, curves, stages, menu, offers, choices, convex = block
-    arcs = Block(worn(driver, left), curves, stages, menu, offers, choices if paid else 1, convex)
+    driver, curves, stages, menu, offers, choices, convex, _ = block
+    driver, curves = worn(driver, left), worn_curves(curves, left)
+    # Wear makes later stakes cheaper, so a driver who must earn could gain by it. Only a discount
+    # above 0 brings it about.
+    must_pay = paid * (1.0 - curves.earned_base)
+    arcs = Block(driver, curves, stages, menu, offers, choices if paid else 1, convex, must_pay)
     count = later.shape[2] if t < len(stages) - 1 else 1
     offer, cost, to_go = choose(arcs, p, y, later[paid], count, t)
     if paid:
@@ -82,16 +88,17 @@ def _backup(block: Block, lefts: Buffer, boxes: Buffer, anchors: int, costs_to_g
 
     A lane whose box is empty keeps what it had.
     """
-    curves, stages, slots = block.curves, block.stages, costs_to_go.shape[2]
+    stages, slots = block.stages, costs_to_go.shape[2]
     for t in range(len(stages) - 1, 0, -1):
         for k in range(t + 1):
             if not is_reached(boxes, t, k):
                 continue
             left, box = load(lefts, (k, 0)), load_four(boxes, t, k)
+            driver, curves = worn(block.driver, left), worn_curves(block.curves, left)
             for j in range(anchors):
                 (p, y), slot = anchor(box, j, anchors), (slots - anchors + 1) // 2 + j
                 offer, to_go = _best_offer(block, left, p, y, costs_to_go[k:], t)
-                to_go = menu_backup(worn(block.driver, left), curves, to_go, offer, t, stages)
+                to_go = menu_backup(driver, curves, to_go, offer, t, stages)
                 held = load_four(costs_to_go[k], t - 1, slot)
                 store_four(costs_to_go[k], t - 1, slot, select_four(box[0], np.inf, to_go, held))
 
@@ -121,7 +128,8 @@ def _find_arrivals(
                 offer, cost, _ = _best_arc(block, left, p, y, costs_to_go[k:], paid, t)
                 next_p, next_y = advance(driver, p, y, left * offer.dose)
                 claims = weight * (next_p * next_y - block.curves.net_premium)
-                so_far = spent + present * (charge * offer.discount + offer.renewal * claims)
+                earned = as_earned(worn_curves(block.curves, left), offer).discount
+                so_far = spent + present * (charge * earned + offer.renewal * claims)
                 whole, rival = spent + present * cost, load_four(paths, t + 1, k + paid)
                 path = so_far, present * offer.renewal, whole, far
                 box, held = (next_p, next_p, next_y, next_y), load_four(boxes, t + 1, k + paid)
@@ -178,7 +186,7 @@ def best_on_trellis(
         i = blocks[place] * WIDTH
         driver, curves = load_drivers(drivers, i), load_curves(drivers, i, expense_ratio)
         choices = load_menu(drivers, i, curves, weights, prices, menu, stages, offers)
-        block = Block(driver, curves, stages, menu, offers, choices, is_convex(curves))
+        block = Block(driver, curves, stages, menu, offers, choices, is_convex(curves), splat(0.0))
         load_lefts(drivers, i, lefts)
         find_node_boxes(driver, lefts, stages, boxes)
         for k in range(horizon + 1):

@@ -11,11 +11,12 @@ import numpy as np
 
 from ubi_ray.compute.arrays import Floats, Ints
 from ubi_ray.compute.lanes import WIDTH
-from ubi_ray.model.dynamics import Retention
+from ubi_ray.model.dynamics import response_left
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.driver import kernels
 from ubi_ray.pricing.problem import (
     CAP,
+    EARNED_BASE,
     FLOOR,
     HABITUATION,
     LAPSE,
@@ -59,7 +60,7 @@ def padded(drivers: Floats, columns: Ints | slice = slice(None)) -> Floats:
     block = np.empty((problem.ROWS, count + -count % WIDTH))
     for row, values in zip(block, drivers, strict=True):  # `take` would first copy a whole view
         row[:count] = values[columns]
-    block[:, count:], block[PREMIUM, count:] = 0.0, 1.0
+    block[:, count:], block[[PREMIUM, EARNED_BASE], count:] = 0.0, 1.0
     return block
 
 
@@ -183,7 +184,7 @@ class Book:
         self.break_even = prices.reshape(len(prices), len(self.efficiency) // WIDTH, WIDTH).max(
             axis=2
         )
-        self.lapses = bool(self.open[LAPSE].any())
+        self.lapses, self.earns = bool(self.open[LAPSE].any()), problem.earns(self.open)
         self.floor_shares = self.shares(slice(None), self.floors)
         self.plan, self.costs = self.floors.copy(), self.floor_costs.copy()
         self.groups = np.zeros(len(self.efficiency), np.intp)
@@ -198,15 +199,38 @@ class Book:
         # Habituation does the same to each further period that is paid.
         periods = self.terms.horizon if problem.habituates(self.open) else 1
         wear = np.log1p(-self.open[HABITUATION].clip(max=1 - 1e-12)) if periods > 1 else 0.0
+        # So does earning, since each further slice of a stake adds more to the reward.
+        shares, dearer = self._earned_by_slice(slices)
         for paid, k in np.ndindex(periods, slices):
             faded = logs - self.open[SATURATION] * room * (k / slices) if k else logs
-            faded = faded + paid * wear if paid else faded
+            faded, money = faded + paid * wear if paid else faded, extra
+            if self.earns:
+                faded, money = faded - dearer[k], extra * shares[k]
             bins = (faded / EFFICIENCY_STEP).astype(np.intp).clip(0, EFFICIENCY_BINS - 1)
-            sums += np.bincount(first_bins + bins, extra, len(sums)) / (periods * slices)
+            sums += np.bincount(first_bins + bins, money, len(sums)) / (periods * slices)
+        extra = extra * shares.mean(axis=0)
         demand_by_period = np.full(self.terms.horizon, extra.sum())
         if self.lapses:
             demand_by_period = problem.retention(self.open).presence(self.floors[:-1]) @ extra
         return sums.reshape(self.limits, -1), demand_by_period
+
+    def _earned_by_slice(self, slices: int) -> tuple[Floats, Floats]:
+        """Return the reward that each equal slice from floor to cap adds, for a unit of discount.
+
+        Also return the log of its ratio to that of the first percentage point above the floor. Both
+        have a shape that broadcasts to (slices, open drivers).
+        """
+        if not self.earns:
+            return np.ones((slices, 1)), np.zeros((slices, 1))
+        floor, cap = self.open[FLOOR], self.open[CAP]
+
+        def slopes(edges: Floats) -> Floats:
+            added = np.diff(problem.earned_discounts(self.open, edges), axis=0)
+            return added / np.diff(edges, axis=0).clip(TOLERANCE)
+
+        shares = slopes(np.linspace(floor, cap, slices + 1))
+        first = slopes(np.array([floor, floor + 0.01]))
+        return shares, np.log(shares.clip(TOLERANCE) / first.clip(TOLERANCE))
 
     def live_blocks(self, shadow_prices: Floats) -> Ints:
         """Return the *live* blocks, in which some driver gains by rising above their floor.
@@ -221,14 +245,10 @@ class Book:
         return kernels.best(self.open, blocks, self.terms, prices, anchors)
 
     def shares(self, columns: Ints | slice, plans: Floats) -> Floats:
-        """Return the plans of the open drivers in `columns`, times their chance of being in force.
-
-        These are the expected rewards as shares of premium, with shape (periods, drivers).
-        """
-        if not self.lapses:
+        """Return `problem.reward_shares` for the plans of the open drivers in `columns`."""
+        if not (self.lapses or self.earns):
             return plans
-        leaving = Retention(self.open[LAPSE, columns], self.open[LAPSE_RESPONSE, columns])
-        return problem.expected_discounts(leaving, plans)
+        return problem.reward_shares(self.open, plans, columns)
 
     def charges(self, shadow_prices: Floats, columns: Ints | slice, plans: Floats) -> Floats:
         """Return what shadow prices add to the cost of each plan, for open drivers in `columns`."""
@@ -262,18 +282,22 @@ class Book:
         before = self.plan.copy()
         for limit, period in zip(*np.nonzero(keep < 1), strict=True):
             covered = np.flatnonzero((self.open[SEGMENT] == limit) | (limit == 0))
-            leaving = Retention(self.open[LAPSE, covered], self.open[LAPSE_RESPONSE, covered])
-            present = leaving.presence(self.plan[:period, covered])[-1]
-            premium, now = self.open[PREMIUM, covered], self.plan[period, covered]
+            drivers = self.open.take(covered, axis=1) if limit else self.open
+            so_far = self.plan[: period + 1, covered]
+            present = problem.retention(drivers).presence(so_far[:-1])[-1]
+            left = response_left(so_far, drivers[HABITUATION])[-1]
+            premium, now = drivers[PREMIUM], so_far[-1]
             floor, least = self.floors[period, covered], self.floor_shares[period, covered]
-            extra = np.maximum(present * now - least, 0.0) * premium
-            left = keep[limit, period] * extra.sum() - (extra.cumsum() - extra)
-            share = least + np.maximum(left, 0) / premium
-            wanted = np.divide(share, present, out=now.copy(), where=present > 0)
+            earned, at_floor = problem.earned_discounts(drivers, np.array([now, floor]), left)
+            extra = np.maximum(present * earned - least, 0.0) * premium
+            unspent = keep[limit, period] * extra.sum() - (extra.cumsum() - extra)
+            share = least + np.maximum(unspent, 0) / premium
+            allowance = np.divide(share, present, out=earned.copy(), where=present > 0)
+            wanted = problem.affordable_discounts(drivers, allowance, floor, now, left)
             self.plan[period, covered] = problem.menu_below(wanted, floor, now, self.terms)
             # Earlier discounts make a driver likelier to be in force, so even their floor can cost
             # too much. Those earlier discounts then go too.
-            too_costly = covered[wanted < floor - TOLERANCE]
+            too_costly = covered[allowance < at_floor - TOLERANCE]
             self.plan[:period, too_costly] = self.floors[:period, too_costly]
         if self.terms.standing:  # a cut in one period is a cut in all
             lowest = np.where(self.plan < before, self.plan, before[-1]).min(axis=0)

@@ -1,9 +1,9 @@
 """A rate table, with one discount for each segment and period, by block coordinate descent.
 
-A period's discounts affect only that period's budgets, and later ones through who renews. So we
-take the periods in turn: shards price a menu of rates for every segment, and the coordinator picks
-one for each, as a multiple-choice knapsack. Every step stays within budget and none raises the
-cost. The search is local, so it starts from several orders of the periods.
+A period's discounts affect only that period's budgets, and later ones through who renews and what
+they earn. So we take the periods in turn: shards price a menu of rates for every segment, and the
+coordinator picks one for each, as a multiple-choice knapsack. Every step stays within budget and
+none raises the cost. The search is local, so it starts from several orders of the periods.
 """
 
 from typing import NamedTuple
@@ -15,11 +15,12 @@ from scipy.optimize import LinearConstraint, milp
 from ubi_ray.compute.arrays import Buffer, Floats, Ints
 from ubi_ray.compute.compiled import kernel
 from ubi_ray.compute.sharded import Sharded
+from ubi_ray.model.dynamics import response_left
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.driver import kernels
 from ubi_ray.pricing.portfolio.book import CHUNK, Book, padded, padded_plan
 from ubi_ray.pricing.portfolio.solution import Task
-from ubi_ray.pricing.problem import PREMIUM, Terms
+from ubi_ray.pricing.problem import HABITUATION, PREMIUM, Terms
 
 _DECIMALS = 4  # filed rates are whole hundredths of a percent
 _RATE_OFFSETS = np.linspace(-1, 1, 21)  # candidates around a rate, as shares of the search radius
@@ -108,10 +109,19 @@ def _price_curved(
     present = leaving.presence(plan[:period])[-1]
     by_class = sparse.csr_array((present[real], (classes, real)), (len(menu), len(present)))
     sums[0] += by_class @ (costs[1:] - costs[0]).T
-    sums[1] += by_class @ (offers[1:] * drivers[PREMIUM]).T
+    left = response_left(plan[: period + 1], drivers[HABITUATION])[-1]
+    sums[1] += by_class @ (problem.earned_discounts(drivers, offers[1:], left) * drivers[PREMIUM]).T
     renewed = np.ascontiguousarray((leaving.renewal(offers[1:]) * drivers[PREMIUM]).T)
-    for later, shares in enumerate(problem.expected_discounts(leaving, plan[period + 1 :]), 2):
-        sums[later] += by_class @ (renewed * shares[:, None])
+    later, kept = plan[period + 1 :], 1 - drivers[HABITUATION]
+    staying, left = leaving.presence(later)[:-1], left * response_left(later, drivers[HABITUATION])
+    if_unpaid = staying * problem.earned_discounts(drivers, later, left)
+    for row, shares in enumerate(if_unpaid, 2):
+        sums[row] += by_class @ (renewed * shares[:, None])
+    if problem.earns(drivers) and problem.habituates(drivers):  # paying now wears what is earned
+        if_paid = staying * problem.earned_discounts(drivers, later, left * kept)
+        renewed *= offers[1:].T > 0
+        for row, change in enumerate(if_paid - if_unpaid, 2):
+            sums[row] += by_class @ (renewed * change[:, None])
 
 
 @kernel

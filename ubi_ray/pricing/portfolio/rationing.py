@@ -9,15 +9,26 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 
 from ubi_ray.compute.arrays import Floats, Ints
 from ubi_ray.compute.sharded import Sharded, add_up
+from ubi_ray.model.dynamics import response_kept, response_left
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.portfolio.book import Book
-from ubi_ray.pricing.problem import LAPSE, LAPSE_RESPONSE, PREMIUM, PROBABILITY, SEVERITY, Terms
+from ubi_ray.pricing.problem import (
+    HABITUATION,
+    LAPSE,
+    LAPSE_RESPONSE,
+    PREMIUM,
+    PROBABILITY,
+    SEVERITY,
+    Terms,
+)
 
 RISK_BINS, _CHUNK = 8192, 1 << 16  # bins of expected claims, and drivers handled at once
 _LEVELS = np.linspace(0, 1, 2001)  # the uniform discounts between which spend is interpolated
+_KNOTS = np.linspace(0, 1, 101)  # those at which it is worked out, if discounts must be earned
 RULES = ("uniform", "safest", "riskiest")
 
 
@@ -36,7 +47,7 @@ class Rations(NamedTuple):
     """What each rule gives, with a row for each period. The fields are in the order of RULES."""
 
     levels: Floats  # the uniform discount
-    safest: Floats  # for each risk bin, the funded share of the way from floor to cap
+    safest: Floats  # for each risk bin, the funded share of the spend from floor to cap
     riskiest: Floats  # likewise
 
 
@@ -55,15 +66,37 @@ def demand(drivers: Floats, horizon: int = 2) -> Demand:
     return _demand(drivers, range(horizon), present)
 
 
-def _demand(drivers: Floats, periods: Sequence[int], present: Floats) -> Demand:
-    """Return the demand in `periods`. `present` has a row of chances of being in force for each."""
+def _demand(
+    drivers: Floats, periods: Sequence[int], present: Floats, left: Floats | float = 1.0
+) -> Demand:
+    """Return the demand in `periods`. `present` has a row of chances of being in force for each.
+
+    `left` is the share of each driver's response that habituation has left.
+    """
     bins, rows = risk_bins(drivers), []
     floors, caps = problem.floors(drivers, 2), problem.caps(drivers, 2)
     for period, chance in zip(periods, present, strict=True):
         low, high, premium = floors[min(period, 1)], caps[min(period, 1)], chance * drivers[PREMIUM]
-        by_risk = np.bincount(bins, premium * (high - low), RISK_BINS)
-        rows.append((low @ premium, by_risk, _ramp(low, premium) - _ramp(high, premium)))
+        least, most = (problem.earned_discounts(drivers, each, left) for each in (low, high))
+        by_risk = np.bincount(bins, premium * (most - least), RISK_BINS)
+        rows.append((least @ premium, by_risk, _by_level(drivers, low, high, premium, left)))
     return Demand(*map(np.array, zip(*rows, strict=True)))
+
+
+def _by_level(
+    drivers: Floats, low: Floats, high: Floats, premium: Floats, left: Floats | float
+) -> Floats:
+    """Return the spend that each of _LEVELS adds to the floors `low`, held to the caps `high`.
+
+    For plain discounts it is exact. For earned ones it is exact at whole percentage points, and a
+    monotone cubic between them.
+    """
+    if not problem.earns(drivers):
+        return _ramp(low, premium) - _ramp(high, premium)
+    levels = _KNOTS[: np.searchsorted(_KNOTS, high.max()) + 1]
+    spend = [problem.earned_discounts(drivers, low.clip(c, high), left) @ premium for c in levels]
+    added = np.pad(np.subtract(spend, spend[0]), (0, len(_KNOTS) - len(levels)), "edge")
+    return PchipInterpolator(_KNOTS, added)(_LEVELS)
 
 
 def _ramp(starts: Floats, premium: Floats) -> Floats:
@@ -96,22 +129,47 @@ def ration(total: Demand, budgets: Floats) -> Rations:
 def solve_rations(books: Sharded[Book], budgets: Floats) -> Rations:
     """Return the rations at which each rule is expected to spend each period's total budget.
 
-    Unlike `ration`, this allows for the effect of the rule's own discounts on who renews.
+    Unlike `ration`, this allows for the effect of the rule's own discounts on who renews, and on
+    the response that they have left to earn with.
     """
-    rations = ration(add_up(books.map(_fixed_demand)), budgets)
-    if not any(books.map(_keeps_drivers)):
-        return rations
-    # Who is there to be paid depends on what the rule has paid so far, so the periods go in turn.
-    for period in range(1, len(budgets)):
-        for field, rule in enumerate(RULES):
-            total = add_up(books.map(_demand_under, rations, rule, period))
-            rations[field][period] = ration(total, budgets[[period]])[field][0]
+    demands = add_up(books.map(_fixed_demand))
+    rations = ration(demands, budgets)
+    if any(books.map(_moves_later_demand)):
+        # The demand depends on what the rule has paid so far, so the periods go in turn.
+        for period in range(1, len(budgets)):
+            for field, rule in enumerate(RULES):
+                total = add_up(books.map(_demand_under, rations, rule, period))
+                rations[field][period] = ration(total, budgets[[period]])[field][0]
+                if rule == "uniform":
+                    demands.at_floors[period], demands.by_level[period] = (
+                        total.at_floors[0],
+                        total.by_level[0],
+                    )
+    if any(books.map(_has_earners)):
+        # The spend at each level was interpolated, so one more step corrects for its error.
+        excess = np.sum(books.map(_uniform_spend, rations), axis=0) - budgets
+        rations = rations._replace(levels=ration(demands, budgets - excess).levels)
     return rations
 
 
-def _keeps_drivers(book: Book) -> bool:
-    """Return whether discounts affect any driver's renewal."""
-    return bool(book.drivers[LAPSE_RESPONSE].any())
+def _has_earners(book: Book) -> bool:
+    """Return whether any driver must earn their discount."""
+    return problem.earns(book.drivers)
+
+
+def _uniform_spend(book: Book, rations: Rations) -> Floats:
+    """Return each period's spend on the uniform discount, before it is rounded to any tiers."""
+    untiered, spent = Terms.of(book.terms.horizon), np.zeros(book.terms.horizon)
+    for start in range(0, book.drivers.shape[1], _CHUNK):
+        drivers = book.drivers[:, start : start + _CHUNK]
+        spent += problem.spend(drivers, plan(drivers, untiered, rations, "uniform"), 1)[0]
+    return spent
+
+
+def _moves_later_demand(book: Book) -> bool:
+    """Return whether discounts affect any driver's renewal, or the share that they later earn."""
+    wears = problem.habituates(book.drivers) and problem.earns(book.drivers)
+    return wears or bool(book.drivers[LAPSE_RESPONSE].any())
 
 
 def _fixed_demand(book: Book) -> Demand:
@@ -122,8 +180,10 @@ def _fixed_demand(book: Book) -> Demand:
 
 def _demand_under(book: Book, rations: Rations, rule: str, period: int) -> Demand:
     """Return the demand in one period, if the earlier periods follow `rule`."""
-    earlier = plan(book.drivers, book.terms, rations, rule)[:period]
-    return _demand(book.drivers, [period], problem.retention(book.drivers).presence(earlier)[-1:])
+    drivers = book.drivers
+    so_far = plan(drivers, book.terms, Rations(*(each[: period + 1] for each in rations)), rule)
+    present = problem.retention(drivers).presence(so_far[:-1])[-1:]
+    return _demand(drivers, [period], present, response_left(so_far, drivers[HABITUATION])[-1])
 
 
 def plan(drivers: Floats, terms: Terms, rations: Rations, rule: str) -> Floats:
@@ -133,10 +193,30 @@ def plan(drivers: Floats, terms: Terms, rations: Rations, rule: str) -> Floats:
         wanted = np.repeat(rations.levels[:, None], drivers.shape[1], axis=1)
     else:
         wanted = getattr(rations, rule).take(risk_bins(drivers), axis=1)
+        if problem.earns(drivers):
+            return _funded_stakes(drivers, terms, wanted)
     for rows, low, high in zip((wanted[:1], wanted[1:]), floors, caps, strict=True):
         if rule == "uniform":
             rows.clip(low, high, out=rows)
         else:
             rows *= high - low
             rows += low
-    return terms.round_down(wanted)
+    return _on_tiers(wanted, terms)
+
+
+def _funded_stakes(drivers: Floats, terms: Terms, funding: Floats) -> Floats:
+    """Return the plan whose rewards are the shares `funding` of the way from floors to caps."""
+    stakes, left = np.empty_like(funding), np.ones(drivers.shape[1])
+    limits = problem.floors(drivers, len(funding)), problem.caps(drivers, len(funding))
+    for period, (share, low, high) in enumerate(zip(funding, *limits, strict=True)):
+        least, most = problem.earned_discounts(drivers, np.array([low, high]), left)
+        allowance = least + share * (most - least)
+        wanted = problem.affordable_discounts(drivers, allowance, low, high, left)
+        stakes[period] = _on_tiers(np.where(share > 0, wanted, low), terms)
+        left *= response_kept(stakes[period], drivers[HABITUATION])
+    return stakes
+
+
+def _on_tiers(discounts: Floats, terms: Terms) -> Floats:
+    """Return discounts rounded down to any tiers. A driver who can have no offer stays at 0."""
+    return terms.round_down(discounts).clip(0) if len(terms.tiers) else discounts

@@ -19,6 +19,7 @@ from ubi_ray.pricing.problem import (
 
 # The first that applies is the driver's reason.
 REASONS = {
+    "no_usual_rate": "They have too little driving for a usual rate, so they can have no offer.",
     "holdout": "They were drawn at random for the control group, which stays at its floor.",
     "pilot": "It was drawn at random for the pilot.",
     "ineligible": "Their largest allowed discount is 0.",
@@ -46,11 +47,18 @@ def marginal_returns(drivers: Floats, plan: Floats, terms: Terms) -> Floats:
 
 
 def reasons(
-    drivers: Floats, plan: Floats, terms: Terms, held: Bools, drawn: Bools, by_segment: bool
+    drivers: Floats,
+    plan: Floats,
+    terms: Terms,
+    held: Bools,
+    drawn: Bools,
+    by_segment: bool,
+    without_usual_rate: Bools | bool = False,
 ) -> Ints:
     """Return the index in REASONS of the reason for each driver's first discount.
 
     `held` marks the holdout and `drawn` the pilot. `by_segment` says that the plan is a rate table.
+    `without_usual_rate` marks the drivers who can have no offer.
     """
     first, (probability, severity) = plan[0], problem.channels(drivers)
     at_floor = first <= drivers[FIRST_FLOOR] + TOLERANCE
@@ -58,6 +66,7 @@ def reasons(
     steps, _ = kernels.step_prices(padded(drivers), padded_plan(plan), terms)
     keeps_them = drivers[LAPSE] * drivers[LAPSE_RESPONSE] != 0
     applies = {
+        "no_usual_rate": np.broadcast_to(without_usual_rate, len(first)),
         "holdout": held,
         "pilot": drawn,
         "ineligible": drivers[CAP] == 0,

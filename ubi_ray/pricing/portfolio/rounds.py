@@ -81,7 +81,9 @@ def respond(book: Book, shadow_prices: Floats, anchors: int, groups: int, stride
     for start in range(0, len(live), 1024):  # few enough that the plans stay in cache
         blocks = live[start : start + 1024]
         plans, costs = book.best(shadow_prices, anchors, blocks)
-        if book.lapses:
+        if book.earns:
+            plans = book.shares(members(blocks), plans)
+        elif book.lapses:
             _weigh_by_presence(book.open, blocks, plans)
         floors, premium = book.floor_shares, book.open[PREMIUM]
         _add_up(blocks, plans, costs, floors, book.floor_costs, premium, book.groups, sums)
@@ -92,7 +94,7 @@ def respond(book: Book, shadow_prices: Floats, anchors: int, groups: int, stride
 def _weigh_by_presence(drivers: Buffer, blocks: Buffer, plans: Buffer) -> None:
     """Multiply `plans` in place by the probability of being in force.
 
-    This is `Book.shares` for the drivers in `blocks`, without copying them.
+    This is `Book.shares` for the drivers in `blocks`, if none must earn, without copying them.
     """
     for place, block in enumerate(blocks):
         lapse = load(drivers, (LAPSE, block * WIDTH))
@@ -117,7 +119,7 @@ def _add_up(
     """Add each driver's spend and cost above their floor to their group's row of `sums`.
 
     `plans` and `costs` cover only `blocks`, and the other inputs cover all open drivers. `plans`
-    and `floors` are already weighted by the probability of being in force.
+    and `floors` are already expected rewards, as shares of premium.
     """
     for place in range(len(costs)):
         i = blocks[place // WIDTH] * WIDTH + place % WIDTH

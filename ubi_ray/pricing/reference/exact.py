@@ -35,6 +35,7 @@ class Exact(NamedTuple):
 class _Choice(NamedTuple):
     """What one driver's discount does in one period, as Pyomo expressions."""
 
+    earned: Any  # the part of the discount that is expected to be earned
     dose: Any
     renewal: Any  # only on a menu
 
@@ -58,20 +59,22 @@ def solve(drivers: Floats, terms: Terms, budgets: Floats, gap: float, seconds: f
         menus = {cell: np.unique(terms.menu.clip(floors[cell], caps[cell])) for cell in cells}
         choices = _restrict_to_menus(model, drivers, menus)
     else:
-        choices = {(t, i): _Choice(model.discount[t, i], None) for t, i in cells}
+        choices = {
+            (t, i): _Choice(model.discount[t, i], model.discount[t, i], None) for t, i in cells
+        }
     states, premium = _states(model, drivers, choices), drivers[PREMIUM]
     anyway = problem.retention(drivers).presence(np.zeros_like(floors))
     present = _presence(model, drivers, choices, anyway)
     for (limit, t), budget in np.ndenumerate(budgets):
         if len(inside := np.flatnonzero((drivers[SEGMENT] == limit) | (limit == 0))):
-            paid = sum(premium[i] / unit * present[t, i] * model.discount[t, i] for i in inside)
+            paid = sum(premium[i] / unit * present[t, i] * choices[t, i].earned for i in inside)
             if not pyo.is_constant(paid):  # as it is once everyone has left
                 model.rules.add(paid <= budget / unit)
 
     def cost(t: int, i: int) -> Any:
         (p, y), now, later = states[t, i], present[t, i], present[t + 1, i]
         kept = premium_kept(premium[i], terms.expense_ratio, later, anyway[t + 1, i])
-        return period_cost(model.discount[t, i], premium[i], p, y, now, later) - kept
+        return period_cost(choices[t, i].earned, premium[i], p, y, now, later) - kept
 
     model.cost = pyo.Objective(expr=sum(terms.weights[t] / unit * cost(t, i) for t, i in cells))
     solved, bound = scip.minimise(model, seconds, gap=gap)
@@ -94,6 +97,8 @@ def _restrict_to_menus(model: Any, drivers: Floats, menus: dict[Any, Floats]) ->
     offers = [(*cell, k) for cell, menu in menus.items() for k in range(len(menu))]
     model.takes, choices = pyo.Var(offers, domain=pyo.Binary), {}
     model.left = pyo.Var(list(menus), bounds=(0, 1))  # after each period
+    model.earned, model.counts = pyo.VarList(bounds=(0, 1)), pyo.VarList(bounds=(0, 1))
+    counts: dict[int, list[Any]] = {}  # by driver, whether 0, 1, 2 ... periods are paid so far
     for (t, i), menu in menus.items():
         takes = [model.takes[t, i, k] for k in range(len(menu))]
         doses = dose(menu, drivers[SATURATION, i])
@@ -107,8 +112,30 @@ def _restrict_to_menus(model: Any, drivers: Floats, menus: dict[Any, Floats]) ->
             left = model.left[t - 1, i] if t else 1.0
             model.rules.add(model.left[t, i] == left * (1 - habituation * paid))
             taken *= left
-        choices[t, i] = _Choice(taken, renewal)
+        earned = model.discount[t, i]
+        if problem.earns(own := drivers[:, [i]]):
+            earned, so_far = model.earned.add(), counts.get(i, [1.0])
+            lefts = (1 - habituation) ** np.arange(len(so_far))
+            by_count = problem.earned_discounts(own, menu, lefts[:, None])
+            if_so = (sum(map(mul, takes, each)) for each in by_count)
+            model.rules.add(earned == sum(map(mul, so_far, if_so)))
+            if habituation:
+                counts[i] = _counts_after(model, so_far, paid)
+        choices[t, i] = _Choice(earned, taken, renewal)
     return choices
+
+
+def _counts_after(model: Any, before: list[Any], paid: Any) -> list[Any]:
+    """Return a new variable for each count of periods paid, which is 1 at the driver's own count.
+
+    `before` holds the same for one period earlier, and `paid` is 1 if that period is paid. The
+    share earned has a kink in the response left, so it is tabulated for each count.
+    """
+    after = []
+    for same, one_fewer in zip([*before, 0.0], [0.0, *before], strict=True):
+        after.append(model.counts.add())
+        model.rules.add(after[-1] == same * (1 - paid) + one_fewer * paid)
+    return after
 
 
 def _presence(model: Any, drivers: Floats, choices: dict[Any, _Choice], anyway: Floats) -> Any:

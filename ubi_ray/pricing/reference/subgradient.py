@@ -21,6 +21,8 @@ from ubi_ray.pricing.portfolio.book import Book, Totals
 from ubi_ray.pricing.portfolio.solution import Round, Solution, Task, prove, repair_to_budget
 from ubi_ray.pricing.problem import (
     CAP,
+    EARNED_BASE,
+    EARNED_SLOPE,
     FIRST_CAP,
     FIRST_FLOOR,
     FLOOR,
@@ -36,7 +38,7 @@ from ubi_ray.pricing.problem import (
 )
 
 _saturated, _renewal_line = inlined(dynamics.saturated), inlined(dynamics.renewal_line)
-_premium_kept = inlined(objective.premium_kept)
+_premium_kept, _earned_line = inlined(objective.premium_kept), inlined(dynamics.earned_line)
 
 
 class Grid(NamedTuple):
@@ -195,7 +197,8 @@ def _backup(
             continue
         dose, later, previous = _dose(driver, c, paid), by_count[_paid_after(driver, c, paid)], c
         renewal = min(max(_renewal_line(driver[LAPSE], driver[LAPSE_RESPONSE], c), 0.0), 1.0)
-        charge, weight = (factor + price) * driver[PREMIUM] * c, renewal * factor
+        earned = c * min(_earned_line(driver[EARNED_BASE], driver[EARNED_SLOPE], dose), 1.0)
+        charge, weight = (factor + price) * driver[PREMIUM] * earned, renewal * factor
         # Values are those of a driver in force, so they count all the premium, as in `menu`.
         if driver[LAPSE_RESPONSE]:
             charge -= _premium_kept(driver[PREMIUM], expense_ratio, weight, 0.0)

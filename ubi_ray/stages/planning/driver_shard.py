@@ -29,6 +29,8 @@ MATRIX_ROWS = {
     "habituation": problem.HABITUATION,
     "lapse": problem.LAPSE,
     "lapse_response": problem.LAPSE_RESPONSE,
+    "earned_base": problem.EARNED_BASE,
+    "earned_slope": problem.EARNED_SLOPE,
 }
 
 

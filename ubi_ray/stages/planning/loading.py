@@ -82,7 +82,7 @@ def load_portfolio(
             f"{sums.kept:,} drivers have a 'lapse_response', so give --expense-ratio RATE, the "
             "share of premium that goes on expenses. Without it, keeping a driver has no price."
         )
-    if curved := bool(sums.saturating or sums.habituating or sums.kept):
+    if curved := bool(sums.saturating or sums.habituating or sums.kept or sums.earning):
         constraints = Constraints.of(options.spending, rules, options.lapses, curved)
         shards.update(DriverShard.set_constraints, constraints)
     over_time = _over_time(provenance, options.response.timing)

@@ -10,7 +10,7 @@ from ubi_ray.compute.arrays import Floats
 from ubi_ray.compute.sharded import Sharded, add_up
 from ubi_ray.errors import InputError
 from ubi_ray.pricing import problem
-from ubi_ray.pricing.constraints import Constraints
+from ubi_ray.pricing.constraints import Constraints, without_usual_rate
 from ubi_ray.pricing.feasibility import describe_conflict
 from ubi_ray.pricing.problem import CAP, FIRST_CAP, FIRST_FLOOR, FLOOR
 from ubi_ray.stages.planning.driver_shard import DriverShard
@@ -32,6 +32,9 @@ class PortfolioSums(NamedTuple):
     saturating: int  # drivers whose response saturates
     habituating: int  # drivers whose response wears as they are paid
     kept: int  # drivers whose leaving a discount changes
+    earning: int  # drivers who must earn their discount
+    without_usual_rate: int  # drivers who can have no offer, for want of a usual rate
+    floors_set_aside: int  # those of them who have a min_discount above 0
     fingerprint: int
 
 
@@ -55,6 +58,8 @@ def _count(shard: DriverShard) -> PortfolioSums:
         chunk = drivers[:, start : start + _CHUNK]
         premium += problem.baseline_premium(chunk, horizon, limits)
         floor_spend += problem.spend(chunk, problem.floors(chunk, horizon).clip(max=1), limits)
+    columns = DriverColumns(labels)
+    no_offer = without_usual_rate(columns)
     return PortfolioSums(
         len(labels),
         premium,
@@ -65,6 +70,9 @@ def _count(shard: DriverShard) -> PortfolioSums:
         int(np.count_nonzero(drivers[problem.SATURATION])),
         int(np.count_nonzero(drivers[problem.HABITUATION])),
         int(np.count_nonzero(drivers[problem.LAPSE_RESPONSE])),
+        int(np.count_nonzero(drivers[problem.EARNED_BASE] < 1)),
+        int(no_offer.sum()),
+        int(np.count_nonzero(columns.numbers("min_discount", 0.0)[no_offer])),
         shard.fingerprint,
     )
 

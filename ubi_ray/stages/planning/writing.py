@@ -114,7 +114,9 @@ def _plan(shard: DriverShard, book: Book, arms: Arms | None, output: Output) -> 
     """Yield a shard's rows of plan/, some drivers at a time."""
     for rows, drivers, plan in book.chunks():
         labels, held, drawn = shard.labels[rows], shard.held[rows], shard.drawn[rows]
-        why = reasons.reasons(drivers, plan, book.terms, held, drawn, bool(output.rate_table))
+        no_offer = constraints.without_usual_rate(DriverColumns(labels))
+        by_segment = bool(output.rate_table)
+        why = reasons.reasons(drivers, plan, book.terms, held, drawn, by_segment, no_offer)
         columns = {
             "premium": drivers[problem.PREMIUM],
             **{f"discount_{t + 1}": discounts for t, discounts in enumerate(plan)},
