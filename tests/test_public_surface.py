@@ -50,7 +50,7 @@ COMMANDS = {
 RESULTS = {
     "Result": "out summary",
     "PlanResult": """out summary status cost baseline_cost saving lower_bound gap budget spend
-        shadow_prices evidence saving_range first_saving first_saving_range""",
+        shadow_prices evidence saving_range first_saving first_saving_range spend_range""",
     "EvaluationResult": "out summary verdict more_driver_periods",
     "Verification": "faults cost lower_bound notes",
     "Inspection": "roles features left_out claim_roles drivers periods priced notices",

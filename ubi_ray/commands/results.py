@@ -63,7 +63,8 @@ class Result:
     @classmethod
     def of(cls, result: "Result") -> Self:
         """Return a run as this kind of result, with its figures taken from its summary."""
-        figures = {each.name: result.summary[each.name] for each in fields(cls)[2:]}
+        names = (each.name for each in fields(cls)[2:])
+        figures = {name: result.summary[name] for name in names if name in result.summary}
         return cls(result.out, result.summary, **figures)
 
     def __str__(self) -> str:
@@ -91,6 +92,7 @@ class PlanResult(Result):
         first_saving: What the first period's offers alone save, in the period in which they act.
             The rest of the saving is a projection.
         first_saving_range: The ends of that saving's 95% range, or None likewise.
+        spend_range: With earn-back offers, the ends of the 95% range of the first period's bill.
 
     Example, after `ubi_ray.demo()`:
         >>> result = ubi_ray.optimize("demo-run/drivers", budget="1%", out="plan-result")
@@ -112,6 +114,7 @@ class PlanResult(Result):
     saving_range: list[float] | None = None
     first_saving: float | None = None
     first_saving_range: list[float] | None = None
+    spend_range: list[float] | None = None
 
 
 @dataclass(frozen=True)

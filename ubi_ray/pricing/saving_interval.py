@@ -7,6 +7,7 @@ Method: a sensitivity analysis, and then Monte Carlo propagation. The plan is co
 thing changed at a time: the size of the responses, their persistence, the curve, habituation, the
 cost of a claim, and the lapse response. Shards return those savings as sums. The coordinator then
 draws all the unknowns together, interpolates the saving for each draw, and takes two quantiles.
+Where rewards must be earned, their own error is drawn as well.
 
 Assumptions: the unknowns are independent, and the dynamics are right to within MODEL_ERROR. Drivers
 are planned on posterior means and out-of-fold scores, and strata are measured on drivers who did
@@ -68,6 +69,13 @@ class Uncertainty:
     habituations: list[list[float]] = field(default_factory=list)
     stand_in: float = 0.0
     latest_levels: list[float] = field(default_factory=lambda: [1.0])
+
+
+class ExtraRewards(NamedTuple):
+    """The mean and standard error of what rewards cost beyond the plan's figure, in money."""
+
+    mean: float
+    std_error: float
 
 
 class Sensitivity(NamedTuple):
@@ -154,7 +162,7 @@ def sensitivity(
 
 
 def saving_interval(
-    sums: Sensitivity, uncertainty: Uncertainty, saving: float
+    sums: Sensitivity, uncertainty: Uncertainty, saving: float, extra: ExtraRewards | None = None
 ) -> tuple[float, float]:
     """Return the ends of the saving's 95% range, in money. It always holds `saving` itself."""
     rng, planned = np.random.default_rng(0), sums.by_scale[_SCALES == 1].item()
@@ -185,6 +193,8 @@ def saving_interval(
     savings += (rng.choice(uncertainty.latest_levels, _DRAWS) - 1) * in_claims
     if len(sums.by_lapse_response):
         savings += _interpolate_steps(sums.by_lapse_response - planned, normal[4] / 2)
+    if extra:
+        savings -= rng.normal(*extra, _DRAWS)
     counted_on = sums.by_scale[0] if uncertainty.stand_in else planned
     low, high = (np.quantile(savings, [0.025, 0.975]) - counted_on).tolist()
     return saving + min(low, 0.0), saving + max(high, 0.0)

@@ -56,10 +56,16 @@ def first_offers(summary: Summary) -> str | None:
         return "The plan pays nothing, so it saves nothing, whatever discounts would do."
     saving, ends = summary.first_saving.first_saving, summary.first_saving.first_saving_range
     sure = f"with a 95% range of {span_of(ends)}" if ends else "if the response is as assumed"
+    cost = f"The first offers cost {money(summary.planned.spend[0])}. Net of that,"
+    if bill := summary.bill:
+        cost = (
+            f"The first offers are expected to cost {money(summary.planned.spend[0])}, with a 95% "
+            f"range of {span_of(bill.spend_range)}. If every stake were earned in full, they would "
+            f"cost {money(bill.most_spend)}. Net of the expected cost,"
+        )
     return (
-        f"The first offers cost {money(summary.planned.spend[0])}. Net of that, they should save "
-        f"about {rough(saving, ends)} {when_they_act(summary)}, {sure}. All beyond that is a "
-        "projection, of their lingering effect and of later offers."
+        f"{cost} they should save about {rough(saving, ends)} {when_they_act(summary)}, {sure}. "
+        "All beyond that is a projection, of their lingering effect and of later offers."
     )
 
 
@@ -130,12 +136,16 @@ def shape(lessons: CausalFindings | None, saturation: float) -> str | None:
     return f"The response saturates: a 5% discount does {share:.0%} of what 20% does."
 
 
-def experiments(planned: Planned) -> list[str]:
-    """Return a paragraph each on what the pilot and the holdout cost, and can detect."""
+def experiments(planned: Planned, earned: bool) -> list[str]:
+    """Return a paragraph each on what the pilot and the holdout cost, and can detect.
+
+    `earned` says that discounts must be earned, so that their cost is only expected.
+    """
     said = []
     if own := planned.pilot:
+        pays = "is expected to pay" if earned else "pays"
         said.append(
-            f"The pilot pays {money(own.spend)} in random discounts to "
+            f"The pilot {pays} {money(own.spend)} in random discounts to "
             f"{counted(own.drivers, 'driver')}, and lowers the saving by about {rough(own.cost)}. "
             + _power(own.detectable_fall)
         )

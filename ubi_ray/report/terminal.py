@@ -44,6 +44,8 @@ def closing_summary(summary: Summary, out: str) -> str:
         blocks.append(table(certainty.effect_rows(found.effects, briefly=True)))
         if not summary.basis and (timing := certainty.over_time(summary)):
             blocks.append(wrapped(timing))
+    if not summary.simulated and (offer := words.offer(summary)):
+        blocks.append(wrapped(offer))
     if summary.planned:
         blocks += _plan(summary, summary.planned)
     if summary.traced:
@@ -99,14 +101,19 @@ def _plan(summary: Summary, planned: Planned) -> list[str]:
         ("Claims without the programme", money(without), ""),
         ("Claims with it", money(claims, without), ""),
         *([("Premium kept, net of expenses", money(kept, without), "")] if kept else []),
-        ("Rewards", money(rewards, without), used),
+        ("Expected rewards" if summary.offer else "Rewards", money(rewards, without), used),
         ("Projected net saving", money(planned.saving, without), part),
     ]
     title = f"Plan for {words.span(summary)}{', at present value' if interest else ''}"
     ends = certainty.saving_range(summary)
     sure = f"The projected saving's 95% range is {ends}." if ends else "The saving has no range."
     notes = filter(
-        None, [*certainty.experiments(planned), words.menu(summary), words.proof(planned)]
+        None,
+        [
+            *certainty.experiments(planned, bool(summary.offer)),
+            words.menu(summary),
+            words.proof(planned),
+        ],
     )
     return [
         *map(wrapped, filter(None, [certainty.first_offers(summary)])),

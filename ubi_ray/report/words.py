@@ -50,6 +50,23 @@ def rules(settings: Settings) -> str:
     return ", ".join(said) + "."
 
 
+def offer(summary: Summary) -> str | None:
+    """Return the sentences on how discounts are earned, or None if they have no condition."""
+    if not (terms := summary.offer):
+        return None
+    events = f"harsh events ({' plus '.join(terms.harsh)})" if terms.harsh else "harsh events"
+    said = (
+        f"Each discount is a stake. A driver earns all of it by cutting their {events} by "
+        f"{100 * terms.cut:g}% from their usual rate, and part of it for a smaller cut."
+    )
+    if terms.per_distance:
+        said += (
+            " Rates are for each 1,000 of distance, and a driver who records under "
+            f"{100 * terms.least_distance:g}% of their usual distance earns nothing."
+        )
+    return f"{said} Rewards and budgets are what drivers are expected to earn."
+
+
 def gap(size: float) -> str:
     """Return a proven gap as a percentage, with more decimals if it is small."""
     return percent(size, 2 if size >= 1e-3 else 4)

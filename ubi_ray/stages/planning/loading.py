@@ -28,7 +28,7 @@ from ubi_ray.runs.workspace import Workspace
 from ubi_ray.stages import messages
 from ubi_ray.stages.planning import compiling
 from ubi_ray.stages.planning.driver_shard import DriverShard
-from ubi_ray.stages.planning.offer_terms import choose_terms
+from ubi_ray.stages.planning.offer_terms import choose_terms, describe_terms
 from ubi_ray.stages.planning.portfolio_sums import PortfolioSums, sum_up
 from ubi_ray.stages.records import DriversTable
 
@@ -100,6 +100,8 @@ def load_portfolio(
         (table.folder / FILE).remove()
         provenance, over_time = None, OverTime(over_time.timing, None)
     basis = _state_basis(log, table, provenance, sums, options.response.habituation)
+    cautions = describe_terms(log, offer, sums, calibrated=provenance is not None)
+    basis = replace(basis, cautions=[*basis.cautions, *cautions])
     for note in provenance.lapse_notes if provenance and options.lapses.lapse is None else ():
         log.notice(note)
     if not shards.map(lambda shard: shard.knows_lapses)[0]:

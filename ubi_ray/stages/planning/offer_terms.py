@@ -6,7 +6,14 @@ from dataclasses import replace
 from ubi_ray.earnback.terms import LEAST_DISTANCE, OfferTerms
 from ubi_ray.errors import InputError
 from ubi_ray.options.groups import OfferOptions
+from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.provenance import Provenance
+from ubi_ray.stages.planning.portfolio_sums import PortfolioSums
+
+NO_CONDITION = (
+    "A discount is taken to work with no condition: it is paid whatever the driver does. We know "
+    "of no trial that shows that. To make drivers earn it, give --earn-back CUT."
+)
 
 
 def choose_terms(
@@ -37,3 +44,56 @@ def choose_terms(
             )
     stated = options.least_distance
     return terms if stated is None else replace(terms, least_distance=stated)
+
+
+def describe_terms(
+    log: RunLog, terms: OfferTerms | None, sums: PortfolioSums, calibrated: bool
+) -> list[str]:
+    """Log what the terms take for granted, and return the cautions to be said beside the saving.
+
+    `calibrated` says whether the earned shares are still those that `estimate` wrote.
+    """
+    cautions = []
+    if terms is None:
+        log.assume(NO_CONDITION)
+        if sums.earning:
+            cautions.append(
+                "The drivers table says that only part of a discount is earned, and rewards are "
+                "planned on that. But with no --earn-back CUT the offers state no target, and "
+                "settle would pay them in full."
+            )
+    else:
+        _state_assumptions(log, terms, sums, calibrated)
+    if count := sums.without_usual_rate:
+        log.counts["drivers with too little driving for a usual rate, given no offer"] = count
+    if count == sums.drivers:
+        cautions.append("No driver has enough recorded driving for a usual rate, or for an offer.")
+    if sums.floors_set_aside:
+        cautions.append(
+            f"{sums.floors_set_aside:,} drivers have a min_discount but no usual rate, so they get "
+            "no offer, and their floor is not kept."
+        )
+    return cautions
+
+
+def _state_assumptions(
+    log: RunLog, terms: OfferTerms, sums: PortfolioSums, calibrated: bool
+) -> None:
+    """Log what a plan of earn-back offers takes for granted."""
+    if not sums.earning:
+        log.assume(
+            "The drivers table has no earned_base under 1, so every stake is costed as if it will "
+            "be earned in full."
+        )
+    elif not calibrated:
+        log.assume("The shares of their stakes that drivers earn are as the drivers table gives.")
+    if sums.earning:
+        log.assume(
+            "Later periods' rewards leave out that a driver who has improved finds the next target "
+            "easier, so they are understated. Any range of the saving allows for that."
+        )
+    if not terms.per_distance:
+        log.assume(
+            "Harsh events are counted for each period on cover, so a driver who drives less, or "
+            "leaves their phone at home, earns too. To prevent that, give a 'distance' column."
+        )

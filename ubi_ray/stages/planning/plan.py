@@ -11,18 +11,26 @@ import numpy as np
 from ubi_ray.compute import progress
 from ubi_ray.compute.arrays import Floats
 from ubi_ray.compute.sharded import Sharded, add_up
+from ubi_ray.earnback.bill import BillUncertainty
 from ubi_ray.experiment.assignment import Experiment
 from ubi_ray.options.groups import BudgetOptions
 from ubi_ray.pricing.feasibility import budgets_in_money
 from ubi_ray.pricing.portfolio.book import Book
 from ubi_ray.pricing.portfolio.solution import Round, Task
 from ubi_ray.pricing.portfolio.standing_cost import cost_of_standing
-from ubi_ray.pricing.saving_interval import Sensitivity, Uncertainty, saving_interval, sensitivity
+from ubi_ray.pricing.saving_interval import (
+    ExtraRewards,
+    Sensitivity,
+    Uncertainty,
+    saving_interval,
+    sensitivity,
+)
 from ubi_ray.programme import cycle
 from ubi_ray.programme.cycle import Assigned
 from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.provenance import Provenance
 from ubi_ray.runs.sections import (
+    Bill,
     FirstSaving,
     HoldoutFigures,
     PilotFigures,
@@ -30,7 +38,7 @@ from ubi_ray.runs.sections import (
     Planned,
     SavingInterval,
 )
-from ubi_ray.stages.planning import figures, solvers, writing
+from ubi_ray.stages.planning import billing, figures, solvers, writing
 from ubi_ray.stages.planning.loading import Portfolio, PricingOptions
 from ubi_ray.stages.planning.writing import ExperimentSums, Output
 from ubi_ray.tables.storage import Location
@@ -39,11 +47,12 @@ _SAVE_EVERY = 1.0  # seconds
 
 
 class Plan(NamedTuple):
-    """The figures of a written plan, and the range of its saving, and its first period's."""
+    """The figures of a written plan, the range of its saving, and those of its first period."""
 
     planned: Planned
     interval: SavingInterval
     first: FirstSaving
+    bill: Bill | None  # of earn-back offers
 
 
 def warm_start_prices(earlier: Planned, spending: BudgetOptions) -> Floats:
@@ -101,9 +110,12 @@ def make_plan(
     with log.step("report", "Summing up", quietly=True):
         insights = figures.gather(shards, books, task, carried.audit_columns)
         planned = _planned(task, spending, solved, insights)
-        whole = _saving_range(books, portfolio.provenance, planned.saving, span.horizon)
+        bill, extra_first, extra = _billing(books, portfolio, planned) or (None, None, None)
+        whole = _saving_range(books, portfolio.provenance, planned.saving, span.horizon, extra)
         saved = _first_saving(planned)
-        first = FirstSaving(saved, _saving_range(books, portfolio.provenance, saved, 1))
+        first = FirstSaving(
+            saved, _saving_range(books, portfolio.provenance, saved, 1, extra_first)
+        )
         if not options.rules.by_segment:
             planned = replace(planned, steadiness_cost=cost_of_standing(books, task, solution))
     unpiloted = cost_before.get("pilot", solution.cost)
@@ -112,7 +124,7 @@ def make_plan(
     if experiment.holdout:
         held = _holdout(assigned, power, unpiloted - cost_before["holdout"])
         planned = replace(planned, holdout=held)
-    return Plan(planned, SavingInterval(whole), first)
+    return Plan(planned, SavingInterval(whole), first, bill)
 
 
 class _Watcher:
@@ -193,8 +205,22 @@ def _first_saving(planned: Planned) -> float:
     return seen.claims_without[0] - seen.claims[0] + kept - planned.spend[0]
 
 
+def _billing(
+    books: Sharded[Book], portfolio: Portfolio, planned: Planned
+) -> billing.Billing | None:
+    """Return what the plan's offers may cost, or None if they have no condition."""
+    if portfolio.offer is None:
+        return None
+    known = (portfolio.provenance and portfolio.provenance.bill) or BillUncertainty()
+    return billing.forecast(books, known, planned.spend[0], portfolio.span.lapse or 0.0)
+
+
 def _saving_range(
-    books: Sharded[Book], provenance: Provenance | None, saving: float, periods: int
+    books: Sharded[Book],
+    provenance: Provenance | None,
+    saving: float,
+    periods: int,
+    extra: ExtraRewards | None,
 ) -> list[float] | None:
     """Return the 95% range of the `saving` in the plan's first so many periods.
 
@@ -204,7 +230,7 @@ def _saving_range(
         return None
     uncertainty = Uncertainty(**provenance.uncertainty)
     sums = add_up(books.map(_sensitivity, uncertainty, periods))
-    return list(saving_interval(sums, uncertainty, saving))
+    return list(saving_interval(sums, uncertainty, saving, extra))
 
 
 def _sensitivity(book: Book, uncertainty: Uncertainty, periods: int) -> Sensitivity:
