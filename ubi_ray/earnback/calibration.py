@@ -34,11 +34,11 @@ from ubi_ray.earnback.expected_share import expected_share
 from ubi_ray.earnback.history import OfferHistory
 from ubi_ray.earnback.terms import earned_share
 from ubi_ray.earnback.usual_rate import Credibility, UsualRates
-from ubi_ray.model.dynamics import dose, habituated_doses, step
+from ubi_ray.model.dynamics import Earning, dose, habituated_doses, response_left, step
 
 # Past offers are weighted by a normal kernel of this width in the log of their stake. It is a
-# judgement: an offer of half or twice the reference stake then counts for a fourteenth.
-_BANDWIDTH = 0.3
+# judgement of how widely one plan's stakes are spread: most lie from half to twice the middle one.
+_BANDWIDTH = 0.5
 # The priors' standard deviations are judgements, and a few hundred offers outweigh them. That of
 # the events' response is half of its mean, and never under `LEAST_PRIOR_SD`.
 LEAST_PRIOR_SD, _GRADIENT_SD = 0.75, 0.5
@@ -72,6 +72,7 @@ class EarnedShares:
     gradient: float = 0.0
     typical_noise: float = 1.0
     paid_share: float = 1.0
+    mean_scale: float = 0.0
 
     def columns(self, history: OfferHistory, drivers: Responses) -> dict[str, Floats]:
         """Return a drivers table's columns for the next period's offers.
@@ -79,7 +80,7 @@ class EarnedShares:
         The usual rate is NaN for a driver with too little driving, or none in the latest period.
         """
         credibility, per_distance = self.credibility, self.credibility.terms.per_distance
-        expected = self.expected_events(history, drivers, self.scale * drivers.response)
+        _, expected = self.expected_events(history, drivers, self.scale * drivers.response)
         usual = UsualRates(*(each[-1] for each in credibility.usual_rates(history, expected[:-1])))
         kept, distance = credibility.kept_rates(history), history.usual_distance
         rates = np.where(np.isnan(kept), usual.rates, kept)
@@ -87,11 +88,9 @@ class EarnedShares:
         usual = usual._replace(rates=_rounded(np.where(known, rates, np.nan)))
         volume = history.usual_volume(credibility.terms)
         response = self.response_of_events(drivers.response, self.noise(usual, volume))
-        idle = self.expected_events(history, drivers, response)[-1]
+        idle = self.expected_events(history, drivers, response)[0][-1]
         left = (1 - self.habituation) ** (history.stakes > 0).sum(axis=0)
-        reference = dose(np.array(self.reference_stake), self.saturation)
-        tried = idle * (1 - response * left * reference)
-        base, earned = (self.paid_share * self.share(usual, volume, x) for x in (idle, tried))
+        base, slope = self.line(usual, volume, idle, left * response)
         return {
             "usual_events": usual.rates,
             **(
@@ -99,9 +98,25 @@ class EarnedShares:
                 if per_distance
                 else {}
             ),
-            "earned_base": np.where(known, base.clip(max=1), 0.0),
-            "earned_slope": np.where(known, (earned - base).clip(0) / reference, 0.0),
+            "earned_base": np.where(known, (self.paid_share * base).clip(max=1), 0.0),
+            "earned_slope": np.where(known, self.paid_share * slope, 0.0),
         }
+
+    def relative_effort(self, history: OfferHistory) -> Floats:
+        """Return each driver's effort near the reference stake, over the mean of all offers."""
+        usual = UsualRates(*(each[-1] for each in self.credibility.usual_rates(history, 1.0)))
+        noise = self.noise(usual, history.usual_volume(self.credibility.terms))
+        return self.response_of_events(np.ones(len(noise)), noise) / self.mean_scale
+
+    def line(self, usual: UsualRates, volume: Floats, idle: Floats, response: Floats) -> Earning:
+        """Return the line through the shares that are earned with no stake, and at the reference.
+
+        `idle` is the events over the usual with no stake, and `response` is that of events.
+        """
+        reference = dose(np.array(self.reference_stake), self.saturation)
+        base = self.share(usual, volume, idle)
+        tried = self.share(usual, volume, idle * (1 - response * reference))
+        return Earning(base, (tried - base).clip(0) / reference)
 
     def noise(self, usual: UsualRates, volume: Floats) -> Floats:
         """Return the standard deviation of each rate over the usual one, with no effort."""
@@ -117,17 +132,19 @@ class EarnedShares:
 
     def expected_events(
         self, history: OfferHistory, drivers: Responses, response: Floats
-    ) -> Floats:
-        """Return events over the usual, as (periods + 1, drivers). The last row has no offer.
+    ) -> tuple[Floats, Floats]:
+        """Return events over the usual, with no effort and under the stakes that were offered.
 
-        Nobody gains by cutting more than the offer asks, so no more than that lingers.
+        Each is (periods + 1, drivers), and the last period has no offer. Nobody gains by cutting
+        more than the offer asks, so no more than that is expected.
         """
         doses = habituated_doses(history.stakes, self.saturation, self.habituation)
-        expected, state = [], np.ones(len(response))
-        for each in (*doses, 0.0):
-            expected.append(step(state, 1.0, response, drivers.persistence, each))
-            state = expected[-1].clip(1 - self.credibility.terms.cut)
-        return np.clip(expected, _LEAST_EVENTS, None)
+        least = max(1 - self.credibility.terms.cut, _LEAST_EVENTS)
+        idle, tried = np.ones((2, len(doses) + 2, len(response)))
+        for period, each in enumerate((*doses, 0.0)):
+            state = tried[period], 1.0, response, drivers.persistence
+            idle[period + 1], tried[period + 1] = step(*state, 0.0), step(*state, each).clip(least)
+        return idle[1:], tried[1:]
 
     def share(self, usual: UsualRates, volume: Floats, events: Floats) -> Floats:
         """Return the mean earned share over a `volume`, if `events` of the usual are expected."""
@@ -186,6 +203,8 @@ def fit_response(
         return prior, float(sds[0])
     period, driver = (each[near] for each in past.rows.nonzero())
     usual, volume = UsualRates(*(each[near] for each in past.usual)), past.volume[near]
+    doses = dose(stakes[near], prior.saturation)
+    left = response_left(history.stakes, prior.habituation)[period, driver]
     noise = np.full(len(drivers.response), np.nan)
     noise[driver] = prior.noise(usual, volume)
     instruments = weights[near] * np.array([np.ones(len(driver)), prior.steadiness(noise[driver])])
@@ -197,11 +216,26 @@ def fit_response(
         """Return the standardised moments, and then the guess's distances from the priors."""
         fit = replace(prior, scale=guess[0], gradient=guess[1])
         response = fit.response_of_events(drivers.response, noise)
-        events = fit.expected_events(history, drivers, response)[period, driver]
-        moments = instruments @ (past.replayed[near] - fit.share(usual, volume, events))
+        idle = fit.expected_events(history, drivers, response)[0][period, driver]
+        line = fit.line(usual, volume, idle, left * response[driver])
+        moments = instruments @ (past.replayed[near] - line.share(doses))
         return np.append(moments, (guess - [prior.scale, 0.0]) / sds)
 
     start = [0.5 / mean_response, 0.0]  # where no share is yet flat at 1
     found = least_squares(residuals, start, bounds=([0, -3], [np.inf, 3]), xtol=1e-4)
     std_error = float(np.sqrt(np.linalg.inv(found.jac.T @ found.jac)[0, 0]))
     return replace(prior, scale=float(found.x[0]), gradient=float(found.x[1])), std_error
+
+
+def mean_scale(shares: EarnedShares, history: OfferHistory, drivers: Responses, past: PastOffers) -> float:
+    """Return the fall in events over that in scores, for all past offers together, or 0 with none.
+
+    Offers weigh as their dose, as they do in the fit of the scores' response.
+    """
+    response = shares.scale * drivers.response
+    idle = shares.expected_events(history, drivers, response)[0][:-1][past.rows]
+    doses = habituated_doses(history.stakes, shares.saturation, shares.habituation)
+    ratios = shares.credibility.terms.rate(history.driving)[past.rows] / past.usual.rates
+    weights = np.where(past.volume > 0, doses[past.rows], 0.0)
+    of_scores = weights @ (idle * (doses * drivers.response)[past.rows])
+    return float(weights @ np.nan_to_num(idle - ratios).clip(-3) / of_scores) if of_scores else 0.0

@@ -15,13 +15,16 @@ from ubi_ray.earnback.calibration import (
     PastOffers,
     Responses,
     fit_response,
+    mean_scale,
 )
 from ubi_ray.earnback.history import OfferHistory
 from ubi_ray.earnback.payouts import Payouts, compare_payouts
 from ubi_ray.earnback.terms import OfferTerms
 from ubi_ray.earnback.usual_rate import UsualRates, fit_credibility
 from ubi_ray.model.panel import Panel
+from ubi_ray.response.estimators import scale_responses
 from ubi_ray.response.fit import ResponseFit
+from ubi_ray.response.history import Estimates
 
 # A sample has at most about this many drivers, and driver-periods. It measures a mean earned share
 # to well under 1%.
@@ -48,6 +51,13 @@ class OfferFit:
     def columns(self, panel: Panel, history: OfferHistory) -> dict[str, Floats]:
         """Return a drivers table's usual rates and earned shares, for the next period."""
         return self.shares.columns(history, _responses(panel, self.response))
+
+    def adjusted(self, estimates: Estimates, history: OfferHistory) -> Estimates:
+        """Return the estimates with each response scaled by the driver's relative effort."""
+        if self.response.method != "pooled" or self.shares.mean_scale <= 0:
+            return estimates
+        effort = self.shares.relative_effort(history).clip(0.5, 2)
+        return scale_responses(estimates, effort ** (self.offers_seen / (self.offers_seen + 1000)))
 
 
 def _has_responses(fit: ResponseFit) -> bool:
@@ -141,7 +151,7 @@ def learn_offers(
         drivers = Responses(np.array([_mean_response(panels, response)]), np.zeros(1))
     shares, std_error = fit_response(prior, history, drivers, past)
     shares, response_sd = (
-        replace(shares, paid_share=payouts.paid_share),
+        replace(shares, paid_share=payouts.paid_share, mean_scale=mean_scale(shares, history, drivers, past) if past.rows.any() else 0.0),
         std_error * float(drivers.response.mean()),
     )
     if payouts.other_cut or not same_offer:
@@ -171,4 +181,6 @@ def _reference_stake(history: OfferHistory, past: PastOffers) -> float:
     if not past.rows.any():
         return _FIRST_STAKE
     latest = np.flatnonzero(past.rows.any(axis=1))[-1]
-    return float(np.quantile(history.stakes[latest][past.rows[latest]], 0.5, method="lower"))
+    here = past.rows.nonzero()[0] == latest
+    stakes, weights = history.stakes[past.rows][here], past.usual.rates[here]
+    return float(np.quantile(stakes, 0.5, method="inverted_cdf", weights=weights))

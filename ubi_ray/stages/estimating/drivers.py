@@ -185,6 +185,11 @@ def _write_drivers(shard: ShardHistory, writing: _Writing) -> _DriverSums:
         # The latest discounts have yet to act, unless they acted in their own period.
         advance = writing.after_latest and fit.dosing.timing == "next"
         found = writing.behaviour.estimates(panel, advance)
+        of_offers: dict[str, Floats] = {}
+        if writing.offers and shard.offers:
+            history = shard.offers.take(shard.priced[bucket])
+            found = writing.offers.adjusted(found, history)
+            of_offers = writing.offers.columns(panel, history)
         columns = id_columns(latest) | {"premium": numbers(latest, "premium", writing.premium)}
         for name, channel in zip(CHANNELS, found.channels(), strict=True):
             columns |= zip(channel_columns(name), map(np.ascontiguousarray, channel), strict=True)
@@ -194,9 +199,7 @@ def _write_drivers(shard: ShardHistory, writing: _Writing) -> _DriverSums:
             columns["saturation"] = np.full(len(latest), fit.saturation)
         if fit.habituation:
             columns["habituation"] = np.full(len(latest), fit.habituation)
-        columns |= writing.behaviour.lapse_columns(panel)
-        if writing.offers and shard.offers:
-            columns |= writing.offers.columns(panel, shard.offers.take(shard.priced[bucket]))
+        columns |= writing.behaviour.lapse_columns(panel) | of_offers
         if writing.with_discounts:
             paid = panel.discounts if writing.after_latest else panel.discounts[:-1]
             columns["current_discount"] = paid[-1:].sum(axis=0)

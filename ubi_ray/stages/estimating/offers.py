@@ -110,7 +110,8 @@ def other_kinds(table: PolicyTable, histories: Histories) -> list[str]:
         for name, own in theirs.items()
         if (how := _difference(own, terms))
     ]
-    if not (paid or table.tally.earned_in_part) and table.may_show_a_response("same"):
+    has_discounts = any(histories.panels.map(lambda panel: bool(panel.discounts.any())))
+    if has_discounts and not (paid or table.tally.earned_in_part):
         said.append(
             "Nothing shows that the history's discounts had to be earned, so the evidence may be "
             "for a different offer. If they were, give the share that was paid as an 'earned' "
