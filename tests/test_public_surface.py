@@ -44,6 +44,10 @@ COMMANDS = {
     "optimize": ("drivers", f"{READING} {SOLVING} {OFFERS} timing"),
     "frontier": ("drivers", f"{READING} {RULES} budgets earn-back"),
     "simulate": ("table", f"{TRAINING} {SIMULATING}"),
+    "settle": (
+        "run policies",
+        f"{RUNNING} column ignore encoding decimal sheet date-order harsh for-period",
+    ),
     "explain": ("run driver_id", "s3-endpoint"),
     "verify": ("run", WORKERS),
 }
@@ -52,6 +56,8 @@ RESULTS = {
     "PlanResult": """out summary status cost baseline_cost saving lower_bound gap budget spend
         shadow_prices evidence saving_range first_saving first_saving_range""",
     "EvaluationResult": "out summary verdict more_driver_periods",
+    "SettlementResult": """out summary period offers paid owed by_reason forecast forecast_range
+        most_owed over_budget doubts""",
     "Verification": "faults cost lower_bound notes",
     "Inspection": "roles features left_out claim_roles drivers periods priced notices",
     "Explanation": "driver_id reason discounts expected_saving text",

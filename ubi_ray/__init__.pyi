@@ -11,13 +11,14 @@ from ubi_ray.commands.results import Inspection
 from ubi_ray.commands.results import PlanResult
 from ubi_ray.commands.results import Result
 from ubi_ray.errors import RunError
+from ubi_ray.commands.results import SettlementResult
 from ubi_ray.commands.results import Verification
 
 Numbers: TypeAlias = float | str | Sequence[float | str]
 Names: TypeAlias = str | Sequence[str]
 
 __version__: str
-__all__ = ['EvaluationResult', 'Explanation', 'InputError', 'Inspection', 'PlanResult', 'Result', 'RunError', 'Verification', 'demo', 'estimate', 'evaluate', 'explain', 'frontier', 'inspect', 'optimize', 'policy', 'reprice', 'score', 'simulate', 'train', 'verify']
+__all__ = ['EvaluationResult', 'Explanation', 'InputError', 'Inspection', 'PlanResult', 'Result', 'RunError', 'SettlementResult', 'Verification', 'demo', 'estimate', 'evaluate', 'explain', 'frontier', 'inspect', 'optimize', 'policy', 'reprice', 'score', 'settle', 'simulate', 'train', 'verify']
 
 def demo(
     *,
@@ -1094,6 +1095,86 @@ def score(
         s3_endpoint (default: None): An S3-compatible store to use in place of AWS.
     """
 
+def settle(
+    run: Path,
+    policies: Table,
+    *,
+    out: Path | None = 'settled',
+    column: Mapping[str, str] | Names | None = {},
+    harsh: Names | None = (),
+    for_period: int | str | None = None,
+    ignore: Names | None = (),
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: Literal["point", "comma"] | None = None,
+    date_order: Literal["dmy", "mdy"] | None = None,
+    csv: bool | None = False,
+    overwrite: bool | None = False,
+    resume: bool | None = False,
+    seed: int | None = 0,
+    config: Path | None = None,
+    workers: int | None = None,
+    address: str | None = None,
+    wait: float | None = 60.0,
+    s3_endpoint: str | None = None,
+) -> SettlementResult:
+    """Work out what each driver is owed for a run's first offers, and compare it with the forecast.
+
+    A reward is the offer's premium times its discount, times the share of it that the period's
+    driving earned, times the share of the period on cover. A driver with no data earns nothing.
+    payouts.csv is written to `out`, and nothing in the run is changed.
+
+    Args:
+        run: The folder of the finished run that made the offers.
+        policies: A table that has the offers' period, with its harsh events and any distance. It
+            may be a path, a pandas DataFrame or any Arrow-compatible table. Its columns are read
+            as the run read its own, unless the options say otherwise.
+
+    Example, after `ubi_ray.demo()`:
+        >>> result = ubi_ray.settle("demo-run", "demo-run/policies")
+        >>> payouts = result.table("payouts")
+        >>> len(payouts) == result.offers, set(payouts["reason"])
+        (True, {'no_condition'})
+
+    Essentials:
+        out (default: 'settled'): The folder for the results, on disk or on S3.
+        column (default: found by name and by values): The column that fills a role, such as
+            premium=Prime. A+B makes an id of several columns, and an empty name leaves the role
+            unfilled. It may also be a dict.
+        harsh (default: found by name): A feature that counts harsh events, so that more of it
+            never lowers a score. It may also be a list.
+        for_period (default: the run's first period, or the table's only one): The period of the
+            table that the offers were for, where the run does not record it.
+
+    Columns:
+        ignore (default: ()): A column to leave out. It may also be a list.
+
+    File formats:
+        sheet (default: detected): The sheet to read from a workbook.
+        encoding (default: detected): The encoding of text files that are not Unicode, such as
+            cp1250.
+        decimal (default: detected): The decimal mark in the files. The choices are point,
+            comma.
+        date_order (default: detected): The order of day and month in dates like 01/04/2024. The
+            choices are dmy, mdy.
+
+    The run:
+        csv (default: False): Also write each result table as CSV, and a plan's offers as
+            offers.csv.
+        overwrite (default: False): Replace a finished run in `out`.
+        resume (default: False): Go on with the unfinished run in `out`.
+        seed (default: 0): The seed for everything random.
+        config (default: None): A TOML file of options. Those that are given directly take
+            precedence.
+
+    Ray and S3:
+        workers (default: chosen by the input's size and the CPUs): The number of Ray workers,
+            or 0 to run in this process.
+        address (default: None): The head of an existing Ray cluster to run on.
+        wait (default: 60.0): The seconds to wait for the cluster to give workers.
+        s3_endpoint (default: None): An S3-compatible store to use in place of AWS.
+    """
+
 def simulate(
     table: Table | None = None, /,
     *,
@@ -1387,6 +1468,7 @@ def verify(
 ) -> Verification:
     """Replay a finished run's plan against its rules, and recompute its lower bound.
 
+    Every cell of offers.csv, plan.csv and rate_table.csv is checked against the plan, too.
     A fault is returned and not raised. Nothing in the run is changed.
 
     Args:

@@ -134,6 +134,40 @@ class EvaluationResult(Result):
 
 
 @dataclass(frozen=True)
+class SettlementResult(Result):
+    """What a run's first offers came to. `table("payouts")` has each driver's reward.
+
+    Attributes:
+        period: The period that was settled.
+        offers: The number of drivers who had an offer.
+        paid: The number of them who are owed anything.
+        owed: The sum of their rewards.
+        by_reason: For each reason that applies to anyone, its `drivers` and what they are `owed`.
+        forecast: The rewards that the run expected in that period.
+        forecast_range: The ends of the run's 95% range for them, or None if it gave none.
+        most_owed: What would be owed had every offer been paid in full.
+        over_budget: The amount by which the bill exceeds the period's budget, or 0.
+        doubts: What to look into before anyone is paid.
+
+    Example, after `ubi_ray.demo()`:
+        >>> result = ubi_ray.settle("demo-run", "demo-run/policies", out="bill")
+        >>> result.period, 0 < result.paid <= result.offers, result.over_budget
+        (2026, True, 0.0)
+    """
+
+    period: int | str
+    offers: int
+    paid: int
+    owed: float
+    by_reason: dict[str, dict[str, float]]
+    forecast: float
+    forecast_range: list[float] | None
+    most_owed: float
+    over_budget: float
+    doubts: list[str]
+
+
+@dataclass(frozen=True)
 class Verification:
     """What `verify` found. It is true if there are no faults.
 

@@ -13,7 +13,8 @@ from ubi_ray.options.help import with_options_in_docstring
 from ubi_ray.options.settings import resolve
 from ubi_ray.runs.job import Job
 from ubi_ray.runs.stored import DamagedRun, StoredRun
-from ubi_ray.stages import verifying
+from ubi_ray.stages import payable_files, verifying
+from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.storage import Location
 
 
@@ -21,6 +22,7 @@ from ubi_ray.tables.storage import Location
 def verify(run: Path, **options: Any) -> Verification:
     """Replay a finished run's plan against its rules, and recompute its lower bound.
 
+    Every cell of offers.csv, plan.csv and rate_table.csv is checked against the plan, too.
     A fault is returned and not raised. Nothing in the run is changed.
 
     Args:
@@ -52,12 +54,28 @@ def verify(run: Path, **options: Any) -> Verification:
             with job.log.step("verify", "Replaying the plan and recomputing its bound"):
                 found = verifying.replay(job.workspace, job.log, stored, tables)
             bound, faults = verifying.against_summary(stored, found)
+            faults += verifying.against_terms(stored, tables["plan"])
+            faults += verifying.against_bill(stored, found)
+            with job.log.step("files", "Checking the files to pay from", quietly=True):
+                faults += _check_files(job, stored, found).lines()
         except (InputError, KeyError) as error:
             return _unreadable(error)
     notes = []
     if stored.summary.settings.solver.method == "exact":
         notes.append(f"SCIP's own bound, {stored.planned.lower_bound:,.2f}, cannot be replayed.")
     return Verification(faults, float(found.cost), float(bound), notes)
+
+
+def _check_files(job: Job, stored: StoredRun, found: verifying.Replay) -> Findings:
+    """Return the faults of the run's CSV files that someone could pay from."""
+    copies, sizes = (payable_files.OFFERS, payable_files.PLAN), found.segment_sizes.tolist()
+    return Findings.merged(
+        [
+            payable_files.check_none_is_missing(stored),
+            payable_files.check_plan_copies(job.workspace, job.log, stored, copies),
+            payable_files.check_rate_table(job.workspace, job.log, stored, sizes),
+        ]
+    )
 
 
 def _unreadable(error: Exception) -> Verification:

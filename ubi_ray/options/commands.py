@@ -135,6 +135,14 @@ COMMANDS = {
         ("budget", "horizon", "world", "scenario", "policies", "out"),
         defaults={"budget": ["2%"], "assume_response": [1.0, 1.0], "pilot": 0.02},
     ),
+    "settle": Command(
+        "work out what each driver is owed, from the period's driving",
+        "RUN POLICIES",
+        "run policies.csv --out settled",
+        _RUNNING | (_READING_DRIVERS - {"audit"}) | {"date_order", "harsh", "for_period"},
+        ("out", "column", "harsh", "for_period"),
+        defaults={"out": "settled"},
+    ),
     "explain": Command(
         "say why a driver got their plan", "RUN DRIVER_ID", "demo-run D00000050", {"s3_endpoint"}
     ),

@@ -106,6 +106,18 @@ class OfferOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
+class SettlementOptions:
+    """Which of a table's driving a run's offers are settled on."""
+
+    title: ClassVar = "Settlement"
+    for_period: str | None = option(
+        Kind("LABEL", str, "int | str"),
+        "The period of the table that the offers were for, where the run does not record it.",
+        unset="the run's first period, or the table's only one",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
 class ResponseOptions:
     """How each driver's response to discounts is found."""
 

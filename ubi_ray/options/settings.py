@@ -36,6 +36,7 @@ class Settings:
     spending: groups.BudgetOptions
     rules: groups.RuleOptions
     offer: groups.OfferOptions
+    settlement: groups.SettlementOptions
     response: groups.ResponseOptions
     experiment: groups.ExperimentOptions
     lapses: groups.LapseOptions

@@ -3,7 +3,7 @@
 import textwrap
 from typing import Any
 
-from ubi_ray.report import certainty, words
+from ubi_ray.report import certainty, settlement, words
 from ubi_ray.report.tables import WIDTH, labelled_text, table
 from ubi_ray.report.words import money, percent
 from ubi_ray.runs.sections import AsRead, Planned
@@ -46,6 +46,11 @@ def closing_summary(summary: Summary, out: str) -> str:
             blocks.append(wrapped(timing))
     if summary.planned:
         blocks += _plan(summary, summary.planned)
+    if settled := summary.settled:
+        blocks.append(f"{settlement.title(settled)}\n{table(settlement.reason_rows(settled))}")
+        blocks.append(wrapped(settlement.against_forecast(settled)))
+        if doubts := [wrapped(text, "  - ") for text in settled.doubts]:
+            blocks.append("\n".join(["Check before paying", *doubts]))
     if summary.traced:
         rows = words.frontier_rows(summary.traced)
         blocks.append(f"Frontier for {words.span(summary)}\n{table(rows, 0)}")

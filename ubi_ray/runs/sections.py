@@ -3,7 +3,7 @@
 docs/reference.md describes the keys that users read. Money is in the input's own unit.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Any, Literal
 
@@ -36,6 +36,11 @@ class CarriedColumns:
 
     audit_columns: list[str]
     id_columns: tuple[str, ...] = ()
+
+    @property
+    def ids(self) -> tuple[str, ...]:
+        """The columns that name a driver: their id, and any columns that it was made from."""
+        return ("driver_id", *self.id_columns)
 
 
 @dataclass(frozen=True)
@@ -236,6 +241,12 @@ class RateTable:
     costs_at_most: float
     rates: dict[str, list[float]]
 
+    def as_columns(self, sizes: Sequence[int]) -> dict[str, Sequence[Any]]:
+        """Return the columns of rate_table.csv, given the number of drivers in each segment."""
+        by_period = enumerate(zip(*self.rates.values(), strict=True), 1)
+        discounts = {f"discount_{t}": own for t, own in by_period}
+        return {"segment": list(self.rates), "drivers": sizes, **discounts}
+
 
 @dataclass(frozen=True)
 class Planned:
@@ -285,6 +296,31 @@ class Bill:
 
     spend_range: list[float]  # which holds the real bill with a probability of 95%
     most_spend: float  # if every stake is earned in full
+
+
+@dataclass(frozen=True)
+class Payouts:
+    """The drivers who share a reason for what they are owed, and its total."""
+
+    drivers: int
+    owed: float
+
+
+@dataclass(frozen=True)
+class Settled:
+    """What a run's first offers came to, beside what the run forecast."""
+
+    period: int | str
+    offers: int
+    paid: int  # drivers who are owed anything
+    owed: float
+    by_reason: dict[str, Payouts]
+    forecast: float
+    forecast_range: list[float] | None  # none if the run gave no range
+    most_owed: float  # had every offer been paid in full
+    period_budget: float
+    over_budget: float  # by how much, or 0
+    doubts: list[str]  # to be looked into before anyone is paid
 
 
 @dataclass(frozen=True)
@@ -409,6 +445,7 @@ Section = (
     | SavingInterval
     | FirstSaving
     | Bill
+    | Settled
     | Evaluated
     | Traced
     | Simulated

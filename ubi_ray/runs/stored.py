@@ -11,7 +11,7 @@ from ubi_ray.errors import InputError
 from ubi_ray.pricing import constraints, problem
 from ubi_ray.pricing.constraints import Constraints
 from ubi_ray.runs.folder import SUMMARY, read_versioned
-from ubi_ray.runs.sections import Planned, Span
+from ubi_ray.runs.sections import CarriedColumns, Planned, Span
 from ubi_ray.runs.summary import Summary
 from ubi_ray.tables import outputs
 from ubi_ray.tables.drivers import DriverColumns
@@ -53,6 +53,17 @@ class StoredRun:
         """The constraints under which the plan was made."""
         settings = self.summary.settings
         return Constraints.of(settings.spending, settings.rules, settings.lapses, self.span.on_menu)
+
+    @property
+    def carried(self) -> CarriedColumns:
+        """The user's own columns that the run's tables carry."""
+        return self.summary.carried or CarriedColumns([])
+
+    @property
+    def first_period(self) -> int | str | None:
+        """The label of the period of the first discounts, or None if the run does not record it."""
+        estimated = self.summary.estimated
+        return estimated.first_period if estimated else None
 
     def by_limit(self, total: list[float], by_segment: dict[str, list[float]]) -> Floats:
         """Return the total's figures by period and then each segment's, as (limits, periods)."""

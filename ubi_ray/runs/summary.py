@@ -27,6 +27,7 @@ from ubi_ray.runs.sections import (
     Planned,
     SavingInterval,
     Section,
+    Settled,
     Simulated,
     Span,
     Traced,
@@ -80,6 +81,7 @@ class Summary:
     saving_interval: SavingInterval | None = None
     first_saving: FirstSaving | None = None
     bill: Bill | None = None
+    settled: Settled | None = None
     evaluated: Evaluated | None = None
     traced: Traced | None = None
     simulated: Simulated | None = None

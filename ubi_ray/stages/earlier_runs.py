@@ -71,7 +71,7 @@ def _placed(
             f"{name}: only {present.max():,.0f} of its {stored.span.drivers:,} drivers are in any "
             f"one period of {table.name}, so it is a run of another book."
         )
-    first = stored.summary.estimated.first_period if stored.summary.estimated else None
+    first = stored.first_period
     if first is None:  # a run of optimize on the user's own drivers table
         agree = np.divide(
             stated - differing, stated, out=np.full(len(stated), 0.5), where=stated > 0

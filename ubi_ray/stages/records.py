@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from ubi_ray.compute.arrays import Floats, Ints
 from ubi_ray.compute.sharded import Sharded
+from ubi_ray.earnback.terms import OfferTerms
 from ubi_ray.errors import RunError
 from ubi_ray.model.dynamics import CHANNELS
 from ubi_ray.model.panel import Panel, Timing
@@ -127,6 +128,15 @@ class EarlierRun:
         places = np.full(rows.drivers.max(initial=-1) + 1, -1)
         places[owners[owners >= 0]] = np.flatnonzero(owners >= 0)
         return own, places[rows.drivers]
+
+
+@dataclass(frozen=True)
+class OfferPeriod:
+    """The rows of a policy table in the period of a run's first offers, checked and in buckets."""
+
+    policies: Policies  # of that period alone, with split rows not yet joined
+    label: int | str
+    terms: OfferTerms | None  # with the table's columns of harsh events named
 
 
 class ShardHistory(NamedTuple):

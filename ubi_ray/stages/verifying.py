@@ -1,11 +1,13 @@
 """Replaying a stored plan and recomputing its bound, trusting nothing that the solve said."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
-from ubi_ray.compute.arrays import Floats
+from ubi_ray.compute.arrays import Floats, Ints
 from ubi_ray.compute.sharded import add_up
 from ubi_ray.errors import InputError, RunError
 from ubi_ray.options.parsing import in_money_by_period
@@ -14,8 +16,10 @@ from ubi_ray.pricing.portfolio.proof import MOST_CELLS, driver_bounds
 from ubi_ray.pricing.portfolio.solution import checked_bound, dual_bound
 from ubi_ray.runs.buckets import stage
 from ubi_ray.runs.log import RunLog
+from ubi_ray.runs.provenance import FILE, Provenance
 from ubi_ray.runs.stored import StoredRun
 from ubi_ray.runs.workspace import Workspace
+from ubi_ray.stages import offers
 from ubi_ray.tables import schema
 from ubi_ray.tables.drivers import DriverColumns
 from ubi_ray.tables.findings import Findings
@@ -39,6 +43,8 @@ class Replay(NamedTuple):
     pilot_spend: float
     held_out: int
     curved: int  # buckets that need a menu
+    most_spend: float  # the first period's rewards, if every stake is earned in full
+    segment_sizes: Ints  # the drivers in each row of any rate table
 
 
 def open_tables(stored: StoredRun) -> dict[str, Opened]:
@@ -52,10 +58,18 @@ def open_tables(stored: StoredRun) -> dict[str, Opened]:
     cells = Role(
         "cells", required=True, blanks=False, low=1, high=MOST_CELLS, rule="is not a grid size."
     )
+    terms = stored.summary.offer
+    parts = [Role(name, "id", required=True) for name in stored.carried.id_columns]
+    plan += [Role(name, required=True) for name in offers.condition_columns(terms)]
+    plan += [
+        Role(offers.EXPECTED_REWARD, required=bool(terms)),
+        Role("reason", "id", required=True),
+    ]
     roles = {
-        "drivers": schema.DRIVERS,
+        "drivers": [*schema.DRIVERS, *parts],
         "plan": [
             schema.DRIVER_ID,
+            *parts,
             *plan,
             Role("pilot", "count", required=bool(stored.planned.pilot)),
             Role("holdout", "count", required=bool(stored.planned.holdout)),
@@ -94,6 +108,7 @@ def _replay(bucket: int, stored: StoredRun, *staged: Staged) -> tuple[Replay, Fi
     if problem.is_curved(drivers) and not terms.curved:
         raise InputError("The drivers' responses are curved, but the plan was not made on a menu.")
     filed = stored.planned.by_segment
+    segments = tuple(filed.rates) if filed else ()
     rates = constraints.segment_rates(filed.rates, DriverColumns(table)) if filed else None
     for rule, mask in constraints.violations(drivers, discounts, terms, rates, _CLOSE).items():
         for t, wrong in enumerate(mask):
@@ -111,6 +126,14 @@ def _replay(bucket: int, stored: StoredRun, *staged: Staged) -> tuple[Replay, Fi
         "premium",
         "is not the driver's premium.",
     )
+    _check_offers(
+        findings,
+        stored,
+        staged[1],
+        table,
+        plan,
+        problem.ledger(drivers, discounts, terms).rewards[0],
+    )
     # The stored grid sizes only say where to work hardest. Any sizes at all give a valid bound.
     cells = numbers(proof, "cells").astype(np.intp)
     bounds = driver_bounds(drivers, terms, stored.shadow_prices.clip(0), cells)
@@ -124,8 +147,78 @@ def _replay(bucket: int, stored: StoredRun, *staged: Staged) -> tuple[Replay, Fi
         problem.first_rewards(drivers, discounts[0]) @ drawn,
         int(numbers(plan, "holdout", 0.0).sum()),
         int(problem.is_curved(drivers)),
+        float(discounts[0] @ premium),
+        np.bincount(1 + DriverColumns(table).segment_indices(segments), None, 1 + len(segments))[
+            1:
+        ],
     )
     return sums, findings
+
+
+def _check_offers(
+    findings: Findings,
+    stored: StoredRun,
+    staged: Staged,
+    table: pa.Table,
+    plan: pa.Table,
+    rewards: Floats,
+) -> None:
+    """Record each cell of the plan that misstates whose an offer is, its condition or its cost.
+
+    `table` and `plan` are matching rows of drivers/ and of the `staged` plan/, and `rewards` are
+    their true expected rewards in the first period.
+    """
+    rule, terms = "does not follow from drivers/ and the offer's terms.", stored.summary.offer
+    for name in stored.carried.id_columns:
+        wrong = pc.fill_null(pc.not_equal(plan[name], table[name]), True).to_numpy()
+        staged.fault(findings, plan, wrong, name, "is not the one in drivers/.")
+    true = offers.conditions(table, terms)
+    if terms or "earned_base" in table.column_names or offers.EXPECTED_REWARD in plan.column_names:
+        true[offers.EXPECTED_REWARD] = pa.array(rewards)
+    for name, values in true.items():
+        same = np.isclose(
+            numbers(plan, name), values.to_numpy(zero_copy_only=False), _CLOSE, 0, equal_nan=True
+        )
+        staged.fault(findings, plan, ~same, name, rule)
+
+
+def against_terms(stored: StoredRun, plan: Opened) -> list[str]:
+    """Return each way in which the summary's offer is not the one that the run was made for."""
+    terms, stated = stored.summary.offer, stored.summary.settings.offer
+    holds = {
+        "plan/ states a condition that the summary's offer does not have.": {
+            "target_events",
+            "least_distance",
+        }.intersection(plan.layout.names)
+        <= set(offers.condition_columns(terms)),
+        "The summary's offer does not have the cut in its options.": stated.earn_back
+        in (None, terms and terms.cut),
+        "The summary's offer does not have the least distance in its options.": terms is None
+        or stated.least_distance in (None, terms.least_distance),
+    }
+    if provenance := Provenance.beside(stored.folder / "drivers"):
+        estimated = provenance.offer
+        if estimated and stated.least_distance is not None:
+            estimated = replace(estimated, least_distance=stated.least_distance)
+        holds[f"The summary's offer is not the one in drivers/{FILE}."] = terms == estimated
+    return [fault for fault, ok in holds.items() if not ok]
+
+
+def against_bill(stored: StoredRun, found: Replay) -> list[str]:
+    """Return whatever the summary claims of the first period's bill that is not so."""
+    if (bill := stored.summary.bill) is None:
+        return []
+    most, ends, faults = found.most_spend, bill.spend_range, []
+    slack = _CLOSE * most
+    if not abs(bill.most_spend - most) <= slack:
+        faults.append(
+            f"summary.json gives most_spend as {bill.most_spend:,.2f}, but it is {most:,.2f}."
+        )
+    if len(ends) != 2 or not ends[0] - slack <= found.spend[0, 0] <= ends[1] + slack:
+        faults.append("The summary's spend_range does not hold the first period's spend.")
+    if not all(0 <= end <= most + slack for end in ends):
+        faults.append(f"The summary's spend_range does not lie from 0 to the most, {most:,.2f}.")
+    return faults
 
 
 def against_summary(stored: StoredRun, found: Replay) -> tuple[float, list[str]]:

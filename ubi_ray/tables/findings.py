@@ -74,9 +74,13 @@ class Findings:
         if self.faults:
             raise self.as_error()
 
+    def lines(self) -> list[str]:
+        """Return a line for each fault, naming its file, column, example rows and rule."""
+        return [self._describe(key) for key in sorted(self.faults)]
+
     def as_error(self) -> InputError:
         """Return an error that lists the faults, one on each line."""
-        lines = [self._describe(key) for key in sorted(self.faults)]
+        lines = self.lines()
         if len(lines) > _MOST_LISTED:
             lines[_MOST_LISTED:] = [f"and {len(lines) - _MOST_LISTED:,} more."]
         heading = [f"the input has {len(self.faults):,} problems:"] if len(lines) > 1 else []

@@ -48,9 +48,14 @@ def read_batches(folder: Location) -> Iterator[pa.Table]:
     """Yield all the rows of a result table in small batches, so that memory stays bounded."""
     for name in folder.files():
         if name.endswith(".parquet"):
-            with (folder / name).open() as file:
-                for batch in pq.ParquetFile(file).iter_batches(1 << 16, use_threads=False):
-                    yield pa.Table.from_batches([batch])
+            yield from read_file_batches(folder / name)
+
+
+def read_file_batches(file: Location) -> Iterator[pa.Table]:
+    """Yield the rows of one Parquet file in small batches."""
+    with file.open() as stream:
+        for batch in pq.ParquetFile(stream).iter_batches(1 << 16, use_threads=False):
+            yield pa.Table.from_batches([batch])
 
 
 def write_csv(tables: Iterable[pa.Table], target: Location) -> None:

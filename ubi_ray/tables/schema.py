@@ -147,6 +147,8 @@ KNOWN_NAMES = frozenset(
 # The names that result tables give to columns of their own.
 RESERVED = frozenset(
     {"period", "reason", "pilot", "holdout", "discount", "reward", *(role.name for role in DRIVERS)}
+    | {"target_events", "least_distance", "expected_reward", "offer"}
+    | {"events", "earned", "exposure", "distance"}
 )
 # Staged tables keep all other columns under these prefixes, so that none clashes with a role.
 # A feature is an input to the models. An audit column is kept for the report's audit. A part is

@@ -65,6 +65,7 @@ class Source:
     encoding: str | None = None
     sheet: str | None = None
     cache: BlockCache = field(default_factory=BlockCache, compare=False, repr=False)
+    may_end_in_totals: bool = True  # if not, a last row that begins with "Total" is data
 
     @classmethod
     def at(
@@ -167,14 +168,14 @@ class Source:
         if start == _ZIP:
             from ubi_ray.tables.workbooks import read_workbook
 
-            return _drop_non_data_rows(read_workbook(stream, name, self.sheet, findings), findings)
+            sheet = read_workbook(stream, name, self.sheet, findings)
+            return _drop_non_data_rows(sheet, findings, self.may_end_in_totals)
         if self.sheet is not None:
             findings.notices.add(f"{self.name} is no workbook, so it has no sheet to choose.")
         if start == b"PAR1":
             return read_parquet(stream, name, piece.row_groups, piece.rows_before, whole, only)
-        return _drop_non_data_rows(
-            read_text(stream, name, self.encoding, findings, whole), findings
-        )
+        text = read_text(stream, name, self.encoding, findings, whole)
+        return _drop_non_data_rows(text, findings, self.may_end_in_totals)
 
 
 @contextmanager
@@ -191,8 +192,10 @@ def _parsing(file: File) -> Iterator[None]:
         ) from error
 
 
-def _drop_non_data_rows(batches: Iterator[Batch], findings: Findings) -> Iterator[Batch]:
-    """Yield the batches without empty rows, repeated headers or a closing totals row.
+def _drop_non_data_rows(
+    batches: Iterator[Batch], findings: Findings, totals: bool
+) -> Iterator[Batch]:
+    """Yield the batches without empty rows, repeated headers or, with `totals`, a closing total.
 
     Each kind is counted in `findings`. If no row is left, one empty batch still carries the header.
     """
@@ -206,18 +209,22 @@ def _drop_non_data_rows(batches: Iterator[Batch], findings: Findings) -> Iterato
             empty &= pc.fill_null(blank, True).to_numpy(zero_copy_only=False)
         if empty.any():
             findings.counts["empty rows skipped"] += int(empty.sum())
-            batch = _filter_rows(batch, ~empty)
+            batch = filter_rows(batch, ~empty)
         if (again := _repeats_header(batch)).any():
             findings.counts["repeated headers skipped"] += int(again.sum())
-            batch = _filter_rows(batch, ~again)
+            batch = filter_rows(batch, ~again)
         if held is None or len(batch.rows):
             if held is not None and len(held.rows):
                 yield held
             held = batch
     if held is not None:
-        if len(held.rows) and header.is_totals([column[-1].as_py() for column in held.columns]):
+        if (
+            totals
+            and len(held.rows)
+            and header.is_totals([column[-1].as_py() for column in held.columns])
+        ):
             findings.counts["totals rows skipped"] += 1
-            held = _filter_rows(held, held.rows < held.rows[-1])
+            held = filter_rows(held, held.rows < held.rows[-1])
         yield held
 
 
@@ -233,7 +240,7 @@ def _repeats_header(batch: Batch) -> Bools:
     return same
 
 
-def _filter_rows(batch: Batch, keep: Any) -> Batch:
+def filter_rows(batch: Batch, keep: Any) -> Batch:
     """Return the batch with only the rows where the mask `keep` is true."""
     mask = pa.array(keep)
     return batch._replace(columns=[c.filter(mask) for c in batch.columns], rows=batch.rows[keep])

@@ -7,6 +7,7 @@ import numpy as np
 from ubi_ray.compute.arrays import Floats
 from ubi_ray.runs.run import Run
 from ubi_ray.runs.stored import StoredRun
+from ubi_ray.stages.offers import OfferSheet
 from ubi_ray.stages.planning import compiling, writing
 from ubi_ray.stages.planning.loading import Portfolio, PricingOptions
 from ubi_ray.stages.planning.plan import make_plan, warm_start_prices
@@ -43,5 +44,5 @@ def plan(run: Run, portfolio: Portfolio, warm_start: Floats | None) -> None:
     run.record(*make_plan(run.log, portfolio, options, run.results, start, save_prices))
     if run.settings.run.csv:
         with run.log.step("write", "Writing the offers", quietly=True):
-            periods = portfolio.span.periods or [1]
-            writing.write_offers(run.results, portfolio.table.carried, periods[0])
+            sheet = OfferSheet(portfolio.table.carried, portfolio.span, portfolio.offer)
+            writing.write_offers(run.results, sheet)

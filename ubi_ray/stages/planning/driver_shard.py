@@ -52,6 +52,7 @@ class DriverShard(Participants):
         self.number, self.constraints = shard_id.number, constraints
         self.fingerprint = sum(map(fingerprint, tables)) if fingerprinted else 0
         self.knows_lapses = "lapse" in tables[0].column_names
+        self.knows_earned_shares = "earned_base" in tables[0].column_names
         drivers, start = np.empty((problem.ROWS, sum(map(len, tables)))), 0
         for k, table in enumerate(tables):
             for first in range(0, len(table), _CHUNK):

@@ -96,7 +96,9 @@ def make_plan(
     assigned, solved = cycle.assign_and_plan(shards, experiment, task, solve, drawing)
     books, solution, carried = solved.books, solved.solution, portfolio.table.carried
     with log.step("write", "Writing the plan"):
-        output = Output(folder, carried, experiment, solution.shadow_prices, solved.rate_table)
+        output = Output(
+            folder, carried, experiment, solution.shadow_prices, solved.rate_table, portfolio.offer
+        )
         power = writing.write_plan(shards, solved, output)
     with log.step("report", "Summing up", quietly=True):
         insights = figures.gather(shards, books, task, carried.audit_columns)

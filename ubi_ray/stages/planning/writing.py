@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from ubi_ray.compute.arrays import Bools, Floats
 from ubi_ray.compute.sharded import Sharded
+from ubi_ray.earnback.terms import OfferTerms
 from ubi_ray.experiment import assignment
 from ubi_ray.experiment.assignment import Arms, Experiment
 from ubi_ray.experiment.power import PowerSums, power_sums
@@ -17,6 +17,7 @@ from ubi_ray.pricing.portfolio import reasons
 from ubi_ray.pricing.portfolio.book import Book, savings
 from ubi_ray.pricing.portfolio.proof import Proof
 from ubi_ray.runs.sections import CarriedColumns, RateTable
+from ubi_ray.stages import offers
 from ubi_ray.stages.planning.driver_shard import DriverShard
 from ubi_ray.stages.planning.solvers import Solved
 from ubi_ray.stages.records import DESIGN
@@ -34,6 +35,7 @@ class Output:
     experiment: Experiment
     shadow_prices: Floats
     rate_table: RateTable | None
+    offer: OfferTerms | None
 
 
 class ExperimentSums(NamedTuple):
@@ -51,34 +53,26 @@ def write_plan(
     for name in ("plan", "proof", "design"):
         (output.folder / name).remove()  # an earlier attempt may have had more shards
     if (table := solved.rate_table) and (sizes := solved.segment_sizes):
-        rates = {
-            f"discount_{t}": own for t, own in enumerate(zip(*table.rates.values(), strict=True), 1)
-        }
-        segments = {"segment": list(table.rates), "drivers": [sizes[name] for name in table.rates]}
-        outputs.write_csv([pa.table(segments | rates)], output.folder / "rate_table.csv")
+        rows = pa.table(table.as_columns([sizes[name] for name in table.rates]))
+        outputs.write_csv([rows], output.folder / "rate_table.csv")
     parts = solved.books.reference, solved.solution.proofs.reference
     return [sums for sums in shards.map(_write_shard, *parts, output) if sums]
-
-
-def _ids(table: pa.Table, carried: CarriedColumns) -> pa.Table:
-    """Return the columns that name a driver: their id, and any columns that it was made from."""
-    return table.select(("driver_id", *carried.id_columns))
 
 
 def _write_shard(
     shard: DriverShard, book: Book, proof: Proof, output: Output
 ) -> ExperimentSums | None:
     """Write one shard's part of each table, and return its sums if there is an experiment."""
-    named, experiment, arms = _ids(shard.labels, output.carried), output.experiment, None
+    named, experiment, arms = shard.labels.select(output.carried.ids), output.experiment, None
     if experiment.pilot or experiment.holdout:
         first = book.first_discounts()
         arms = _arms(shard, first, output)
         columns = (*arms, *assignment.predicted_effects(shard.drivers, arms.floor, first))
         design = {"premium": shard.drivers[problem.PREMIUM], "discount_1": first}
         design |= zip(DESIGN, columns, strict=True)
-        outputs.write_part(output.folder / "design", shard.number, [_beside(named, design)])
+        outputs.write_part(output.folder / "design", shard.number, [offers.beside(named, design)])
     outputs.write_part(output.folder / "plan", shard.number, _plan(shard, book, arms, output))
-    grids = _beside(named, {"cells": proof.cells()})
+    grids = offers.beside(named, {"cells": proof.cells()})
     outputs.write_part(output.folder / "proof", shard.number, [grids])
     if arms is None:
         return None
@@ -88,11 +82,6 @@ def _write_shard(
         power_sums(probability, kept, arms.planned - arms.floor),
         int((shard.held & (arms.planned > arms.floor)).sum()),
     )
-
-
-def _beside(named: pa.Table, columns: dict) -> pa.Table:
-    """Return a table with more columns after its own."""
-    return pa.table(dict(zip(named.column_names, named.columns, strict=True)) | columns)
 
 
 def _arms(shard: DriverShard, first: Floats, output: Output) -> Arms:
@@ -124,24 +113,16 @@ def _plan(shard: DriverShard, book: Book, arms: Arms | None, output: Output) -> 
             "reason": pa.array(list(reasons.REASONS)).take(why),
             **{n: labels[n] for n in ("response_source", "segment") if n in labels.column_names},
         }
+        columns |= offers.conditions(labels, output.offer)
+        if output.offer or shard.knows_earned_shares:
+            columns[offers.EXPECTED_REWARD] = problem.ledger(drivers, plan, book.terms).rewards[0]
         if output.experiment.pilot:
             columns["pilot"] = drawn
         if arms and output.experiment.holdout:
             columns |= {"holdout": held, "withheld_discount": arms.planned[rows] * held}
-        yield _beside(_ids(labels, output.carried), columns)
+        yield offers.beside(labels.select(output.carried.ids), columns)
 
 
-def write_offers(folder: Location, carried: CarriedColumns, period: int | str) -> None:
+def write_offers(folder: Location, sheet: offers.OfferSheet) -> None:
     """Write offers.csv from plan/: the first period's discounts, which alone are to be paid."""
-
-    def offers(plan: pa.Table) -> pa.Table:
-        columns = {
-            "period": pa.repeat(period, len(plan)),
-            "premium": plan["premium"],
-            "discount": plan["discount_1"],
-            "reward": pc.multiply(plan["premium"], plan["discount_1"]),
-            "reason": plan["reason"],
-        }
-        return _beside(_ids(plan, carried), columns)
-
-    outputs.write_csv(map(offers, outputs.read_batches(folder / "plan")), folder / "offers.csv")
+    outputs.write_csv(map(sheet.rows, outputs.read_batches(folder / "plan")), folder / "offers.csv")

@@ -1,0 +1,1 @@
+"""From a run's offers and the period's driving to what each driver is owed."""
