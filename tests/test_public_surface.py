@@ -54,7 +54,7 @@ COMMANDS = {
 RESULTS = {
     "Result": "out summary",
     "PlanResult": """out summary status cost baseline_cost saving lower_bound gap budget spend
-        shadow_prices evidence saving_range first_saving first_saving_range""",
+        shadow_prices evidence saving_range first_saving first_saving_range spend_range""",
     "EvaluationResult": "out summary verdict more_driver_periods",
     "SettlementResult": """out summary period offers paid owed by_reason forecast forecast_range
         most_owed over_budget doubts""",
