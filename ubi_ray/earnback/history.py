@@ -53,4 +53,6 @@ class OfferHistory(NamedTuple):
     def usual_volume(self, terms: OfferTerms) -> Floats:
         """Return the driving that each driver does in a whole period, in the units of a rate."""
         distance = self.usual_distance
-        return distance / UNIT_OF_DISTANCE if terms.per_distance else np.ones(len(distance))
+        if not terms.per_distance:
+            return np.ones(len(distance))
+        return np.where(distance > 0, distance / UNIT_OF_DISTANCE, np.nan)

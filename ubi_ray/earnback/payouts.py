@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.earnback.calibration import PastOffers
 from ubi_ray.earnback.history import OfferHistory
-from ubi_ray.earnback.terms import OfferTerms, earned_share
+from ubi_ray.earnback.past_offers import PastOffers
+from ubi_ray.earnback.terms import Driving, OfferTerms
 
 _CUTS = np.arange(2, 101) / 100
 # Another cut is reported if the best one is this factor away, and the mean share is off by the
@@ -48,40 +48,33 @@ def compare_payouts(history: OfferHistory, past: PastOffers, terms: OfferTerms) 
 
     Where no payout for the present cut is on record, the present terms say what it would have been.
     """
-    if not (has_data := past.volume > 0).any():
+    has_data, replayed = past.volume > 0, np.nan_to_num(past.replayed(terms.cut))
+    if not has_data.any():
         return Payouts()
-    usual = np.full(past.rows.shape, np.nan)
-    usual[past.rows] = past.usual.rates
-    paid = terms.earned(history.driving, usual, history.usual_distance)[past.rows]
-    weights = history.stakes[past.rows] * past.usual.rates
+    driving = Driving(*map(past.own, history.driving))
+    kept = has_data & ~terms.too_little_distance(driving, history.usual_distance[past.driver])
+    weights = past.stakes * past.usual.rates
     weights = weights.clip(max=np.quantile(weights, 0.99))
-    earned, terms_known = history.earned[past.rows], ~np.isnan(history.stated[past.rows])
-    unknown = has_data & (paid == past.replayed) & ~np.isnan(earned) & ~terms_known
-    other_cut = _other_cut(history, past, terms, weights * unknown)
-    paid = np.where(~np.isnan(earned) & (terms_known | (other_cut is None)), earned, paid)
-    replayed = np.nan_to_num(past.replayed[has_data])
-    mean = np.average(replayed, weights=weights[has_data])
+    earned, terms_known = past.own(history.earned), ~np.isnan(past.own(history.stated))
+    recorded = ~np.isnan(earned)
+    other_cut = _other_cut(past, earned, terms.cut, weights * (kept & recorded & ~terms_known))
+    paid = np.where(recorded & (terms_known | (other_cut is None)), earned, kept * replayed)
+    mean = np.average(replayed, weights=weights * has_data)
     ratio = np.average(paid, weights=weights) / mean if mean else 1.0
     share = (len(paid) * ratio + _PRIOR_ROWS) / (len(paid) + _PRIOR_ROWS)
-    exposure = history.driving.exposure[past.rows][has_data].clip(max=1).mean()
+    exposure = driving.exposure[has_data].clip(max=1).mean()
     return Payouts(float(share), other_cut, float(exposure))
 
 
-def _other_cut(
-    history: OfferHistory, past: PastOffers, terms: OfferTerms, weights: Floats
-) -> float | None:
-    """Return the cut that best fits the offers with some weight, unless the present one does."""
+def _other_cut(past: PastOffers, earned: Floats, cut: float, weights: Floats) -> float | None:
+    """Return the cut that best fits the offers with some weight, unless the present `cut` does."""
     if (rows := weights > 0).sum() < _LEAST_ROWS:
         return None
-    rates, earned = (
-        each[past.rows][rows] for each in (terms.rate(history.driving), history.earned)
-    )
-    weights, explained = weights[rows], []
-    for cut in _CUTS:
-        shares = earned_share(rates, past.usual.rates[rows], cut)
+    weights, earned, explained = weights[rows], earned[rows], []
+    for shares in (past.replayed(each)[rows] for each in _CUTS):
         explained.append((weights @ (shares * earned)) ** 2 / (weights @ shares**2 + 1e-300))
     best = float(_CUTS[np.argmax(explained)])
-    paid, replayed = weights @ earned, weights @ past.replayed[rows]
-    harder = best > _OTHER_CUT * terms.cut and _OTHER_MEAN * paid < replayed
-    easier = _OTHER_CUT * best < terms.cut and paid > _OTHER_MEAN * replayed
+    paid, replayed = weights @ earned, weights @ past.replayed(cut)[rows]
+    harder = best > _OTHER_CUT * cut and _OTHER_MEAN * paid < replayed
+    easier = _OTHER_CUT * best < cut and paid > _OTHER_MEAN * replayed
     return best if harder or easier else None

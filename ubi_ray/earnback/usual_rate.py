@@ -46,6 +46,7 @@ _LEAST_ROWS = 100  # on which the process variance is measured, or the level is 
 # The level moves only for a change of this size that is also three standard errors. Both are
 # judgements, which keep chance from changing the rates that drivers were told.
 _LEAST_CHANGE, _LEAST_Z = 0.02, 3.0
+_DIGITS = 3  # A usual rate is stated to so many significant digits, or whole if it has more.
 _LEAST_SPREAD = 0.1  # of drivers' true rates, over their mean, which keeps Z above 0
 # So that a code such as 9999999 decides nothing for the portfolio, rates are capped at this many
 # times their 99th percentile, and errors at this many standard deviations.
@@ -117,12 +118,25 @@ class Credibility:
         errors = (credibility * _before(weights**2 * each) / total**2 for each in (inverse, 1))
         return UsualRates(rates * np.vstack([levels[:1], levels]), *errors)
 
-    def kept_rates(self, history: OfferHistory) -> Floats:
-        """Return the latest usual rate that each driver was told, at today's level, or NaN."""
+    def next_rates(self, history: OfferHistory, expected: Floats | float) -> UsualRates:
+        """Return the usual rates to state for the next period, with an entry for each driver.
+
+        They are NaN with too little driving, or none in the latest period. `expected` is as for
+        `usual_rates`.
+        """
+        usual = UsualRates(*(each[-1] for each in self.usual_rates(history, expected)))
         told_at = np.array([self.levels[0], *self.levels[:-1]])[:, None]
         latest = len(told_at) - 1 - (~np.isnan(history.stated))[::-1].argmax(axis=0)
-        restated = history.stated * (self.levels[-1] / told_at)
-        return restated[latest, np.arange(len(latest))]
+        told = (history.stated * (self.levels[-1] / told_at))[latest, np.arange(len(latest))]
+        known = ~np.isnan(usual.rates) & (history.driving.exposure[self.latest] > 0)
+        rates = np.where(known, np.where(np.isnan(told), usual.rates, told), np.nan)
+        unit = 10 ** (_DIGITS - 1 - np.floor(np.log10(rates))).clip(0)
+        return usual._replace(rates=(rates * unit).round() / unit)
+
+    def noise(self, history: OfferHistory) -> Floats:
+        """Return the standard deviation of each driver's rate over their usual one, or NaN."""
+        usual = UsualRates(*(each[-1] for each in self.usual_rates(history, 1.0)))
+        return np.sqrt(self.relative_variance(usual, history.usual_volume(self.terms), 1.0))
 
     def relative_variance(self, usual: UsualRates, volume: Floats, share: Floats | float) -> Floats:
         """Return the variance of a rate over the usual one, if it is expected at `share` of that.

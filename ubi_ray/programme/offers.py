@@ -5,41 +5,42 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ubi_ray.compute.arrays import Bools, Floats
+from ubi_ray.compute.arrays import Bools, Floats, Ints
 from ubi_ray.compute.sharded import Sharded
 from ubi_ray.earnback import bill
 from ubi_ray.earnback.bill import BillUncertainty
-from ubi_ray.earnback.calibration import (
-    LEAST_PRIOR_SD,
-    EarnedShares,
-    PastOffers,
-    Responses,
-    fit_response,
-    mean_scale,
-)
+from ubi_ray.earnback.calibration import EarnedShares, calibrate
+from ubi_ray.earnback.effort import LEAST_RESPONSE_SD, Effort, Traits, fit_effort, overall_scale
 from ubi_ray.earnback.history import OfferHistory
+from ubi_ray.earnback.past_offers import PastOffers
 from ubi_ray.earnback.payouts import Payouts, compare_payouts
 from ubi_ray.earnback.terms import OfferTerms
-from ubi_ray.earnback.usual_rate import UsualRates, fit_credibility
+from ubi_ray.earnback.usual_rate import Credibility, UsualRates, fit_credibility
 from ubi_ray.model.panel import Panel
-from ubi_ray.response.estimators import scale_responses
+from ubi_ray.pricing.saving_interval import Uncertainty
+from ubi_ray.response.estimators import Assumed, scale_responses
 from ubi_ray.response.fit import ResponseFit
 from ubi_ray.response.history import Estimates
 
 # A sample has at most about this many drivers, and driver-periods. It measures a mean earned share
 # to well under 1%.
 _SAMPLE_DRIVERS, _SAMPLE_ROWS = 60_000, 600_000
-_FIRST_STAKE = 0.1  # the reference before any offer, which is the middle size of a default pilot
 _PERSISTENCE = 0.3  # where no response was fitted; it is the default of --assume-persistence
+# A driver's response follows their own effort, and not the mean, with half the weight after this
+# many offers, and by at most this factor. That adds a relative standard error to the response. All
+# three are judgements, whose only check is in simulated worlds (see docs/benchmarks.md).
+_HALF_WEIGHT_AT, _MOST_FACTOR, _SHAPE_ERROR = 1000, 2.0, 0.1
 
 
 @dataclass(frozen=True)
 class OfferFit:
-    """What is known of earn-back offers on some terms.
+    """All that a shard needs to give its own drivers their earn-back offers.
 
     Attributes:
         payouts: What past payouts show.
-        offers_seen: The number of past offers in the sample that the shares were calibrated to.
+        uncertainty: How far the earned shares may be out.
+        offers_seen: The number of past offers, in a sample, that the shares are calibrated to.
+        overall_scale: The fall in events over the fall in scores, for all of those offers.
     """
 
     shares: EarnedShares
@@ -47,71 +48,125 @@ class OfferFit:
     payouts: Payouts
     uncertainty: BillUncertainty
     offers_seen: int
+    overall_scale: float
 
-    def columns(self, panel: Panel, history: OfferHistory) -> dict[str, Floats]:
-        """Return a drivers table's usual rates and earned shares, for the next period."""
-        return self.shares.columns(history, _responses(panel, self.response))
+    @property
+    def shapes_response(self) -> bool:
+        """Whether each driver's response of claims follows the curve of their events."""
+        return _is_pooled(self.response) and self.overall_scale > 0
 
-    def adjusted(self, estimates: Estimates, history: OfferHistory) -> Estimates:
-        """Return the estimates with each response scaled by the driver's relative effort."""
-        if self.response.method != "pooled" or self.shares.mean_scale <= 0:
-            return estimates
-        effort = self.shares.relative_effort(history).clip(0.5, 2)
-        return scale_responses(estimates, effort ** (self.offers_seen / (self.offers_seen + 1000)))
+    def for_drivers(
+        self, panel: Panel, history: OfferHistory, estimates: Estimates
+    ) -> tuple[Estimates, dict[str, Floats]]:
+        """Return the estimates to plan on, and a drivers table's columns for the next offers.
+
+        A fitted response is a mean over stakes and drivers. Claims follow events, so it is reshaped
+        to each driver's curve of effort. The usual rate is NaN for a driver who can have no offer.
+        """
+        shares, credibility, effort = self.shares, self.shares.credibility, self.shares.effort
+        drivers = _traits(history, panel, self.response, credibility)
+        idle, tried = effort.events(history.stakes, drivers)
+        usual = credibility.next_rates(history, tried[:-1])
+        left = (1 - effort.habituation) ** (history.stakes > 0).sum(axis=0)
+        volume, known = history.usual_volume(credibility.terms), ~np.isnan(usual.rates)
+        offers = shares.prospects(usual, volume, idle[-1], left, drivers)
+        columns = {"usual_events": usual.rates}
+        if credibility.terms.per_distance:
+            columns["usual_distance"] = np.where(known, history.usual_distance.round(), np.nan)
+        columns |= zip(
+            ("earned_base", "earned_slope"), np.nan_to_num(shares.line(offers)), strict=True
+        )
+        if effort.levelling:
+            columns["saturation"] = offers.saturation
+        factors = effort.reference_dose(effort.saturation) / effort.reference_dose(
+            offers.saturation
+        )
+        if self.shapes_response:
+            own = effort.scale * np.exp(effort.gradient * offers.steadiness) / self.overall_scale
+            weight = self.offers_seen / (self.offers_seen + _HALF_WEIGHT_AT)
+            factors = factors * own.clip(1 / _MOST_FACTOR, _MOST_FACTOR) ** weight
+        return scale_responses(estimates, factors), columns
+
+    def widened(self, uncertainty: Uncertainty) -> Uncertainty:
+        """Return the response's uncertainty, for drivers who may each have a curve of their own.
+
+        The range cannot then try one curve or one cap for all, so a wider error stands in.
+        """
+        if not (self.shapes_response or self.shares.effort.levelling):
+            return uncertainty
+        error = float(np.hypot(uncertainty.response_error, _SHAPE_ERROR))
+        return replace(uncertainty, response_error=error, curves=[], keenest=[])
+
+
+def _is_pooled(fit: ResponseFit) -> bool:
+    """Return whether a fit's responses were pooled from a fall that scores showed."""
+    return fit.method == "pooled" and fit.causal.score_effect.detected
 
 
 def _has_responses(fit: ResponseFit) -> bool:
-    """Return whether a fit's responses were stated, or pooled from a fall that scores showed."""
-    return fit.method == "assumed" or (fit.method == "pooled" and fit.causal.score_effect.detected)
+    """Return whether a fit's responses say anything of effort: they were pooled, or stated."""
+    return _is_pooled(fit) or (isinstance(fit.estimator, Assumed) and any(fit.estimator.response))
 
 
-def _responses(panel: Panel, fit: ResponseFit) -> Responses:
-    """Return each driver's response of scores, or 1 for all if the fit has none to go by.
+def _traits(history: OfferHistory, panel: Panel, fit: ResponseFit, known: Credibility) -> Traits:
+    """Return some drivers' traits. Every response is 1 if the fit has none to go by.
 
-    It is taken before the pass-through, since a reward is owed even for a fall that is gamed.
+    A response is taken before the pass-through, since a reward is owed even for a gamed fall.
     """
-    if not _has_responses(fit):
-        return Responses(np.ones(panel.drivers), np.full(panel.drivers, _PERSISTENCE))
+    if not (_has_responses(fit) and panel.drivers):
+        ones = np.ones(panel.drivers)
+        return Traits(ones, _PERSISTENCE * ones, known.noise(history))
     found = fit.estimator.estimate(panel)
-    return Responses(np.nan_to_num(found.response.sum(axis=0)), found.persistence[0].clip(0, 1))
+    response, persistence = np.nan_to_num([found.response.sum(axis=0), found.persistence[0]])
+    return Traits(response, persistence.clip(0, 1), known.noise(history))
 
 
 class _Sample(NamedTuple):
-    """Some drivers' random keys and history, and their responses if they had an offer."""
+    """A random sample of drivers, as a mask in each shard."""
 
-    keys: Floats
-    history: OfferHistory
-    responses: Responses
+    chosen: Sharded[Bools]
+    order: Ints  # sorts the shards' drivers, joined end to end, by their random keys
+
+    @classmethod
+    def of(
+        cls, histories: Sharded[OfferHistory], panels: Sharded[Panel], offered: bool
+    ) -> "_Sample":
+        """Return a bounded sample of the drivers with data, or with `offered` who had a stake."""
+        count = sum(histories.map(lambda history: int(_eligible(history, offered).sum())))
+        periods = histories.map(lambda history: len(history.stakes))[0]
+        share = min(_SAMPLE_DRIVERS, _SAMPLE_ROWS / periods) / max(count, 1)
+        chosen = histories.map_and_keep(
+            lambda history, panel: _eligible(history, offered) & (panel.random_keys < share),
+            panels.reference,
+        )
+        keys = panels.map(lambda panel, kept: panel.random_keys[kept], chosen.reference)
+        return cls(chosen, np.argsort(np.concatenate(keys)))
+
+    def history(self, histories: Sharded[OfferHistory]) -> OfferHistory:
+        """Return the sample's history, in an order that no sharding changes."""
+        parts = histories.map(OfferHistory.take, self.chosen.reference)
+        return OfferHistory.joined(parts).take(self.order)
+
+    def traits(
+        self,
+        histories: Sharded[OfferHistory],
+        panels: Sharded[Panel],
+        fit: ResponseFit,
+        known: Credibility,
+    ) -> Traits:
+        """Return the sample's traits, in that same order."""
+        parts = histories.map(
+            lambda history, panel, kept: _traits(history.take(kept), panel.take(kept), fit, known),
+            panels.reference,
+            self.chosen.reference,
+        )
+        return Traits(*np.hstack(parts)[:, self.order])
 
 
 def _eligible(history: OfferHistory, offered: bool) -> Bools:
     """Return a mask of the drivers who have any data, and with `offered` have had a stake."""
     has_data = history.driving.exposure.sum(axis=0) > 0
     return has_data & (history.stakes.sum(axis=0) > 0) if offered else has_data
-
-
-def _shard_sample(
-    history: OfferHistory, panel: Panel, share: float, fit: ResponseFit | None
-) -> _Sample:
-    """Return a `share` of a shard's drivers, or with a `fit` of those who had an offer."""
-    kept = _eligible(history, fit is not None) & (panel.random_keys < share)
-    known = fit is not None and kept.any()
-    responses = _responses(panel.take(kept), fit) if fit and known else Responses(*np.zeros((2, 0)))
-    return _Sample(panel.random_keys[kept], history.take(kept), responses)
-
-
-def _sample(
-    histories: Sharded[OfferHistory], panels: Sharded[Panel], fit: ResponseFit | None
-) -> tuple[OfferHistory, Responses]:
-    """Return a bounded sample as for `_shard_sample`, in an order that no sharding changes."""
-    count = sum(histories.map(lambda history: int(_eligible(history, fit is not None).sum())))
-    periods = histories.map(lambda history: len(history.stakes))[0]
-    share = min(_SAMPLE_DRIVERS, _SAMPLE_ROWS / periods) / max(count, 1)
-    keys, parts, responses = zip(
-        *histories.map(_shard_sample, panels.reference, share, fit), strict=True
-    )
-    order, joined = np.argsort(np.concatenate(keys)), np.hstack(responses)
-    return OfferHistory.joined(parts).take(order), Responses(*(joined[:, order] if fit else joined))
 
 
 def learn_offers(
@@ -126,61 +181,58 @@ def learn_offers(
     `panels` are in the table's own layout, with the same drivers as `histories`. `same_offer` says
     whether the history's discounts are known to have been earned on these terms.
     """
-    everyone, _ = _sample(histories, panels, None)
-    if (credibility := fit_credibility(everyone, terms)) is None:
+    of_all, of_offered = (_Sample.of(histories, panels, offered) for offered in (False, True))
+    everyone, history = of_all.history(histories), of_offered.history(histories)
+    credibility = fit_credibility(everyone, terms)
+    drivers = of_offered.traits(histories, panels, response, credibility) if credibility else None
+    of_all.chosen.drop()
+    of_offered.chosen.drop()
+    if credibility is None or drivers is None:
         return None
-    history, drivers = _sample(histories, panels, response)
-    past, scale = PastOffers.of(history, credibility), float(_has_responses(response))
-    prior = EarnedShares(
-        credibility,
+    past, noise = PastOffers.of(history, credibility, with_data=True), credibility.noise(everyone)
+    prior = Effort(
+        terms.cut,
         response.saturation,
         response.habituation,
-        _reference_stake(history, past),
-        scale,
+        past.reference_stake,
+        typical_noise=float(np.nanmedian(noise)) if np.isfinite(noise).any() else 1.0,
+        scale=float(_has_responses(response)),
     )
-    usual = UsualRates(*(each[-1] for each in credibility.usual_rates(everyone, 1.0)))
-    known = ~np.isnan(usual.rates)
-    usual, volume = (
-        UsualRates(*(each[known] for each in usual)),
-        everyone.usual_volume(terms)[known],
-    )
-    if known.any():
-        prior = replace(prior, typical_noise=float(np.median(prior.noise(usual, volume))))
-    payouts = compare_payouts(history, past, terms)
-    if not len(drivers.response):
-        drivers = Responses(np.array([_mean_response(panels, response)]), np.zeros(1))
-    shares, std_error = fit_response(prior, history, drivers, past)
-    shares, response_sd = (
-        replace(shares, paid_share=payouts.paid_share, mean_scale=mean_scale(shares, history, drivers, past) if past.rows.any() else 0.0),
-        std_error * float(drivers.response.mean()),
-    )
+    mean_response = _mean_response(response, drivers)
+    effort, response_sd = fit_effort(prior, history.stakes, drivers, past, mean_response)
+    payouts = compare_payouts(history, PastOffers.of(history, credibility, with_data=False), terms)
+    shares = calibrate(EarnedShares(credibility, effort), history, drivers, past)
+    shares = replace(shares, paid_share=payouts.paid_share)
     if payouts.other_cut or not same_offer:
-        response_sd = max(response_sd, LEAST_PRIOR_SD)
-    fall = min(0.1, terms.cut)
-    idle, tried = (shares.share(usual, volume, np.full(len(volume), x)) for x in (1.0, 1 - fall))
-    squares = np.square([bill.PRIOR_LEVEL_SD, *credibility.changes])
+        response_sd = max(response_sd, LEAST_RESPONSE_SD)
     uncertainty = BillUncertainty(
-        float(np.average(tried - idle, weights=usual.rates)) / fall if known.any() else 0.0,
-        float(np.sqrt(squares.mean())),
+        _sensitivity(shares, everyone),
+        float(np.sqrt(np.mean(np.square([bill.PRIOR_LEVEL_SD, *credibility.changes])))),
         response_sd,
         bill.MODEL_ERROR if credibility.measured else bill.UNMEASURED_ERROR,
-        shares.reference_stake,
+        effort.reference_stake,
         payouts.exposure,
     )
-    return OfferFit(shares, response, payouts, uncertainty, int((past.volume > 0).sum()))
+    scale = overall_scale(effort, history.stakes, drivers, past)
+    return OfferFit(shares, response, payouts, uncertainty, len(past.stakes), scale)
 
 
-def _mean_response(panels: Sharded[Panel], fit: ResponseFit) -> float:
-    """Return the response of one driver, which is everybody's where nobody has had an offer."""
-    firsts = panels.map(lambda panel: _responses(panel.take(slice(1)), fit).response)
-    return float(np.concatenate(firsts).mean())
+def _mean_response(fit: ResponseFit, offered: Traits) -> float:
+    """Return the scores' mean response: as stated, or among those who had offers, or else 1."""
+    if isinstance(fit.estimator, Assumed):
+        return sum(fit.estimator.response) or 1.0
+    return float(offered.response.mean()) if offered.response.any() else 1.0
 
 
-def _reference_stake(history: OfferHistory, past: PastOffers) -> float:
-    """Return the median stake of the latest period that had any offers."""
-    if not past.rows.any():
-        return _FIRST_STAKE
-    latest = np.flatnonzero(past.rows.any(axis=1))[-1]
-    here = past.rows.nonzero()[0] == latest
-    stakes, weights = history.stakes[past.rows][here], past.usual.rates[here]
-    return float(np.quantile(stakes, 0.5, method="inverted_cdf", weights=weights))
+def _sensitivity(shares: EarnedShares, history: OfferHistory) -> float:
+    """Return the share that is gained for each unit by which events fall, over a first tenth.
+
+    Drivers weigh as their usual rate, as a plan's stakes do.
+    """
+    terms, usual = shares.credibility.terms, shares.credibility.next_rates(history, 1.0)
+    if not (known := ~np.isnan(usual.rates)).any():
+        return 0.0
+    usual, volume = UsualRates(*(each[known] for each in usual)), history.usual_volume(terms)[known]
+    fall = min(0.1, terms.cut)
+    idle, tried = (shares.share(usual, volume, np.full(len(volume), x)) for x in (1.0, 1 - fall))
+    return float(np.average(tried - idle, weights=usual.rates)) / fall

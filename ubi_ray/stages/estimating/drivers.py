@@ -134,7 +134,9 @@ def estimate(
     findings.state_time_course(log, behaviour, options.response.habituation)
     basis = findings.describe_evidence(log, fit, cautions, options.rules.max_discount)
     timed = histories.over_time(fit.causal.time_course)
-    uncertainty = asdict(behaviour.uncertainty) if behaviour.uncertainty else None
+    doubt = behaviour.uncertainty
+    doubt = offer_fit.widened(doubt) if offer_fit and doubt else doubt
+    uncertainty = asdict(doubt) if doubt else None
     provenance = Provenance(
         sums.fingerprint,
         estimated,
@@ -185,16 +187,15 @@ def _write_drivers(shard: ShardHistory, writing: _Writing) -> _DriverSums:
         # The latest discounts have yet to act, unless they acted in their own period.
         advance = writing.after_latest and fit.dosing.timing == "next"
         found = writing.behaviour.estimates(panel, advance)
-        of_offers: dict[str, Floats] = {}
+        planned, of_offers = found, dict[str, Floats]()
         if writing.offers and shard.offers:
             history = shard.offers.take(shard.priced[bucket])
-            found = writing.offers.adjusted(found, history)
-            of_offers = writing.offers.columns(panel, history)
+            planned, of_offers = writing.offers.for_drivers(panel, history, found)
         columns = id_columns(latest) | {"premium": numbers(latest, "premium", writing.premium)}
-        for name, channel in zip(CHANNELS, found.channels(), strict=True):
+        for name, channel in zip(CHANNELS, planned.channels(), strict=True):
             columns |= zip(channel_columns(name), map(np.ascontiguousarray, channel), strict=True)
         if fit.method == "pooled":
-            columns |= {f"{n}_response_sd": found.response_sd[k] for k, n in enumerate(CHANNELS)}
+            columns |= {f"{n}_response_sd": planned.response_sd[k] for k, n in enumerate(CHANNELS)}
         if fit.saturation:
             columns["saturation"] = np.full(len(latest), fit.saturation)
         if fit.habituation:

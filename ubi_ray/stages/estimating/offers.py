@@ -67,6 +67,12 @@ def learn(
             "Too few past offers show how much of a stake is earned, so harsh events are taken to "
             "fall by the same share as scored claims. The bill's range is wider for it."
         )
+    if fit.shapes_response and response.real_share:
+        log.assume(
+            "Each driver's response is the one that past offers show at a stake of about "
+            f"{fit.shares.effort.reference_stake:.0%}, for drivers whose events are as steady as "
+            "theirs. It levels off as they near their target, and so differs from the mean."
+        )
     if (level := fit.shares.credibility.levels[-1]) != 1:
         log.notice(
             f"Drivers with no offer have {level:.2f} times the harsh events that they had at "

@@ -1,0 +1,114 @@
+"""Past offers, replayed under the present terms, and the way that models are fitted to them.
+
+Method: the generalised method of moments, with normal priors. A model's errors must have a mean of
+0, and no trend with the driver's noise or with the size of the stake. Offers count most near the
+*reference stake*, where most of a plan's money goes.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from ubi_ray.compute.arrays import Floats, Ints
+from ubi_ray.earnback.history import OfferHistory
+from ubi_ray.earnback.terms import earned_share
+from ubi_ray.earnback.usual_rate import Credibility, UsualRates
+
+_FIRST_STAKE = 0.1  # the reference before any offer, which is the middle size of a default pilot
+# Offers are weighted by a normal kernel of this width in the log of their stake. It is a judgement
+# of how widely one plan's stakes are spread: most lie from half to twice the middle one.
+_BANDWIDTH = 0.5
+_MOST_RATIO = 4.0  # A rate is capped at this many times the usual, so that no code decides a fit.
+
+
+class PastOffers(NamedTuple):
+    """The offers whose usual rate is on record, or follows from the periods before any offer.
+
+    Every field has an entry for each offer.
+
+    Attributes:
+        usual: The usual rates, as they were stated wherever that is on record.
+        volume: The driving that was recorded, which is 0 with no data.
+        ratios: The recorded rate over the usual one, or NaN with no data.
+    """
+
+    period: Ints
+    driver: Ints
+    stakes: Floats
+    usual: UsualRates
+    volume: Floats
+    ratios: Floats
+
+    @classmethod
+    def of(cls, history: OfferHistory, credibility: Credibility, with_data: bool) -> "PastOffers":
+        """Return a history's offers, or only those `with_data` in their period."""
+        terms, own = credibility.terms, credibility.usual_rates(history).rates[:-1]
+        rates = np.where(np.isnan(history.stated), own, history.stated)
+        _, *errors = credibility.usual_rates(history, 1.0)
+        volume = terms.volume(history.driving)
+        rows = (volume > 0 if with_data else history.in_force) & (history.stakes > 0) & (rates > 0)
+        rows[credibility.latest + 1 :] = False  # since nobody's driving is in yet
+        usual = UsualRates(rates[rows], *(np.nan_to_num(each[:-1][rows]) for each in errors))
+        ratios = (terms.rate(history.driving)[rows] / usual.rates).clip(max=_MOST_RATIO)
+        period, driver = rows.nonzero()
+        return cls(period, driver, history.stakes[rows], usual, volume[rows], ratios)
+
+    def own(self, values: Floats) -> Floats:
+        """Return each offer's entry of a (periods, drivers) array."""
+        return values[self.period, self.driver]
+
+    def replayed(self, cut: float) -> Floats:
+        """Return the share that each offer's recorded rate earns under a cut, or NaN with none."""
+        return earned_share(self.ratios, np.ones(len(self.ratios)), cut)
+
+    @property
+    def reference_stake(self) -> float:
+        """The median stake of the latest offers. Each weighs as its usual rate, as claims do."""
+        if not len(self.period):
+            return _FIRST_STAKE
+        latest = self.period == self.period.max()
+        weights = self.usual.rates[latest]
+        return float(np.quantile(self.stakes[latest], 0.5, method="inverted_cdf", weights=weights))
+
+
+class Parameter(NamedTuple):
+    """A parameter's normal prior, and the values that it may take."""
+
+    mean: float
+    sd: float
+    low: float = -np.inf
+    high: float = np.inf
+
+
+def fit_moments(
+    past: PastOffers,
+    steadiness: Floats,
+    errors: Callable[[Floats], Floats],
+    error_sds: Floats | float,
+    priors: Sequence[Parameter],
+    start: Sequence[float],
+) -> tuple[list[float], list[float]]:
+    """Return the posterior mode of some parameters, and their standard errors.
+
+    `errors(parameters)` gives each offer's outcome less its forecast, and `error_sds` their rough
+    standard deviations. `steadiness` is each offer's, as in `effort`. With no offers the result is
+    the priors.
+    """
+    means, sds, lows, highs = np.array(priors).T
+    if not len(past.stakes):
+        return means.tolist(), sds.tolist()
+    sizes = np.log(past.stakes / past.reference_stake)
+    kernel = np.exp(-0.5 * (sizes / _BANDWIDTH) ** 2)
+    instruments = np.array([kernel, kernel * steadiness, kernel * sizes]) / error_sds
+    # These combinations of the moments are independent, and each has a variance of 1.
+    values, vectors = np.linalg.eigh(instruments @ instruments.T)
+    weights = (vectors / np.sqrt(values.clip(1e-6))).T @ instruments / error_sds
+
+    def residuals(guess: Floats) -> Floats:
+        """Return the standardised moments, and then the guess's distances from the priors."""
+        return np.append(weights @ errors(guess), (guess - means) / sds)
+
+    found = least_squares(residuals, start, bounds=(lows, highs))
+    return found.x.tolist(), np.sqrt(np.diag(np.linalg.inv(found.jac.T @ found.jac))).tolist()
