@@ -29,7 +29,7 @@ from ubi_ray.compute.arrays import Floats
 PRIOR_LEVEL_SD = 0.02  # of a shift in the level; it weighs as much as one shift that was seen
 MODEL_ERROR = 0.03  # as a share of the bill
 UNMEASURED_ERROR = 0.15  # the same, where the noise in events or the shares were not measured
-_CURVE_ERROR = 0.25  # as a share of what effort earns, at no stake or at twice the reference
+_CURVE_ERROR = 0.15  # of what effort earns, for each unit of log distance from the reference stake
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class BillSums(NamedTuple):
         expected: The expected rewards.
         luck: A bound on the variance of the rewards about those.
         most_by_stake: Each stake in money, times its size as a share of premium.
-        off_reference: What effort earns, times the stake's distance from the reference over that.
+        off_reference: What effort earns, times the log of the stake over the reference stake.
     """
 
     most: float
@@ -79,7 +79,9 @@ def bill_sums(
     The next three arrays are each offer's money if it is earned in full, as expected, and with no
     effort.
     """
-    distances = stakes / known.reference_stake - 1 if known.reference_stake else 0 * stakes
+    distances = np.zeros(len(stakes))
+    if known.reference_stake:
+        np.log(stakes / known.reference_stake, out=distances, where=stakes > 0)
     terms = most, expected, expected * (most - expected), most * stakes
     return BillSums(*(float(each.sum()) for each in (*terms, (expected - by_chance) * distances)))
 

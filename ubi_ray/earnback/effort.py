@@ -9,14 +9,11 @@ Method: at the reference stake, a driver's response is
     steadiness = log(typical noise / their noise)
 
 Events and scores respond by different amounts, which is the *scale*. Effort pays more surely where
-events are less noisy, which is the *gradient*. Nobody gains by cutting more than the offer asks, so
-keen drivers level off sooner. Their saturation is the portfolio's plus
+events are less noisy, which is the *gradient*. The two are fitted to past offers' falls, as
+`past_offers` describes.
 
-    levelling * response / cut
-
-The three parameters are fitted to past offers' falls, as `past_offers` describes.
-
-Assumptions: a usual rate is what the driver would have had with no offer. That holds for offers
+Assumptions: nobody gains by cutting more than the offer asks, so a measured fall levels off near the
+cut. A driver's saturation is therefore `response / cut`, if that is above the portfolio's. A usual rate is what the driver would have had with no offer. That holds for offers
 made at random, or chosen by the counts from which the usual rate is set.
 """
 
@@ -32,7 +29,7 @@ from ubi_ray.model.dynamics import dose, habituated_doses, step
 # The priors are judgements, and a few hundred offers outweigh them. The standard deviation of the
 # events' response is half of its mean, and never under this, which is half of the paper's middle.
 LEAST_RESPONSE_SD = 0.75
-_GRADIENT, _LEVELLING = Parameter(0.0, 0.5, -3.0, 3.0), Parameter(0.0, 0.75, 0.0, 3.0)
+_GRADIENT = Parameter(0.0, 0.5, -3.0, 3.0)
 _SPREAD_OF_FALLS = 0.15  # between drivers who look alike. It only weights the offers in the fit.
 LEAST_EVENTS = 0.01  # as a share of the usual, which keeps any forecast above 0
 
@@ -59,16 +56,19 @@ class Curves(NamedTuple):
 
 @dataclass(frozen=True)
 class Effort:
-    """The model of effort. `saturation` and `habituation` are those of the scores' response."""
+    """The model of effort. `saturation` and `habituation` are those of the scores' response.
+
+    Without `levels_off` every driver has that saturation, as where the user stated the response.
+    """
 
     cut: float
     saturation: float
     habituation: float
     reference_stake: float
     typical_noise: float
+    levels_off: bool
     scale: float
     gradient: float = 0.0
-    levelling: float = 0.0
 
     def steadiness(self, drivers: Traits) -> Floats:
         """Return the log of the typical noise over each driver's, from -1 to 1, or 0 if unknown."""
@@ -81,7 +81,7 @@ class Effort:
     def curves(self, drivers: Traits) -> Curves:
         """Return each driver's dose-response curve of events."""
         response = self.scale * drivers.response * np.exp(self.gradient * self.steadiness(drivers))
-        saturation = self.saturation + self.levelling * response / self.cut
+        saturation = np.maximum(self.saturation, self.levels_off * response / self.cut)
         fall = response * self.reference_dose(self.saturation)
         return Curves(fall / self.reference_dose(saturation), saturation)
 
@@ -89,14 +89,15 @@ class Effort:
         """Return expected events over the usual, with no new effort and under a history's `stakes`.
 
         Each is (periods + 1, drivers), and the last period has no stake. Both include what lingers
-        from earlier periods. Neither is below the target.
+        from earlier periods.
         """
-        curves, least = self.curves(drivers), max(1 - self.cut, LEAST_EVENTS)
+        curves = self.curves(drivers)
         doses = habituated_doses(stakes, curves.saturation, self.habituation)
         idle, tried = np.ones((2, len(doses) + 2, len(curves.response)))
         for period, each in enumerate((*doses, 0.0)):
             state = tried[period], 1.0, curves.response, drivers.persistence
-            idle[period + 1], tried[period + 1] = step(*state, 0.0), step(*state, each).clip(least)
+            idle[period + 1] = step(*state, 0.0)
+            tried[period + 1] = step(*state, each).clip(LEAST_EVENTS)
         return idle[1:], tried[1:]
 
 
@@ -111,15 +112,15 @@ def fit_effort(
 
     def model(guess: Floats | list[float]) -> Effort:
         """Return the model with these parameters."""
-        return replace(prior, scale=guess[0], gradient=guess[1], levelling=guess[2])
+        return replace(prior, scale=guess[0], gradient=guess[1])
 
     found, std_errors = fit_moments(
         past,
         prior.steadiness(drivers)[past.driver],
         lambda guess: past.ratios - past.own(model(guess).events(stakes, drivers)[1]),
         np.hypot(np.nan_to_num(drivers.noise[past.driver]), _SPREAD_OF_FALLS),
-        [scale, _GRADIENT, _LEVELLING],
-        start=[prior.cut / mean_response, 0.0, 0.5],  # well short of the target, where all is flat
+        [scale, _GRADIENT],
+        start=[1 / mean_response, 0.0],
     )
     return model(found), std_errors[0] * mean_response
 

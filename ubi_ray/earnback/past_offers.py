@@ -1,8 +1,8 @@
 """Past offers, replayed under the present terms, and the way that models are fitted to them.
 
 Method: the generalised method of moments, with normal priors. A model's errors must have a mean of
-0, and no trend with the driver's noise or with the size of the stake. Offers count most near the
-*reference stake*, where most of a plan's money goes.
+0, and no trend with the driver's noise or with the size of the stake. Offers count most where most of
+a plan's money goes: near the *reference stake*, and to drivers with many events.
 """
 
 from collections.abc import Callable, Sequence
@@ -64,13 +64,19 @@ class PastOffers(NamedTuple):
         return earned_share(self.ratios, np.ones(len(self.ratios)), cut)
 
     @property
+    def importance(self) -> Floats:
+        """Each offer's weight, which is its usual rate, since a plan's money follows events."""
+        return (
+            self.usual.rates.clip(max=np.quantile(self.usual.rates, 0.99)) / self.usual.rates.mean()
+        )
+
+    @property
     def reference_stake(self) -> float:
-        """The median stake of the latest offers. Each weighs as its usual rate, as claims do."""
+        """The mean stake of the latest offers, by their `importance`."""
         if not len(self.period):
             return _FIRST_STAKE
         latest = self.period == self.period.max()
-        weights = self.usual.rates[latest]
-        return float(np.quantile(self.stakes[latest], 0.5, method="inverted_cdf", weights=weights))
+        return float(np.average(self.stakes[latest], weights=self.importance[latest]))
 
 
 class Parameter(NamedTuple):
@@ -100,7 +106,7 @@ def fit_moments(
     if not len(past.stakes):
         return means.tolist(), sds.tolist()
     sizes = np.log(past.stakes / past.reference_stake)
-    kernel = np.exp(-0.5 * (sizes / _BANDWIDTH) ** 2)
+    kernel = past.importance * np.exp(-0.5 * (sizes / _BANDWIDTH) ** 2)
     instruments = np.array([kernel, kernel * steadiness, kernel * sizes]) / error_sds
     # These combinations of the moments are independent, and each has a variance of 1.
     values, vectors = np.linalg.eigh(instruments @ instruments.T)

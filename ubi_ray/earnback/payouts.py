@@ -53,8 +53,7 @@ def compare_payouts(history: OfferHistory, past: PastOffers, terms: OfferTerms) 
         return Payouts()
     driving = Driving(*map(past.own, history.driving))
     kept = has_data & ~terms.too_little_distance(driving, history.usual_distance[past.driver])
-    weights = past.stakes * past.usual.rates
-    weights = weights.clip(max=np.quantile(weights, 0.99))
+    weights = past.stakes * past.importance
     earned, terms_known = past.own(history.earned), ~np.isnan(past.own(history.stated))
     recorded = ~np.isnan(earned)
     other_cut = _other_cut(past, earned, terms.cut, weights * (kept & recorded & ~terms_known))

@@ -76,7 +76,7 @@ class OfferFit:
         columns |= zip(
             ("earned_base", "earned_slope"), np.nan_to_num(shares.line(offers)), strict=True
         )
-        if effort.levelling:
+        if effort.levels_off:
             columns["saturation"] = offers.saturation
         factors = effort.reference_dose(effort.saturation) / effort.reference_dose(
             offers.saturation
@@ -92,7 +92,7 @@ class OfferFit:
 
         The range cannot then try one curve or one cap for all, so a wider error stands in.
         """
-        if not (self.shapes_response or self.shares.effort.levelling):
+        if not self.shares.effort.levels_off:
             return uncertainty
         error = float(np.hypot(uncertainty.response_error, _SHAPE_ERROR))
         return replace(uncertainty, response_error=error, curves=[], keenest=[])
@@ -196,6 +196,7 @@ def learn_offers(
         response.habituation,
         past.reference_stake,
         typical_noise=float(np.nanmedian(noise)) if np.isfinite(noise).any() else 1.0,
+        levels_off=_is_pooled(response),
         scale=float(_has_responses(response)),
     )
     mean_response = _mean_response(response, drivers)
