@@ -42,21 +42,22 @@ def driving(offers, period=2026):
 
 def owed(plan, rows, cut, least=0.5):
     """Each offer's events, earned share, reward and reason, from one period's rows."""
-    found = {}
+    by_distance, found = "usual_distance" in plan, {}
+    needed = [*HARSH, *["distance"] * by_distance] if cut else []
+    known = rows.dropna(subset=needed).groupby("driver_id")[["exposure", *needed]].sum()
+    totals, present = known.to_dict("index"), set(rows.driver_id)
     for offer in plan[plan.discount_1 > 0].itertuples():
-        own = rows[rows.driver_id == offer.driver_id]
-        by_distance = hasattr(offer, "usual_distance")
-        known = own.dropna(subset=HARSH + ["distance"] * by_distance) if cut else own
-        exposure, events, share = known.exposure.sum(), np.nan, 0.0
+        own = totals.get(offer.driver_id, {"exposure": 0})
+        exposure, events, share = own["exposure"], np.nan, 0.0
         if exposure == 0:
-            reason = "no_data" if len(own) else "absent"
+            reason = "no_data" if offer.driver_id in present else "absent"
         elif cut is None:
             share, reason = 1.0, "no_condition"
         else:
-            volume = known.distance.sum() / 1000 if by_distance else exposure
-            events = known[HARSH].to_numpy().sum() / volume
+            volume = own["distance"] / 1000 if by_distance else exposure
+            events = sum(own[name] for name in HARSH) / volume
             fall = 1 - events / offer.usual_events
-            if by_distance and known.distance.sum() < least * offer.usual_distance * exposure:
+            if by_distance and own["distance"] < least * offer.usual_distance * exposure:
                 reason = "too_little_distance"
             elif fall >= cut - 1e-13:
                 share, reason = 1.0, "earned_in_full"

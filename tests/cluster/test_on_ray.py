@@ -10,7 +10,7 @@ import ray
 import ray.data
 import xgboost
 
-from tests import oracle, portfolios
+from tests import earners, oracle, portfolios
 from ubi_ray import InputError, RunError
 from ubi_ray.cluster import ray_data, ray_train
 from ubi_ray.cluster.actors import ActorPool
@@ -35,6 +35,15 @@ def test_workers_move_the_cost_by_no_more_than_the_gap(run):
     assert alone.lower_bound <= shared.cost
     assert shared.lower_bound <= alone.cost
     assert shared.gap <= 1e-4
+
+
+def test_workers_settle_and_check_offers_that_one_process_made(run):
+    made = run("optimize", earners.drivers(100), budget="3%", horizon=1, earn_back=0.3, csv=True)
+    rows = earners.driving(plan := made.table("plan"))
+    result = run("settle", made.out, rows, harsh=earners.HARSH, workers=2)
+    assert result.summary["workers"] == len(list(Path(result.out, "payouts").iterdir())) == 2
+    paid = result.table("payouts").set_index("driver_id").reward
+    assert paid.to_dict() == earners.owed(plan, rows, 0.3).reward.to_dict()
 
 
 def test_workers_do_not_give_way_to_other_programs():

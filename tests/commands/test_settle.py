@@ -130,6 +130,12 @@ def test_exposure_may_be_in_days(settle, plan, rows, period, days):
     assert_pays(result, earners.owed(plan, rows, 0.3))
 
 
+def test_the_period_s_exposure_need_not_be_in_the_history_s_unit(settle, plan, rows):
+    history = [rows.assign(period=year, exposure=365) for year in (2024, 2025)]
+    result = settle(pd.concat([*history, rows]), for_period=2026)
+    assert_pays(result, earners.owed(plan, rows, 0.3))
+
+
 def test_ids_of_several_columns_match_without_their_zeros(run, tmp_path, monkeypatch):
     numbers = np.arange(60)
     table = earners.drivers(60).drop(columns="driver_id")
@@ -270,3 +276,92 @@ def test_offers_that_were_changed_are_refused(run, offered, rows, tmp_path):
     plan.drop(staked(plan)[0]).to_parquet(part, index=False)
     with pytest.raises(InputError, match="does not agree with its summary"):
         run("settle", copy, rows, harsh=HARSH)
+
+
+@pytest.fixture(scope="module")
+def book():
+    """Two scored years, under the insurer's own column names."""
+    rng, table = np.random.default_rng(3), portfolios.drivers(300, risky=True)
+    table = table[["driver_id", "premium", "probability", "severity"]]
+    level = rng.uniform(30, 90, len(table))
+    years = (
+        table.assign(Jahr=year, Anteil=1.0, brakes=rng.poisson(level), phone=rng.poisson(level / 3))
+        for year in (2024, 2025)
+    )
+    return pd.concat(years, ignore_index=True).rename(columns={"driver_id": "Kunde"})
+
+
+def repriced_from(book, folder, **columns):
+    options = {"budget": "3%", "horizon": 1, "gap": 0.01, "assume_response": 2, "harsh": HARSH}
+    columns = {"driver_id": "Kunde", "exposure": "Anteil", **columns}
+    return ubi_ray.reprice(book, earn_back=0.3, column=columns, workers=0, out=folder, **options)
+
+
+@pytest.fixture(scope="module")
+def repriced(book, tmp_path_factory):
+    return repriced_from(book, tmp_path_factory.mktemp("run"), period="Jahr")
+
+
+def renamed(rows):
+    return rows.rename(columns={"driver_id": "Kunde", "period": "Jahr", "exposure": "Anteil"})
+
+
+def test_the_period_and_the_columns_are_the_run_s_unless_others_are_given(run, repriced, book):
+    plan = repriced.table("plan")
+    rows = with_gaps(earners.driving(plan), staked(plan))
+    expected = earners.owed(plan, rows, 0.3)
+    later = renamed(rows.assign(period=2027, brakes=0))
+    assert_pays(run("settle", repriced.out, pd.concat([later, book, renamed(rows)])), expected)
+    other = renamed(rows).assign(Anteil=1, Tage=365 * rows.exposure, Jahr="2026-01-01")
+    given = {"column": {"exposure": "Tage"}, "for_period": "2026-01-01"}
+    assert_pays(result := run("settle", repriced.out, other, **given), expected)
+    assert (result.period, result.doubts) == (2026, [])
+    bare = run("settle", repriced.out, rows.drop(columns=["period", "exposure"])[8:])
+    assert "no period column" in (said := " ".join(bare.doubts))
+    assert "from 'Anteil'" in said
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, r"no rows for period 2026.*It has: 2024, 2025\."),
+        ({"for_period": 2025}, "are for period 2026"),
+        ({"harsh": "brakes"}, "made on brakes, phone"),
+    ],
+)
+def test_nothing_but_the_offer_s_period_and_events_is_paid_on(
+    run, repriced, book, options, message
+):
+    with pytest.raises(InputError, match=message):
+        run("settle", repriced.out, book, **options)
+
+
+def test_the_table_that_set_the_usual_rates_is_refused(run, book, tmp_path):
+    one_year = book[book.Jahr == 2025].drop(columns="Jahr")
+    made = repriced_from(one_year, tmp_path / "made")
+    with pytest.raises(InputError, match="from which the offers were made"):
+        run("settle", made.out, one_year)
+
+
+@pytest.mark.parametrize(
+    ("share", "words"), [(0, "outside and below"), (1, "outside and above"), (None, "within")]
+)
+def test_the_bill_is_set_beside_the_forecast(settle, offered, plan, rows, share, words):
+    ends, most = offered.summary["spend_range"], offered.summary["most_spend"]
+    share = offered.spend[0] / most if share is None else share
+    result = settle(rows.assign(brakes=plan.usual_events * (1 - 0.3 * share), phone=0))
+    assert result.owed == pytest.approx(share * most, abs=0.5)
+    assert (result.forecast, result.forecast_range) == (offered.spend[0], ends)
+    assert f"It is {words} the forecast's 95% range" in " ".join(str(result).split())
+
+
+def test_terms_that_were_not_estimated_do_not_verify(repriced, tmp_path):
+    copy = shutil.copytree(repriced.out, tmp_path / "copy")
+    assert ubi_ray.verify(copy, workers=0).ok
+    summary = repriced.summary | {"offer": repriced.summary["offer"] | {"harsh": ["phone"]}}
+    del summary["most_spend"]
+    (copy / "summary.json").write_text(json.dumps(summary))
+    assert "not the one in drivers/_evidence.json" in (
+        found := str(ubi_ray.verify(copy, workers=0))
+    )
+    assert "lacks spend_range or most_spend" in found

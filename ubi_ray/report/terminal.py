@@ -44,7 +44,7 @@ def closing_summary(summary: Summary, out: str) -> str:
         blocks.append(table(certainty.effect_rows(found.effects, briefly=True)))
         if not summary.basis and (timing := certainty.over_time(summary)):
             blocks.append(wrapped(timing))
-    if not summary.simulated and (offer := words.offer(summary)):
+    if not (summary.simulated or summary.settled) and (offer := words.offer(summary)):
         blocks.append(wrapped(offer))
     if summary.planned:
         blocks += _plan(summary, summary.planned)

@@ -4,9 +4,9 @@ The command adds the section that each stage returns. The file lists all the sec
 by side, and leaves out a field that holds its default.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import MISSING, dataclass, fields, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, get_args
 
 from ubi_ray.earnback.terms import OfferTerms
@@ -127,14 +127,20 @@ class Summary:
 
         A section that lacks a field is None. Raise ValueError if a field has the wrong type.
         """
-        from pydantic import TypeAdapter
-
         present = {
             place: content
             for kind, place in _PLACES.items()
             if all(each.name in content for each in fields(kind) if each.default is MISSING)
         }
-        return TypeAdapter(cls).validate_python({"header": content, **present})
+        return _validator()({"header": content, **present})
+
+
+@cache
+def _validator() -> Callable[[Any], Summary]:
+    """Return the function that checks a summary's types. It is slow to build, so it is kept."""
+    from pydantic import TypeAdapter
+
+    return TypeAdapter(Summary).validate_python
 
 
 _PLACES = {get_args(each.type)[0]: each.name for each in fields(Summary)[1:]}

@@ -207,7 +207,7 @@ def against_terms(stored: StoredRun, plan: Opened) -> list[str]:
 def against_bill(stored: StoredRun, found: Replay) -> list[str]:
     """Return whatever the summary claims of the first period's bill that is not so."""
     if (bill := stored.summary.bill) is None:
-        return []
+        return ["summary.json lacks spend_range or most_spend."] if stored.summary.offer else []
     most, ends, faults = found.most_spend, bill.spend_range, []
     slack = _CLOSE * most
     if not abs(bill.most_spend - most) <= slack:

@@ -25,15 +25,19 @@ from ubi_ray.stages.records import OfferPeriod
 from ubi_ray.tables import cells, periods, schema
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.layout import Column, Layout, Opened, named, spelt
+from ubi_ray.tables.meaning.evidence import Evidence
+from ubi_ray.tables.meaning.roles import exposure_unit
 from ubi_ray.tables.periods import Calendar, PeriodError
 from ubi_ray.tables.policies import Policies
 from ubi_ray.tables.schema import FEATURE, PART, Role, key
 from ubi_ray.tables.source import Piece, Source, filter_rows
+from ubi_ray.tables.staging import numbers
 from ubi_ray.tables.text_files import Batch
 
 _DECIDE_PAYMENT = ("driver_id", "period", "exposure")
 _USED = (*_DECIDE_PAYMENT, "distance", "discount", "premium")
 _RULE = "must be a number that is not negative. Correct it, or leave it blank if there is no data."
+_EXCERPT_ROWS = 2000
 _MOST_NAMED = 12  # periods listed in a message
 
 
@@ -61,7 +65,10 @@ def open_as_the_run_did(source: Source, options: ReadingOptions, stored: StoredR
     }
     ignored = [*stated.ignore, *filter(is_free, before.ignore if as_read else ())]
     columns = replace(stated, column={**roles, **stated.column}, ignore=ignored)
-    return replace(open_inputs(source, None, replace(options, columns=columns)), kinds={})
+    # What the run took for a feature is not to be given a role now, whatever its values look like.
+    features = replace(options.features, features=as_read.features if as_read else ())
+    inputs = open_inputs(source, None, replace(options, columns=columns, features=features))
+    return replace(inputs, kinds={})
 
 
 def terms_to_pay_on(inputs: Inputs, terms: OfferTerms | None) -> OfferTerms | None:
@@ -130,12 +137,14 @@ def read_offer_period(
             source = _OnePeriod(**vars(source), column=layout.name_of("period"), labels=labels)
         strict = _strict(layout, terms, inputs.policies.layout)
         table = Opened(source, whole.staged.pieces, strict)
-        staged, receipt = stage(workspace, log, table, "period", inputs.options.files.decimal)
+        decimal = inputs.options.files.decimal
+        staged, receipt = stage(workspace, log, table, "period", decimal, _EXCERPT_ROWS)
         del receipt.findings.counts["rows of period read"]
         receipt.findings.counts["rows in the period"] = staged.rows_before[-1]
         log.accept(receipt.findings)
-    unit = whole.exposure_unit
-    if unit != 1:
+    # The period's rows may come from another export than the rest, so they show their own unit.
+    seen = Evidence(staged, staged.in_order(receipt.excerpt.tables), ())
+    if (unit := exposure_unit(seen, numbers(seen.table, "exposure"), calendar)) != 1:
         unit = _days_in(label, _run_calendar(stored) or calendar) or unit
         name = layout.name_of("exposure")
         log.notice(f"{name!r} is plainly in days, so it was divided by {unit:.0f}.")
