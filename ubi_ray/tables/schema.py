@@ -93,7 +93,11 @@ POLICIES = (
     ),
     _AMOUNT,
     Role(
-        "exposure", aliases=("expo", "Duration"), blanks=False, low=0, rule="must not be negative."
+        "exposure",
+        aliases=("expo", "Duration"),
+        blanks=False,
+        low=0,
+        rule="must be a number, and must not be negative.",
     ),
     _share("probability", _PROBABILITY),
     _amount("severity"),
