@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.model.dynamics import CHANNELS, dose, response_left, standing_cut
+from ubi_ray.model.dynamics import CHANNELS, dose, habituated_doses, response_left, standing_cut
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.constraints import OPTIONAL_PARAMETERS
 from ubi_ray.pricing.portfolio import reasons
@@ -50,6 +50,7 @@ def account(
     blocks = (
         _risk(row, effects),
         _response(row, stored.summary.basis),
+        *([_earning(driver, plan)] if problem.earns(driver) and high > 0 else []),
         _path(stored, driver, plan),
         wrapped(
             f"Each row has the claims that its discount acts on, {when_they_act(stored.summary)}."
@@ -112,6 +113,26 @@ def _response(row: dict[str, Any], basis: Basis | None) -> str:
     return wrapped(" ".join(said))
 
 
+def _shares_earned(driver: Floats, plan: Floats) -> Floats:
+    """Return the share of each period's discount that a driver is expected to earn."""
+    doses = habituated_doses(plan, driver[problem.SATURATION], driver[problem.HABITUATION])
+    return problem.earning(driver).share(doses)[:, 0]
+
+
+def _earning(driver: Floats, plan: Floats) -> str:
+    """Return the paragraph on what a discount that must be earned is expected to cost."""
+    first, premium = plan[:1], driver[problem.PREMIUM, 0]
+    which = "their first discount" if first.any() else "a discount at their cap"
+    stake = first if first.any() else driver[[problem.FIRST_CAP]]
+    share, most = _shares_earned(driver, stake)[0], stake[0, 0] * premium
+    return wrapped(
+        "Cost: their discounts must be earned. With no change in their driving they would earn "
+        f"{percent(driver[problem.EARNED_BASE, 0])} of one, on average. They are expected to earn "
+        f"{percent(share)} of {which}, so of the {most:,.2f} at stake it is expected to cost "
+        f"{share * most:,.2f}. The table's rewards, like the budget's, are such expected costs."
+    )
+
+
 def _path(stored: StoredRun, driver: Floats, plan: Floats) -> str:
     """Return a table of a driver's discount, claims and marginal return in each period."""
     terms, segment = stored.constraints.terms, int(driver[problem.SEGMENT, 0])
@@ -128,12 +149,19 @@ def _path(stored: StoredRun, driver: Floats, plan: Floats) -> str:
         "1 more saves": reasons.marginal_returns(driver, plan, terms)[:, 0] / terms.weights,
         "Must save": 1 + prices / terms.weights,
     }
-    labels = stored.span.periods or range(1, terms.horizon + 1)
-    rows = [
-        [str(labels[t]), percent(plan[t, 0]), *(f"{column[t]:,.2f}" for column in columns.values())]
-        for t in range(terms.horizon)
-    ]
-    return table([["Period", "Discount", *columns], *rows], 0)
+    cells = {
+        "Period": [str(label) for label in stored.span.periods or range(1, terms.horizon + 1)],
+        "Discount": [percent(discount) for discount in plan[:, 0]],
+    }
+    if problem.earns(driver):
+        shares = zip(_shares_earned(driver, plan), plan[:, 0], strict=True)
+        cells["Earned"] = [percent(share) if discount else "" for share, discount in shares]
+    cells |= {name: [f"{value:,.2f}" for value in column] for name, column in columns.items()}
+    # Where not even the largest discount would earn anything, there is no return on a unit of it.
+    at_caps = problem.earned_discounts(driver, problem.caps(driver, terms.horizon), left)[:, 0]
+    for period in np.flatnonzero((at_caps == 0) & (driver[problem.EARNED_BASE] == 0)):
+        cells["1 more saves"][period] = ""
+    return table([list(cells), *map(list, zip(*cells.values(), strict=True))], 0)
 
 
 def _shown(value: Any) -> str:

@@ -121,7 +121,7 @@ def _replay(bucket: int, stored: StoredRun, *staged: Staged) -> tuple[Replay, Fi
         bounds.sum(),
         problem.baseline_premium(drivers, terms.horizon, limits),
         problem.spend(drivers, discounts, limits),
-        problem.first_rewards(drivers, discounts[0]) @ drawn,
+        problem.first_rewards(drivers, discounts[0])[drawn].sum(),
         int(numbers(plan, "holdout", 0.0).sum()),
         int(problem.is_curved(drivers)),
     )

@@ -29,6 +29,7 @@ from ubi_ray.pricing.problem import (
 RISK_BINS, _CHUNK = 8192, 1 << 16  # bins of expected claims, and drivers handled at once
 _LEVELS = np.linspace(0, 1, 2001)  # the uniform discounts between which spend is interpolated
 _KNOTS = np.linspace(0, 1, 101)  # those at which it is worked out, if discounts must be earned
+_CORRECTIONS = 2  # the second allows for what the first does to who renews
 RULES = ("uniform", "safest", "riskiest")
 
 
@@ -146,9 +147,11 @@ def solve_rations(books: Sharded[Book], budgets: Floats) -> Rations:
                         total.by_level[0],
                     )
     if any(books.map(_has_earners)):
-        # The spend at each level was interpolated, so one more step corrects for its error.
-        excess = np.sum(books.map(_uniform_spend, rations), axis=0) - budgets
-        rations = rations._replace(levels=ration(demands, budgets - excess).levels)
+        # The spend at each level was interpolated, so the aim is moved by what it misses.
+        aims = budgets
+        for _ in range(_CORRECTIONS):
+            aims = aims + budgets - np.sum(books.map(_uniform_spend, rations), axis=0)
+            rations = rations._replace(levels=ration(demands, aims).levels)
     return rations
 
 

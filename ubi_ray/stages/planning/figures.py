@@ -124,7 +124,10 @@ def _of_chunk(
 
 
 def _savings_by_scale(block: Floats, plans: Floats, terms: Terms) -> Floats:
-    """Return what the plans save if every response is scaled by 0, 0.1 and so on up to 1."""
+    """Return what the plans save if every response is scaled by 0, 0.1 and so on up to 1.
+
+    The rewards stay as planned, since harsh events can fall and earn them while claims do not.
+    """
     weaker, found = block.copy(), []
     for scale in _SCALES:
         for own, planned in zip(problem.channels(weaker), problem.channels(block), strict=True):
