@@ -45,6 +45,7 @@ class Aggregates(NamedTuple):
     demand: Floats  # with shape (segments, EFFICIENCY_BINS), before any lapses
     demand_by_period: Floats  # the total demand of the drivers still in force in each period
     habituating: int  # the open drivers who habituate
+    earning: int  # the open drivers who must earn their discounts
 
 
 class Totals(NamedTuple):
@@ -166,8 +167,9 @@ class Book:
             floor_spend += problem.spend(chunk, floors, self.limits)
         places = np.flatnonzero(is_open)
         self._open_up(places, efficiency[places])
-        habituating = np.count_nonzero(self.open[HABITUATION])
-        self.aggregates = Aggregates(floor_cost, floor_spend, *self._demand(), int(habituating))
+        habituating = int(np.count_nonzero(self.open[HABITUATION]))
+        earning = int(np.count_nonzero(self.open[EARNED_BASE] < 1))
+        self.aggregates = Aggregates(floor_cost, floor_spend, *self._demand(), habituating, earning)
         return self.aggregates
 
     def _open_up(self, places: Ints, efficiency: Floats) -> None:

@@ -99,7 +99,7 @@ def solve(books: Sharded[Book], task: Task, on_round: Callable[[Round], None]) -
         stride = max(1, live_drivers // (tuning.sample * max(1, len(by_shard) // 2)))
         start = np.sum(books.map(_sampled_prices, search, start, radius, stride), axis=0)
         radius = _SAMPLED_RADIUS
-    if not aggregates.habituating:
+    if not (aggregates.habituating or aggregates.earning):
         return _solve_from(books, len(by_shard), search, start, radius, on_round)
     # The planner's loss depends much on the prices, so its effort is chosen at the sample's.
     books.update(rounds.assign_groups, start, groups)

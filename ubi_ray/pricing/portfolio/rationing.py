@@ -68,11 +68,16 @@ def demand(drivers: Floats, horizon: int = 2) -> Demand:
 
 
 def _demand(
-    drivers: Floats, periods: Sequence[int], present: Floats, left: Floats | float = 1.0
+    drivers: Floats,
+    periods: Sequence[int],
+    present: Floats,
+    left: Floats | float = 1.0,
+    levels: bool = True,
 ) -> Demand:
     """Return the demand in `periods`. `present` has a row of chances of being in force for each.
 
-    `left` is the share of each driver's response that habituation has left.
+    `left` is the share of each driver's response that habituation has left. Without `levels`, the
+    demand by level, which only the uniform rule needs, is left at 0.
     """
     bins, rows = risk_bins(drivers), []
     floors, caps = problem.floors(drivers, 2), problem.caps(drivers, 2)
@@ -80,7 +85,8 @@ def _demand(
         low, high, premium = floors[min(period, 1)], caps[min(period, 1)], chance * drivers[PREMIUM]
         least, most = (problem.earned_discounts(drivers, each, left) for each in (low, high))
         by_risk = np.bincount(bins, premium * (most - least), RISK_BINS)
-        rows.append((least @ premium, by_risk, _by_level(drivers, low, high, premium, left)))
+        by_level = _by_level(drivers, low, high, premium, left) if levels else 0 * _LEVELS
+        rows.append((least @ premium, by_risk, by_level))
     return Demand(*map(np.array, zip(*rows, strict=True)))
 
 
@@ -186,7 +192,8 @@ def _demand_under(book: Book, rations: Rations, rule: str, period: int) -> Deman
     drivers = book.drivers
     so_far = plan(drivers, book.terms, Rations(*(each[: period + 1] for each in rations)), rule)
     present = problem.retention(drivers).presence(so_far[:-1])[-1:]
-    return _demand(drivers, [period], present, response_left(so_far, drivers[HABITUATION])[-1])
+    left = response_left(so_far, drivers[HABITUATION])[-1]
+    return _demand(drivers, [period], present, left, levels=rule == "uniform")
 
 
 def plan(drivers: Floats, terms: Terms, rations: Rations, rule: str) -> Floats:
