@@ -1,11 +1,18 @@
 """Rewards that must be earned, and drivers with no usual rate, from a drivers table to a plan."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import ubi_ray
 from tests import oracle, portfolios
 from ubi_ray import InputError
+from ubi_ray.cluster.pool import Pool
+from ubi_ray.runs.stored import StoredRun
+from ubi_ray.stages.planning.driver_shard import DriverShard
+from ubi_ray.stages.planning.portfolio_sums import sum_up
+from ubi_ray.tables.storage import Location
 
 PLAN = {"budget": "3%", "horizon": 3}
 DRIVERS = portfolios.drivers(240, risky=True).assign(segment=list("ab") * 120)
@@ -56,6 +63,18 @@ def test_a_pilot_spends_its_share_in_expected_rewards(run):
     above_floors = paid - oracle.rewards(EARNERS, floors)[drawn].sum()
     assert 0 <= 0.02 * EARNERS.premium.sum() - above_floors < 0.2 * EARNERS.premium.max()
     assert not drawn[NO_OFFER].any()
+
+
+def test_the_sums_count_earners_and_drivers_without_a_usual_rate_and_their_floors(run):
+    result = run("optimize", EARNERS, **PLAN)
+    stored, parts = (
+        StoredRun.at(Location.of(result.out)),
+        len(list(Path(result.out).glob("drivers/*.parquet"))),
+    )
+    given = stored.folder / "drivers", parts, stored.constraints, 0, False
+    sums = sum_up(Pool().shard_ids.map_and_keep(DriverShard, *given), stored.constraints)
+    assert (sums.earning, sums.without_usual_rate) == (192, NO_OFFER.sum())
+    assert sums.floors_set_aside == (EARNERS.min_discount[NO_OFFER] > 0).sum() > 0
 
 
 def test_a_blank_column_of_usual_events_leaves_nobody_an_offer(run):

@@ -108,6 +108,8 @@ def _more_earned(curves: Curves, below: Offer, above: Offer) -> Lanes:
     A fused multiply-add would leave a rounding error in the plain difference of the two products,
     and a step of no size would then seem to pay.
     """
+    if not curves.earns:
+        return above.discount - below.discount
     lower, upper = earned_share(curves, below.dose), earned_share(curves, above.dose)
     return (above.discount - below.discount) * upper + below.discount * (upper - lower)
 

@@ -47,6 +47,7 @@ class Curves(NamedTuple):
     net_premium: Lanes  # net of expenses; zero where discounts do not affect renewal
     earned_base: Lanes
     earned_slope: Lanes
+    earns: bool  # whether any lane must earn its discount; if not, inner loops skip that work
 
 
 class Offer(NamedTuple):
@@ -66,7 +67,7 @@ def load_curves(drivers: Buffer, i: int, expense_ratio: float) -> Curves:
     saturation = greater(load(drivers, (SATURATION, i)), 1e-100)
     net = if_less(0.0, lapse * response * response, net, 0.0)
     base, slope = load(drivers, (EARNED_BASE, i)), load(drivers, (EARNED_SLOPE, i))
-    return Curves(saturation, lapse, response, net, base, slope)
+    return Curves(saturation, lapse, response, net, base, slope, lanes.any_less(base, 1.0))
 
 
 @inlined
@@ -90,6 +91,8 @@ def earned_share(curves: Curves, dose: Lanes) -> Lanes:
 @inlined
 def as_earned(curves: Curves, offer: Offer) -> Offer:
     """Return the offer with its earned discount, which is what it costs, in place of its own."""
+    if not curves.earns:
+        return offer
     return Offer(offer.discount * earned_share(curves, offer.dose), offer.dose, offer.renewal)
 
 
@@ -188,8 +191,8 @@ def menu_backup(
 def offer_cost(offer: Offer, charge: Lanes, quadratic: tuple[Lanes, Lanes, Lanes]) -> Lanes:
     """Return an offer's Lagrangian cost from its period on, by the formula of this module.
 
-    `charge` is for each unit of `offer.discount`, so either the offer is `as_earned` or the charge
-    includes the share earned. `quadratic` comes from `cost_to_go.quadratic`.
+    `charge` is for each unit of `offer.discount`, so the offer must be `as_earned`. `quadratic`
+    comes from `cost_to_go.quadratic`.
     """
     level, gain, curvature = quadratic
     after = level + (curvature * offer.dose - gain) * offer.dose

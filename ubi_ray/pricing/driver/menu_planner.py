@@ -51,9 +51,9 @@ class Block(NamedTuple):
     stages: Buffer
     menu: Buffer
     offers: Buffer
+    earned: Buffer  # each offer's earned discount, from `price_offers`
     choices: int  # how many of the offers are in use
     convex: bool  # whether all but the reward is convex in each dose, as with no lapse response
-    must_pay: Lanes  # above 0 in the lanes where a discount of 0 is not a choice
 
 
 @inlined
@@ -70,6 +70,33 @@ def anchor(box: Box, k: int, anchors: int) -> tuple[Lanes, Lanes]:
 
 
 @inlined
+def price_offers(block: Block, t: int, nothing: Lanes) -> None:
+    """Fill `block.earned` with the earned discount of each of period t's offers.
+
+    An offer of 0 is entered as `nothing`, so infinity bars it.
+    """
+    for k in range(block.choices):
+        offer = load_offer(block.offers, min(t, 1), k)
+        earned = if_less(0.0, offer.discount, as_earned(block.curves, offer).discount, nothing)
+        store(block.earned, (min(t, 1), k, 0), earned)
+
+
+@inlined
+def _newly_earned(block: Block, t: int, k: int) -> Lanes:
+    """Return how much more of offer k - 1 would be earned, at the share that offer k earns.
+
+    An earned discount is not convex. But larger offers earn at least offer k's share, and with the
+    share held there the cost is convex. So if that cost has stopped falling, no larger offer pays.
+    """
+    smaller, larger = (
+        load_offer(block.offers, min(t, 1), k - 1),
+        load_offer(block.offers, min(t, 1), k),
+    )
+    more = earned_share(block.curves, larger.dose) - earned_share(block.curves, smaller.dose)
+    return smaller.discount * more
+
+
+@inlined
 def choose(
     block: Block, p: Lanes, y: Lanes, costs_to_go: Buffer, count: int, t: int
 ) -> tuple[Offer, Lanes, CostToGo]:
@@ -79,27 +106,22 @@ def choose(
     best = splat(np.inf)
     for j in range(count):
         to_go, before, previous = load_four(costs_to_go, t, j), best, splat(np.inf)
-        after, previous_share = quadratic(block.driver, p, y, to_go), splat(0.0)
+        after = quadratic(block.driver, p, y, to_go)
         for k in range(block.choices):
             offer = load_offer(block.offers, min(t, 1), k)
-            share = earned_share(block.curves, offer.dose)
-            cost = offer_cost(offer, charge * share, after)
-            if k == 0:
-                cost = if_less(
-                    0.0, offer.discount, cost, if_less(0.0, block.must_pay, np.inf, cost)
-                )
+            earned = load(block.earned, (min(t, 1), k, 0))
+            cost = offer_cost(Offer(earned, offer.dose, offer.renewal), charge, after)
             c, dose = if_less(cost, best, offer.discount, c), if_less(cost, best, offer.dose, dose)
             best = lesser(cost, best)
             # A convex cost that has stopped falling will not fall again. Entries below the floor
             # are clipped to the same offer, so their equal costs do not count.
             rising = block.convex and not any_less(cost, previous)
-            if k and rising and not any_less(block.menu[k] - TOLERANCE, floor):
-                # An earned discount is not convex. But larger offers earn at least this share, and
-                # with the share held fixed the cost is convex. So that cost must be rising too.
-                smaller = load_offer(block.offers, min(t, 1), k - 1).discount
-                if not any_less(cost, previous + charge * smaller * (share - previous_share)):
+            if rising and not any_less(block.menu[k] - TOLERANCE, floor):
+                if not (block.curves.earns and k):
                     break
-            previous, previous_share = cost, share
+                if not any_less(cost, previous + charge * _newly_earned(block, t, k)):
+                    break
+            previous = cost
         a, b = if_less(best, before, to_go[0], a), if_less(best, before, to_go[1], b)
         d, e = if_less(best, before, to_go[2], d), if_less(best, before, to_go[3], e)
     return Offer(c, dose, renewal_of(block.curves, c)), best, (a, b, d, e)
@@ -196,12 +218,14 @@ def best_on_menu(
     plans, costs = np.empty((horizon, len(blocks) * WIDTH)), np.empty(len(blocks) * WIDTH)
     stages, plan = np.empty((horizon, MENU_STAGE_ROWS, WIDTH)), np.empty((horizon, 1, 3, WIDTH))
     costs_to_go, boxes = np.empty((horizon, anchors, 4, WIDTH)), np.empty((horizon, 1, 4, WIDTH))
-    offers = np.empty((2, len(menu), 3, WIDTH))
+    offers, earned = np.empty((2, len(menu), 3, WIDTH)), np.empty((2, len(menu), WIDTH))
     for place in range(len(blocks)):
         i = blocks[place] * WIDTH
         driver, curves = load_drivers(drivers, i), load_curves(drivers, i, expense_ratio)
         choices = load_menu(drivers, i, curves, weights, prices, menu, stages, offers)
-        block = Block(driver, curves, stages, menu, offers, choices, is_convex(curves), splat(0.0))
+        block = Block(driver, curves, stages, menu, offers, earned, choices, is_convex(curves))
+        for t in range(min(horizon, 2)):
+            price_offers(block, t, splat(0.0))
         _plan(block, 2 + anchors, boxes, costs_to_go, plan)
         write_plan(block, plan, weights, expense_ratio, place * WIDTH, plans, costs)
     return plans, costs

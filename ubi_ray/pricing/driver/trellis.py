@@ -60,8 +60,8 @@ def worn(driver: DriverLanes, left: Lanes) -> DriverLanes:
 @inlined
 def worn_curves(curves: Curves, left: Lanes) -> Curves:
     """Return the curves of drivers who earn with only the share `left` of their responses."""
-    saturation, lapse, lapse_response, net_premium, base, slope = curves
-    return Curves(saturation, lapse, lapse_response, net_premium, base, left * slope)
+    saturation, lapse, lapse_response, net_premium, base, slope, earns = curves
+    return Curves(saturation, lapse, lapse_response, net_premium, base, left * slope, earns)
 
 
 @inlined

@@ -35,7 +35,14 @@ from ubi_ray.pricing.driver.menu import (
     menu_terminal_cost,
     store_offer,
 )
-from ubi_ray.pricing.driver.menu_planner import Block, anchor, choose, is_convex, write_plan
+from ubi_ray.pricing.driver.menu_planner import (
+    Block,
+    anchor,
+    choose,
+    is_convex,
+    price_offers,
+    write_plan,
+)
 from ubi_ray.pricing.driver.trellis import (
     find_node_boxes,
     is_reached,
@@ -54,12 +61,13 @@ def _best_arc(
 
     `left` is the share of the response that remains, and `later[paid]` has the costs to go.
     """
-    driver, curves, stages, menu, offers, choices, convex, _ = block
+    driver, curves, stages, menu, offers, earned, choices, convex = block
     driver, curves = worn(driver, left), worn_curves(curves, left)
-    # Wear makes later stakes cheaper, so a driver who must earn could gain by it. Only a discount
-    # above 0 brings it about.
-    must_pay = paid * (1.0 - curves.earned_base)
-    arcs = Block(driver, curves, stages, menu, offers, choices if paid else 1, convex, must_pay)
+    arcs = Block(driver, curves, stages, menu, offers, earned, choices if paid else 1, convex)
+    if curves.earns:
+        # Wear makes later stakes cheaper, so a driver who must earn could gain by it. An offer of 0
+        # does not bring it about, and must not pass for a paid arc.
+        price_offers(arcs, t, if_less(curves.earned_base, 1.0, np.inf if paid else 0.0, 0.0))
     count = later.shape[2] if t < len(stages) - 1 else 1
     offer, cost, to_go = choose(arcs, p, y, later[paid], count, t)
     if paid:
@@ -182,11 +190,14 @@ def best_on_trellis(
     later = np.empty((2, horizon, anchors, 4, WIDTH))
     boxes, paths = np.empty((horizon, horizon, 4, WIDTH)), np.empty((horizon, horizon, 4, WIDTH))
     offers, lefts = np.empty((2, len(menu), 3, WIDTH)), np.empty((horizon + 1, WIDTH))
+    earned = np.empty((2, len(menu), WIDTH))
     for place in range(len(blocks)):
         i = blocks[place] * WIDTH
         driver, curves = load_drivers(drivers, i), load_curves(drivers, i, expense_ratio)
         choices = load_menu(drivers, i, curves, weights, prices, menu, stages, offers)
-        block = Block(driver, curves, stages, menu, offers, choices, is_convex(curves), splat(0.0))
+        block = Block(driver, curves, stages, menu, offers, earned, choices, is_convex(curves))
+        for t in range(min(horizon, 2)):
+            price_offers(block, t, splat(0.0))
         load_lefts(drivers, i, lefts)
         find_node_boxes(driver, lefts, stages, boxes)
         for k in range(horizon + 1):
