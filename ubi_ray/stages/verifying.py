@@ -144,7 +144,7 @@ def _replay(bucket: int, stored: StoredRun, *staged: Staged) -> tuple[Replay, Fi
         bounds.sum(),
         problem.baseline_premium(drivers, terms.horizon, limits),
         problem.spend(drivers, discounts, limits),
-        problem.first_rewards(drivers, discounts[0]) @ drawn,
+        problem.first_rewards(drivers, discounts[0])[drawn].sum(),
         int(numbers(plan, "holdout", 0.0).sum()),
         int(problem.is_curved(drivers)),
         float(discounts[0] @ premium),
@@ -207,7 +207,7 @@ def against_terms(stored: StoredRun, plan: Opened) -> list[str]:
 def against_bill(stored: StoredRun, found: Replay) -> list[str]:
     """Return whatever the summary claims of the first period's bill that is not so."""
     if (bill := stored.summary.bill) is None:
-        return []
+        return ["summary.json lacks spend_range or most_spend."] if stored.summary.offer else []
     most, ends, faults = found.most_spend, bill.spend_range, []
     slack = _CLOSE * most
     if not abs(bill.most_spend - most) <= slack:
