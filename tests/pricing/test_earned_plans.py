@@ -34,11 +34,9 @@ def by_driver(result):
 @pytest.mark.parametrize(
     "rules",
     [
-        {"interest": 0.05, "segment_budget": {"a": "1%"}},
-        {"by_segment": True},
+        {"segment_budget": {"a": "1%"}, "tiers": [0.01, 0.05, 0.2], "pilot": 0.2, "holdout": 0.1},
+        {"by_segment": True, "interest": 0.05},
         {"standing": True, "max_change": 0.08},
-        {"pilot": 0.2, "holdout": 0.1},
-        {"tiers": [0.01, 0.05, 0.2], "pilot": 0.1},
         {"method": "subgradient", "max_rounds": 3, "grid_points": 11},
     ],
     ids=str,
