@@ -222,6 +222,7 @@ def test_harsh_columns_are_found_by_name(settle, plan, rows):
         (lambda t: t.assign(brakes=t.brakes * 3), "wrongly scaled, and the rewards may be too low"),
         (lambda t: t.assign(exposure=0.5, brakes=t.brakes / 2, phone=t.phone / 2), "part so far"),
         (lambda t: t[::2], "have no data"),
+        (lambda t: t[:9], "have no data"),
         (lambda t: t.assign(discount=0.19), "differs from the offer"),
         (lambda t: t.assign(premium=np.geomspace(200, 3000, len(t))), "another book"),
         (lambda t: pd.concat([t.assign(exposure=x) for x in (0.3, 0.7)]), "same harsh events"),

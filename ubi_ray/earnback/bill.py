@@ -29,7 +29,7 @@ from ubi_ray.compute.arrays import Floats
 PRIOR_LEVEL_SD = 0.02  # of a shift in the level; it weighs as much as one shift that was seen
 MODEL_ERROR = 0.03  # as a share of the bill
 UNMEASURED_ERROR = 0.15  # the same, where the noise in events or the shares were not measured
-_CURVE_ERROR = 0.15  # of what effort earns, for each unit of log distance from the reference stake
+_CURVE_ERROR = 0.2  # of what effort earns, for each unit of log distance from the reference stake
 
 
 @dataclass(frozen=True)

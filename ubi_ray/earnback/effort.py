@@ -12,9 +12,10 @@ Events and scores respond by different amounts, which is the *scale*. Effort pay
 events are less noisy, which is the *gradient*. The two are fitted to past offers' falls, as
 `past_offers` describes.
 
-Assumptions: nobody gains by cutting more than the offer asks, so a measured fall levels off near the
-cut. A driver's saturation is therefore `response / cut`, if that is above the portfolio's. A usual rate is what the driver would have had with no offer. That holds for offers
-made at random, or chosen by the counts from which the usual rate is set.
+Assumptions: nobody gains by cutting more than the offer asks, so a measured fall levels off near
+the cut. A driver's saturation is therefore `response / cut`, if that is above the portfolio's. A
+usual rate is what the driver would have had with no offer. That holds for offers that were made at
+random, or chosen by the counts from which the usual rate is set.
 """
 
 from dataclasses import dataclass, replace

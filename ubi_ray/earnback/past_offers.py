@@ -1,8 +1,8 @@
 """Past offers, replayed under the present terms, and the way that models are fitted to them.
 
 Method: the generalised method of moments, with normal priors. A model's errors must have a mean of
-0, and no trend with the driver's noise or with the size of the stake. Offers count most where most of
-a plan's money goes: near the *reference stake*, and to drivers with many events.
+0, and no trend with the driver's noise or with the size of the stake. Offers count most where a
+plan's money goes: near the *reference stake*, and to drivers with many events.
 """
 
 from collections.abc import Callable, Sequence

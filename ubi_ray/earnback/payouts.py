@@ -18,13 +18,16 @@ import numpy as np
 from ubi_ray.compute.arrays import Floats
 from ubi_ray.earnback.history import OfferHistory
 from ubi_ray.earnback.past_offers import PastOffers
-from ubi_ray.earnback.terms import Driving, OfferTerms
+from ubi_ray.earnback.terms import Driving
+from ubi_ray.earnback.usual_rate import Credibility
 
 _CUTS = np.arange(2, 101) / 100
 # Another cut is reported if the best one is this factor away, and the mean share is off by the
 # second. Both are judgements, set above what a noisier usual rate does to them.
 _OTHER_CUT, _OTHER_MEAN = 1.15, 1.05
-_LEAST_ROWS = 200  # on which a cut is judged
+# A cut is judged on at least so many offers, to drivers whose rate has no more noise than a count of
+# about ten. With fewer events, one more or less earns all or nothing whatever the cut.
+_LEAST_ROWS, _NOISIEST = 200, 0.4
 # The ratio is drawn towards 1 with the weight of this many offers. It is a judgement.
 _PRIOR_ROWS = 20
 
@@ -43,11 +46,12 @@ class Payouts(NamedTuple):
     exposure: float = 1.0
 
 
-def compare_payouts(history: OfferHistory, past: PastOffers, terms: OfferTerms) -> Payouts:
+def compare_payouts(history: OfferHistory, past: PastOffers, credibility: Credibility) -> Payouts:
     """Return what the payouts show, in a sample of drivers who had offers.
 
     Where no payout for the present cut is on record, the present terms say what it would have been.
     """
+    terms = credibility.terms
     has_data, replayed = past.volume > 0, np.nan_to_num(past.replayed(terms.cut))
     if not has_data.any():
         return Payouts()
@@ -56,7 +60,8 @@ def compare_payouts(history: OfferHistory, past: PastOffers, terms: OfferTerms) 
     weights = past.stakes * past.importance
     earned, terms_known = past.own(history.earned), ~np.isnan(past.own(history.stated))
     recorded = ~np.isnan(earned)
-    other_cut = _other_cut(past, earned, terms.cut, weights * (kept & recorded & ~terms_known))
+    telling = kept & recorded & ~terms_known & (credibility.noise(history) < _NOISIEST)[past.driver]
+    other_cut = _other_cut(past, earned, terms.cut, weights * telling)
     paid = np.where(recorded & (terms_known | (other_cut is None)), earned, kept * replayed)
     mean = np.average(replayed, weights=weights * has_data)
     ratio = np.average(paid, weights=weights) / mean if mean else 1.0

@@ -201,7 +201,8 @@ def learn_offers(
     )
     mean_response = _mean_response(response, drivers)
     effort, response_sd = fit_effort(prior, history.stakes, drivers, past, mean_response)
-    payouts = compare_payouts(history, PastOffers.of(history, credibility, with_data=False), terms)
+    every_offer = PastOffers.of(history, credibility, with_data=False)
+    payouts = compare_payouts(history, every_offer, credibility)
     shares = calibrate(EarnedShares(credibility, effort), history, drivers, past)
     shares = replace(shares, paid_share=payouts.paid_share)
     if payouts.other_cut or not same_offer:

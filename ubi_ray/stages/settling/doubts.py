@@ -17,7 +17,7 @@ from ubi_ray.tables.policies import Rows
 from ubi_ray.tables.schema import FEATURE
 from ubi_ray.tables.staging import numbers, repeats
 
-# Shares of the offers that have data. Lapses of a fifth are common, and of nine tenths unheard of.
+# Shares that have data: of the offers whose drivers are in the table, and of all the offers.
 _HARDLY_ANY, _TOO_FEW = 0.1, 0.7
 # A book's events, and its distance, as shares of the usual. At a cut of 30%, a fall of 15% pays
 # half of every stake. A mix-up of miles and kilometres falls outside the second range.
@@ -54,6 +54,7 @@ class Signs(NamedTuple):
     """Counts and sums over one bucket's drivers, which add up over buckets."""
 
     offers: int
+    present: int  # of those with an offer
     with_data: int  # of those with an offer
     whole_periods: int  # of those with data
     other_discounts: int  # drivers whose discount in the table is not the offer's
@@ -93,6 +94,7 @@ def gather(
         split, alike = int(parts.sum()), int(pairs[pairs > 1].sum())
     return Signs(
         int(offered.sum()),
+        int(offered[np.unique(whose)].sum()),
         int((offered & has_data).sum()),
         int((offered & (driving.exposure >= _WHOLE)).sum()),
         len(np.unique(whose[differs])),
@@ -105,8 +107,8 @@ def gather(
 
 
 def refuse_if_hardly_anyone(signs: Signs, period: OfferPeriod) -> None:
-    """Raise InputError if too few of the drivers with an offer have data for this to be a bill."""
-    if signs.with_data < _HARDLY_ANY * signs.offers:
+    """Raise InputError if no driver with an offer is in the table, or hardly any there has data."""
+    if signs.offers and signs.with_data <= _HARDLY_ANY * signs.present:
         raise InputError(
             f"{period.policies.staged.source.name}: has data in period {period.label} for "
             f"{signs.with_data:,} of the {signs.offers:,} drivers with an offer. It is another "
