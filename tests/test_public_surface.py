@@ -29,7 +29,7 @@ SOLVING = f"""{RULES} budget time-limit by-segment pilot holdout warm-start meth
 SIMULATING = """drivers budget horizon max-discount gap world scenario policies repeats noise
     response-range persistence-range premium-range unresponsive unresponsive-segment gaming
     saturation lapse lapse-response retention expense-ratio pilot holdout assume-response
-    assume-persistence habituation pass-through-prior"""
+    assume-persistence habituation pass-through-prior earn-back"""
 COMMANDS = {
     "demo": ("", f"{RUNNING} {SOLVING} drivers"),
     "reprice": ("policies", f"{ESTIMATING} {SOLVING}"),

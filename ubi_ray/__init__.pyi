@@ -1101,6 +1101,7 @@ def simulate(
     horizon: int | None = 8,
     world: Literal["telematics", "direct"] | None = 'telematics',
     scenario: Names | None = None,
+    earn_back: float | str | None = None,
     policies: Names | None = None,
     out: Path | None = 'run',
     max_discount: float | str | None = 0.2,
@@ -1171,6 +1172,9 @@ def simulate(
             scores, or risk directly. The choices are telematics, direct.
         scenario (default: a, or a drivers table's own values): Which of the paper's scenarios
             to run. In the placebo, nobody responds. The choices are a, b, c, d, all, placebo.
+        earn_back (default: as the drivers table was estimated, or else no condition): Make each
+            discount a stake, which is earned in full by cutting harsh events by this share,
+            such as 30%. The budget then holds expected rewards. It implies `timing` same.
         policies (default: all but paper): The policies to compare, from: none, uniform, safest,
             riskiest, paper, adaptive, oracle.
         out (default: 'run'): The folder for the results, on disk or on S3.

@@ -6,7 +6,7 @@ from ubi_ray.commands.results import (
     Result,
     Table,
 )
-from ubi_ray.commands.steps import reading, risk
+from ubi_ray.commands.steps import learning, reading, risk
 from ubi_ray.commands.steps.finishing import finish
 from ubi_ray.errors import InputError
 from ubi_ray.options.help import with_options_in_docstring
@@ -38,7 +38,8 @@ def simulate(table: "Table | None" = None, /, **options: Any) -> Result:
         True
     """
     settings, built_in = resolve("simulate", options), table is None
-    choose_strategies(settings.simulation)  # which refuses a wrong choice before any work is done
+    own = settings.only(SimulatingOptions)
+    choose_strategies(own)  # which refuses a wrong choice before any work is done
     if not built_in and "drivers" in settings.given:
         raise InputError("--drivers sizes the built-in portfolio, so it cannot go with a table.")
     with running(settings, ["model", "periods.csv", "report.html"]) as run:
@@ -48,7 +49,6 @@ def simulate(table: "Table | None" = None, /, **options: Any) -> Result:
             run.save()
 
         load = _direct_world if settings.simulation.world == "direct" else _telematics_world
-        own = settings.only(SimulatingOptions)
         drivers = load(run, _built_in_table(run) if table is None else table, own, built_in)
         file = run.results / "periods.csv"
         run.record(*simulating.simulate(run.log, drivers, own, file, run.saved.trials, save))
@@ -72,9 +72,15 @@ def _direct_world(
     """Read a drivers table, and load its drivers into the shards."""
     table = reading.open_drivers(run, drivers)
     check_lapse_response(options, "lapse" in table.layout)
+    if options.offer.earn_back and "usual_events" not in table.layout:
+        raise InputError(
+            f"--earn-back: {table.source.name} has no harsh events to count. Add a 'usual_events' "
+            "column with each driver's mean number in a year, or name yours with --column "
+            "usual_events=NAME. Or give a policy table, and leave out --world direct."
+        )
     run.begin(_WORK_PER_BYTE * table.size)
     checked = reading.read_drivers(run, table, run.folder.work / "drivers")
-    return simulating.load_drivers(run.workspace, checked, options, built_in)
+    return simulating.load_drivers(run.workspace, run.log, checked, options, built_in)
 
 
 def _telematics_world(
@@ -85,6 +91,7 @@ def _telematics_world(
     check_lapse_response(options, "lapse" in inputs.policies.layout)
     run.begin(_WORK_PER_BYTE * inputs.size)
     table = reading.read_policies(run, inputs, priced=True)
+    terms = learning.choose_offer(run, table, None)
     recipe = risk.choose_recipe(run, table, needs_severity=columns.severity is None)
     if not any(feature.harsh for feature in recipe.design.features):
         raise InputError(
@@ -92,4 +99,4 @@ def _telematics_world(
             "--harsh NAME, or give a drivers table and --world direct."
         )
     model = risk.train(run, table, recipe, run.results / "model").model
-    return simulating.load_policies(run.workspace, run.log, table, model, columns, built_in)
+    return simulating.load_policies(run.workspace, run.log, table, model, columns, terms, built_in)

@@ -49,7 +49,7 @@ _RULES |= {"lapse", "expense_ratio", "habituation", "gap"}
 _SOLVING = _all_of(groups.SolverOptions, groups.SubgradientOptions)
 _PLANNING = (_RULES - {"budgets"}) | _SOLVING | {"pilot", "holdout"}
 # These are the options of `reprice` that a simulation passes on to its `adaptive` strategy.
-_ADAPTIVE = {"budget", "horizon", "max_discount", "gap", "pilot", "holdout"}
+_ADAPTIVE = {"budget", "horizon", "max_discount", "gap", "pilot", "holdout", "earn_back"}
 _ADAPTIVE |= _LEARNING - {"estimator", "timing"}
 
 COMMANDS = {
@@ -132,7 +132,7 @@ COMMANDS = {
         | _TRAINING
         | _ADAPTIVE
         | _all_of(groups.SimulationOptions, groups.ScenarioOptions),
-        ("budget", "horizon", "world", "scenario", "policies", "out"),
+        ("budget", "horizon", "world", "scenario", "earn_back", "policies", "out"),
         defaults={"budget": ["2%"], "assume_response": [1.0, 1.0], "pilot": 0.02},
     ),
     "explain": Command(

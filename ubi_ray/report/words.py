@@ -160,17 +160,25 @@ def enough_budget(traced: Traced) -> str:
 
 
 def scenario(name: str, own: ScenarioOutcome) -> str:
-    return f"Scenario {name}: {own.description}. The budget is {money(own.budget[0])} in year 1."
+    said = f"Scenario {name}: {own.description}. The budget is {money(own.budget[0])} in year 1."
+    if own.earn_back:
+        said += (
+            f" Stakes are earned in full by a cut of {100 * own.earn_back:g}%, and Earned is the "
+            "share of them that was paid. The budget holds expected rewards, so the real bill can "
+            "be over it."
+        )
+    return said
 
 
 def comparison_rows(scenario: ScenarioOutcome) -> list[list[str]]:
     figures = ["True claims", "Predicted", "Rewards", "True saving", "Of claims"]
-    rows = [["Policy", *figures, "Peak budget use"]]
+    rows = [["Policy", *figures, *["Earned"] * bool(scenario.earn_back), "Peak budget use"]]
     for strategy, own in scenario.policies.items():
         amounts = own.claims, own.predicted_claims, own.rewards, own.saving
         *figures, saving = (money(amount, own.claims) for amount in amounts)
         if own.saving_margin is not None:
             saving += f" ± {money(own.saving_margin, own.claims)}"
         use = percent(own.peak_budget_use, 0) + (" overspent" if own.overspent else "")
-        rows.append([strategy, *figures, saving, percent(own.saving_share), use])
+        earned = [percent(own.earned_share, 0)] if scenario.earn_back else []
+        rows.append([strategy, *figures, saving, percent(own.saving_share), *earned, use])
     return rows

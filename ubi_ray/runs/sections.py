@@ -369,6 +369,7 @@ class StrategyOutcome:
     overspent: bool
     by_period: dict[str, list[float]]
     premium_kept: float = 0.0  # net of expenses, from drivers whom discounts kept
+    earned_share: float | None = None  # rewards over stakes, if there were earn-back offers
 
 
 @dataclass(frozen=True)
@@ -378,6 +379,7 @@ class ScenarioOutcome:
     description: str
     budget: list[float]
     policies: dict[str, StrategyOutcome]
+    earn_back: float | None = None  # the cut that offers asked for, if discounts had to be earned
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,10 @@ EVIDENCE = ("", *get_args(Evidence))
 
 
 class Year(NamedTuple):
-    """One year's rewards over the whole book, and what is expected in the year that follows."""
+    """One year's rewards over the whole book, and what is expected in the year that follows.
+
+    Earn-back offers act in their own year, so with them all the figures are that year's.
+    """
 
     claims: float
     predicted_claims: float
@@ -38,6 +41,8 @@ class Year(NamedTuple):
     premium_kept: float
     in_force: float
     budget: float
+    expected_rewards: float  # This and the next are as in `YearSums`.
+    stakes: float
     evidence: int  # a place in EVIDENCE
 
     @property
@@ -49,7 +54,8 @@ def _year(shards: list[YearSums], budget: float = 0.0, evidence: str = "") -> Ye
     """Return a year's figures from each shard's sums."""
     sums = add_up(shards)
     mean = sums.claimants / (sums.in_force or 1.0)
-    return Year(*sums[:3], mean, sums.premium_kept, sums.in_force, budget, EVIDENCE.index(evidence))
+    book = *sums[:3], mean, sums.premium_kept, sums.in_force
+    return Year(*book, budget, sums.expected_rewards, sums.stakes, EVIDENCE.index(evidence))
 
 
 class _Outline(NamedTuple):
@@ -121,13 +127,13 @@ class ClosedLoop:
 
     def begin(self) -> Year:
         """Return the figures of year 0, which has no programme."""
-        return _year(self.insurers.update(SimulatedInsurer.begin))
+        return _year(self.insurers.update(lambda insurer: insurer.begin()))
 
     def year(self, past: int) -> Year:
         """Decide and pay the discounts of the year that follows `past` years of the programme."""
         insurers, strategy = self.insurers, self.strategy
         if not any(insurers.map(lambda insurer: insurer.present.any())):
-            return _year(insurers.update(SimulatedInsurer.pay, np.zeros(0)))
+            return _year(insurers.update(lambda insurer: insurer.pay(np.zeros(0))))
         at_random = strategy == "paper" and not past
         participants, evidence = drivers_as_believed(
             insurers, "none" if at_random else strategy, self.options
@@ -136,8 +142,10 @@ class ClosedLoop:
         if strategy == "none" or at_random:
             sums = insurers.update(_pay_at_random, participants.reference, float(at_random))
         elif strategy in rationing.RULES:
-            demand = add_up(participants.map(lambda own: rationing.demand(own.drivers)))
-            rations = rationing.ration(demand, task.budgets[0, :1])
+            this_year = task.terms._replace(weights=task.terms.weights[:1])
+            books = insurers.map_and_keep(_open_book, participants.reference, this_year)
+            rations = rationing.solve_rations(books, task.budgets[0, :1])
+            books.drop()
             sums = insurers.update(_pay_rationed, participants.reference, rations, strategy)
         else:
             sums = self._plan_and_pay(participants, task, past)
@@ -179,7 +187,9 @@ class ClosedLoop:
 
         adaptive = self.strategy == "adaptive"
         shares = self.options.experiment if adaptive else ExperimentOptions()
-        experiment = Experiment(shares.pilot, shares.holdout, str(past))
+        # The pilot's draw is named for the period of the panel that holds its discounts.
+        period = past + 1 if self.options.offer.earn_back else past
+        experiment = Experiment(shares.pilot, shares.holdout, str(period))
         _, (books, solution) = cycle.assign_and_plan(participants, experiment, task, solve)
         prices = solution.shadow_prices
         self.prices = None if adaptive else prices[:, 1:]  # `reprice` starts each search afresh

@@ -16,12 +16,14 @@ from ubi_ray.pricing.portfolio.book import Book
 from ubi_ray.pricing.reference import subgradient
 from ubi_ray.runs.sections import ScenarioOutcome, StrategyOutcome
 from ubi_ray.simulation.closed_loop import EVIDENCE, ClosedLoop, Year
+from ubi_ray.simulation.earn_back_insurer import EarnBackInsurer
 from ubi_ray.simulation.insurer import SimulatedInsurer
 from ubi_ray.simulation.options import SimulatingOptions
 from ubi_ray.simulation.population import Population
 from ubi_ray.simulation.scenarios import Scenario, describe
 
-_FIGURES = Year._fields[:-1]  # all but the evidence, which is a word
+# Interpolation can put the expected rewards of a uniform stake a hair over the budget.
+_ROUNDING = 1e-9
 
 # Under each strategy's name, an array of shape (repeats, years + 1, the fields of `Year`).
 Paths = dict[str, Floats]
@@ -37,7 +39,8 @@ def run_strategy(
     """Run one strategy for one repeat, and return the fields of `Year` for each year from 0."""
     seed, horizon, simulation = options.seed + repeat, options.spending.horizon, options.simulation
     terms = options.rules.max_discount, options.lapses.expense_ratio or 0.0
-    insurers = drivers.map_and_keep(SimulatedInsurer, scenario, simulation.noise, seed, *terms)
+    kind = EarnBackInsurer if options.offer.earn_back else SimulatedInsurer
+    insurers = drivers.map_and_keep(kind, scenario, simulation.noise, seed, *terms)
     loop = ClosedLoop(insurers, strategy, options, seed)
     years = [loop.begin()]
     for past in range(horizon):
@@ -48,15 +51,24 @@ def run_strategy(
     return np.array(years).tolist()
 
 
-def period_rows(scenario: str, paths: Paths, strategies: list[str]) -> list[dict[str, Any]]:
+def _named(figures: list[Any], cut: float | None) -> dict[str, Any]:
+    """Return the fields of `Year` that are numbers by name, and those of offers only with a cut."""
+    left_out = ["evidence"] if cut else ["evidence", "expected_rewards", "stakes"]
+    return {n: value for n, value in zip(Year._fields, figures, strict=True) if n not in left_out}
+
+
+def period_rows(
+    scenario: str, paths: Paths, strategies: list[str], cut: float | None
+) -> list[dict[str, Any]]:
     """Return one scenario's rows of periods.csv: one for each strategy, repeat and year."""
     return [
         {
             "scenario": scenario,
+            **({"earn_back": cut} if cut else {}),
             "policy": strategy,
             "repeat": repeat,
             "period": period,
-            **dict(zip(_FIGURES, figures, strict=False)),
+            **_named(figures, cut),
             "evidence": EVIDENCE[int(figures[-1])],
         }
         for strategy in strategies
@@ -65,12 +77,15 @@ def period_rows(scenario: str, paths: Paths, strategies: list[str]) -> list[dict
     ]
 
 
-def compare(scenario: Scenario, paths: Paths, strategies: list[str]) -> ScenarioOutcome:
+def compare(
+    scenario: Scenario, paths: Paths, strategies: list[str], cut: float | None
+) -> ScenarioOutcome:
     """Return each strategy's outcome in one scenario, measured against the paths of `none`."""
     return ScenarioOutcome(
         describe(scenario),
         _by_figure(paths["none"]).budget.mean(axis=0).tolist(),
-        {strategy: _outcome(paths[strategy], paths["none"]) for strategy in strategies},
+        {strategy: _outcome(paths[strategy], paths["none"], cut) for strategy in strategies},
+        cut,
     )
 
 
@@ -79,10 +94,14 @@ def _by_figure(years: Floats) -> Any:
     return Year(*years[:, 1:].transpose(2, 0, 1))
 
 
-def _outcome(years: Floats, untouched: Floats) -> StrategyOutcome:
-    """Return a strategy's totals, and its saving against the `untouched` paths of `none`."""
+def _outcome(years: Floats, untouched: Floats, cut: float | None) -> StrategyOutcome:
+    """Return a strategy's totals, and its saving against the `untouched` paths of `none`.
+
+    With the `cut` of earn-back offers, a budget holds expected rewards, and not the real bill.
+    """
     own, without, repeats = _by_figure(years), _by_figure(untouched), len(years)
     rewards, budgets = own.rewards, own.budget
+    budgeted = own.expected_rewards if cut else rewards
     savings = (without.cost - own.cost).sum(axis=1)
     margin = (
         stdtrit(repeats - 1, 0.975) * savings.std(ddof=1) / repeats**0.5 if repeats > 1 else None
@@ -95,9 +114,10 @@ def _outcome(years: Floats, untouched: Floats) -> StrategyOutcome:
         saving_margin=margin,
         saving_share=savings.sum() / without.claims.sum() if without.claims.any() else None,
         peak_budget_use=(rewards[budgets > 0] / budgets[budgets > 0]).max(initial=0.0),
-        overspent=bool((rewards > budgets * (1 + 1e-9)).any()),
-        by_period=dict(zip(_FIGURES, years.mean(axis=0).T.tolist(), strict=False)),
+        overspent=bool((budgeted > budgets * (1 + _ROUNDING)).any()),
+        by_period=_named(years.mean(axis=0).T.tolist(), cut),
         premium_kept=float(own.premium_kept.sum() / repeats),
+        earned_share=rewards.sum() / own.stakes.sum() if own.stakes.any() else None,
     )
 
 

@@ -29,7 +29,7 @@ def first_year(drivers: int, seed: int, as_drivers: bool) -> Iterator[pa.Table]:
     for names, features, rng in _chunks(drivers, seed):
         columns, ones = features | draw_claims(features, rng), np.ones(len(names))
         if as_drivers:
-            columns = {"premium": ones}
+            columns = {"premium": ones, "usual_events": sum(features[n] for n in HARSH_EVENTS)}
             for name, risk in zip(CHANNELS, built_in.true_risk(features), strict=True):
                 columns |= dict(zip(channel_columns(name), (risk, risk, ones, ones), strict=True))
         yield pa.table({"driver_id": names, **columns})

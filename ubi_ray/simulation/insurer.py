@@ -18,7 +18,11 @@ from ubi_ray.tables import hints
 
 
 class YearSums(NamedTuple):
-    """A year's rewards, and the expected claims, premium and drivers of the year that follows."""
+    """A year's rewards, and the expected claims, premium and drivers of the year that follows.
+
+    The last two are for earn-back offers alone: the insurer's forecast of the rewards, and the
+    stakes of the drivers in force, in money.
+    """
 
     claims: float
     predicted_claims: float
@@ -26,6 +30,8 @@ class YearSums(NamedTuple):
     premium_kept: float
     claimants: float
     in_force: float
+    expected_rewards: float = 0.0
+    stakes: float = 0.0
 
 
 class SimulatedInsurer:
@@ -82,12 +88,16 @@ class SimulatedInsurer:
         if design:
             self._designs.append(self._for_everyone(np.array(design)))
         self.world.conduct.advance(discounts)
+        return self._observe(float(discounts @ self.premium), *self._renew(discounts))
+
+    def _renew(self, discounts: Floats) -> tuple[Floats, float]:
+        """Draw who renews after these discounts. Return their chances, and the premium kept."""
         renewed = self.present * self.retention.renewal(discounts)
         anyway = self._anyway * self.retention.renewal(0 * discounts)
         kept = objective.premium_kept(self.premium, self._expense_ratio, renewed, anyway)
-        luck = self._draw(f"renewal {len(self._paid)}")
+        luck = self._draw(f"renewal {len(self._seen)}")
         self.present, self._anyway = luck < renewed, luck < anyway
-        return self._observe(float(discounts @ self.premium), renewed, float(kept.sum()))
+        return renewed, float(kept.sum())
 
     def _for_everyone(self, values: Floats) -> Floats:
         """Return values of the drivers in force with zeros put in for those who have left."""
@@ -109,18 +119,24 @@ class SimulatedInsurer:
         )
         return YearSums(claims, predicted, rewards, kept, renewed @ truth[0], renewed.sum())
 
+    def _by_period(self, years: list[Floats]) -> Floats:
+        """Return each year's offers in the period before the one that they acted on.
+
+        The result has shape (..., periods, drivers), and the latest period has no offers yet.
+        """
+        blank = 0 * years[0] if years else np.zeros(len(self.present))
+        return np.stack([*years, blank], axis=-2)
+
     def panel(self) -> Panel:
-        """Return all drivers' history so far. The latest period has no discounts yet."""
+        """Return all drivers' history so far."""
         known = {n: np.stack([year[n] for year in self._seen], axis=-2) for n in self._seen[0]}
         if self._designs:
-            known["arms"], known["propensities"] = np.stack(
-                [*self._designs, 0 * self._designs[0]], -2
-            )
+            known["arms"], known["propensities"] = self._by_period(self._designs)
         features = self._features.values()
         return Panel.of(
             self._draw("sample"),
             ~np.isnan(known["claimed"]),
-            np.array([*self._paid, np.zeros(len(self.present))]),
+            self._by_period(self._paid),
             harsh=known["features"][[each.harsh for each in features]].astype(float),
             harsh_names=tuple(each.name for each in features if each.harsh),
             feature_names=tuple(each.name for each in features),

@@ -13,6 +13,7 @@ class SimulatingOptions:
     scenario: groups.ScenarioOptions
     spending: groups.BudgetOptions
     rules: groups.RuleOptions
+    offer: groups.OfferOptions
     response: groups.ResponseOptions
     experiment: groups.ExperimentOptions
     lapses: groups.LapseOptions

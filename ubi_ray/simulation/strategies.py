@@ -2,53 +2,105 @@
 
 `none` pays only the floors. `uniform`, `safest` and `riskiest` share out the budget by a rule of
 thumb. `paper` plans on the paper's fit, `adaptive` as `reprice` does, and `oracle` on the truth.
+
+With earn-back offers, every strategy takes its usual rates and earned shares from the history, as
+`reprice` does, and its budget holds the rewards that it then expects.
 """
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
+from ubi_ray.causal.estimates import CausalEstimates
+from ubi_ray.causal.overlap import Coverage
 from ubi_ray.compute.sharded import Sharded
 from ubi_ray.errors import InputError
 from ubi_ray.experiment.assignment import Participants
 from ubi_ray.model.dynamics import Channel
-from ubi_ray.model.panel import Panel
+from ubi_ray.model.panel import Panel, Timing
 from ubi_ray.options import commas
 from ubi_ray.options.declaration import Group, declared_in, flag
-from ubi_ray.options.groups import STRATEGIES, SimulationOptions
+from ubi_ray.options.groups import STRATEGIES, ResponseOptions
 from ubi_ray.programme.learning import Behaviour, learn
+from ubi_ray.programme.offers import learn_offers
 from ubi_ray.response.estimators import Unpooled
+from ubi_ray.response.fit import ResponseFit, assume_response
+from ubi_ray.simulation.earn_back_insurer import EarnBackInsurer
 from ubi_ray.simulation.insurer import SimulatedInsurer
 from ubi_ray.simulation.options import SimulatingOptions
 
+# A rule of thumb measures no response. Its first forecast of earned shares rests on this one, which
+# is the default of `simulate --assume-response`, and each year's payouts then correct the forecast.
+_RULE_OF_THUMB = ResponseOptions(assume_response=(1.0, 1.0))
+_NOT_FOR_EARN_BACK = {
+    "oracle": "drivers who choose their effort have no true response to hand it",
+    "paper": "the paper's fit and solver are for discounts with no condition",
+}
 
-def choose_strategies(options: SimulationOptions) -> list[str]:
-    """Return the strategies to compare, or raise InputError for an oracle that cannot exist."""
-    has_oracle = options.world == "direct"
-    if options.policies is None:
+
+def choose_strategies(options: SimulatingOptions) -> list[str]:
+    """Return the strategies to compare, or raise InputError for one that cannot exist."""
+    asked, earned = options.simulation.policies, options.offer.earn_back is not None
+    has_oracle = options.simulation.world == "direct" and not earned
+    if asked is None:
         return [name for name in STRATEGIES if name != "paper" and (has_oracle or name != "oracle")]
-    if "oracle" in options.policies and not has_oracle:
+    for name, reason in _NOT_FOR_EARN_BACK.items():
+        if earned and name in asked:
+            others = ", ".join(each for each in STRATEGIES if each not in _NOT_FOR_EARN_BACK)
+            raise InputError(
+                f"--policies {name} cannot go with --earn-back, since {reason}. Choose from "
+                f"{others}."
+            )
+    if "oracle" in asked and not has_oracle:
         raise InputError(
             "--policies oracle: in the telematics world, risk has no true response to hand it. "
             "Use --world direct."
         )
-    return list(dict.fromkeys(options.policies))
+    return list(dict.fromkeys(asked))
 
 
 def drivers_as_believed(
     insurers: Sharded[SimulatedInsurer], strategy: str, options: SimulatingOptions
 ) -> tuple[Sharded[Participants], str]:
     """Return the drivers in force as a strategy sees them, and its evidence if it is `adaptive`."""
+    earned = options.offer.earn_back is not None
+    timing: Timing = "same" if earned else "next"
     if strategy != "adaptive":
+        if earned:
+            panels = insurers.map_and_keep(SimulatedInsurer.panel)
+            assumed = assume_response(_RULE_OF_THUMB, CausalEstimates(), timing, Coverage())
+            assert assumed
+            _set_usual_rates(insurers, panels, assumed)
+            panels.drop()
         view = {"oracle": _as_they_are, "paper": _as_the_paper_fits}.get(strategy, _as_scored)
         return insurers.map_and_keep(view), ""
     panels = insurers.map_and_keep(SimulatedInsurer.panel)
     # Here --habituation is the drivers' true one, which the insurer has to measure.
-    behaviour = learn(panels, replace(options.response, habituation=None), options.lapses)
+    behaviour = learn(panels, replace(options.response, habituation=None), options.lapses, timing)
     assert behaviour  # a simulation always has a response to assume
+    if earned:
+        _set_usual_rates(insurers, panels, behaviour.response)
     participants = insurers.map_and_keep(_as_learnt, panels.reference, behaviour)
     panels.drop()
     return participants, behaviour.response.evidence
+
+
+def _set_usual_rates(
+    insurers: Sharded[SimulatedInsurer], panels: Sharded[Panel], response: ResponseFit
+) -> None:
+    """Have the insurers fix their next offers' usual rates and earned shares, from the history."""
+    offering = cast(Sharded[EarnBackInsurer], insurers)
+    terms = offering.map(lambda insurer: insurer.world.events.terms)[0]
+    histories = offering.map_and_keep(EarnBackInsurer.offer_history)
+    if (fit := learn_offers(panels, histories, response, terms)) is None:
+        raise InputError(
+            "--earn-back: no driver had a harsh event to count in the year before the programme. "
+            "Name columns that hold some with --harsh NAME, or in the direct world give each "
+            "driver 'usual_events' above 0."
+        )
+    offering.update(EarnBackInsurer.set_usual_rates, panels.reference, histories.reference, fit)
+    histories.drop()
 
 
 def _as_scored(insurer: SimulatedInsurer) -> Participants:
@@ -96,6 +148,7 @@ def reprice_flags(options: SimulatingOptions) -> str:
     words = [
         *_as_flags(options.spending, "budget"),
         *_as_flags(options.rules, "max_discount"),
+        *_as_flags(options.offer, "earn_back"),
         *_as_flags(options.solver, "gap"),
         *_as_flags(options.response, "assume_response", "assume_persistence", "pass_through_prior"),
         *_as_flags(options.experiment, "pilot", "holdout"),

@@ -39,6 +39,24 @@ class Conduct:
             for channels in (self.shown, self.real)
         )
 
+    def exert(self, efforts: Floats, stakes: Floats) -> None:
+        """Move a single channel on by one period, in which drivers make these efforts for stakes.
+
+        An effort takes its share off the state that habit alone would leave. The real state has
+        only the part of the effort that is not gamed.
+        """
+        (shown,), (real,) = self.shown, self.real
+        honest = real.response / np.where(shown.response > 0, shown.response, 1.0)
+        kept = response_kept(stakes, self.habituation)
+        self.shown, self.real = (
+            [
+                each._replace(
+                    state=(1 - own) * each.advance(0.0).state, response=kept * each.response
+                )
+            ]
+            for each, own in ((shown, efforts), (real, honest * efforts))
+        )
+
 
 class World(Protocol):
     """The link from drivers' conduct to their true risk, and to what an insurer sees of it."""
@@ -55,9 +73,15 @@ class World(Protocol):
         """Return the features that those scores were made from, as (features, drivers)."""
 
 
-def _noise(size: float, uniform: Floats) -> Floats:
+def lognormal_factors(size: float, uniform: Floats) -> Floats:
     """Return log-normal factors with a mean of 1, whose logs have the standard deviation `size`."""
     return np.exp(size * ndtri(uniform) - size**2 / 2)
+
+
+def seen_through_noise(risk: Floats, size: float, draw: Draw, period: int) -> Floats:
+    """Return the scores of a (2, drivers) probability and severity, each with noise of its own."""
+    factors = [lognormal_factors(size, draw(f"noise {k} {period}")) for k in range(len(risk))]
+    return np.minimum(risk * factors, [[1.0], [np.inf]])
 
 
 def claims(truth: Floats, period: int, draw: Draw) -> Floats:
@@ -78,11 +102,8 @@ class DirectWorld:
         return np.array([channel.state for channel in self.conduct.real])
 
     def observe(self, period: int) -> Floats:
-        scores = [
-            channel.state * _noise(self.noise, self.draw(f"noise {k} {period}"))
-            for k, channel in enumerate(self.conduct.shown)
-        ]
-        return np.minimum(scores, [[1.0], [np.inf]])
+        risk = np.array([channel.state for channel in self.conduct.shown])
+        return seen_through_noise(risk, self.noise, self.draw, period)
 
     def features(self, period: int) -> Floats:
         return np.zeros((0, len(self.conduct.saturation)), np.float32)
@@ -114,4 +135,6 @@ class TelematicsWorld:
 
     def _seen(self, period: int) -> Floats:
         """Return each driver's level of harsh events as it is measured in this period."""
-        return self.conduct.shown[0].state * _noise(self.noise, self.draw(f"noise {period}"))
+        return self.conduct.shown[0].state * lognormal_factors(
+            self.noise, self.draw(f"noise {period}")
+        )

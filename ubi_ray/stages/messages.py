@@ -5,6 +5,10 @@ from collections.abc import Sequence
 from ubi_ray.model.dynamics import standing_cut
 from ubi_ray.model.panel import Timing
 
+NO_CONDITION = (
+    "A discount is taken to work with no condition: it is paid whatever the driver does. We know "
+    "of no trial that shows that. To make drivers earn it, give --earn-back CUT."
+)
 NO_HABITUATION_KNOWN = (
     "No trial shows whether the response wears with repeated payment, so it is taken not to. Any "
     "range allows that it may, and so widens with the horizon. Two periods of --pilot would "

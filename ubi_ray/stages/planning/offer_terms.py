@@ -8,12 +8,8 @@ from ubi_ray.errors import InputError
 from ubi_ray.options.groups import OfferOptions
 from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.provenance import Provenance
+from ubi_ray.stages.messages import NO_CONDITION
 from ubi_ray.stages.planning.portfolio_sums import PortfolioSums
-
-NO_CONDITION = (
-    "A discount is taken to work with no condition: it is paid whatever the driver does. We know "
-    "of no trial that shows that. To make drivers earn it, give --earn-back CUT."
-)
 
 
 def choose_terms(
