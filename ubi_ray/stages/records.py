@@ -138,6 +138,15 @@ class EarlierRun:
         return own, places[rows.drivers]
 
 
+@dataclass(frozen=True)
+class OfferPeriod:
+    """The rows of a policy table in the period of a run's first offers, checked and in buckets."""
+
+    policies: Policies  # of that period alone, with split rows not yet joined
+    label: int | str
+    terms: OfferTerms | None  # with the table's columns of harsh events named
+
+
 class ShardHistory(NamedTuple):
     """One shard's panel, with what is needed to write its drivers table."""
 
