@@ -39,11 +39,12 @@ def simulated(run, monkeypatch, table, **options):
 def repriced(result, history, folder, *extra):
     """The last drivers table, once each year has paid the same discounts as the simulation."""
     stated, after = result.summary["simulation"]["reprice_options"].split(), []
-    years = history.period.max()
+    years, earned = history.period.max(), "--earn-back" in stated
     for year in range(years):
         known, out = history[history.period <= year], folder / f"year-{year}"
-        latest = known.period == year
-        known.assign(discount=known.discount.mask(latest)).to_parquet(folder / "history.parquet")
+        # A stake is on record in the next period's row, and a plain discount in the latest one's.
+        decided = history.period == year + earned
+        known.assign(discount=known.discount.mask(decided)).to_parquet(folder / "history.parquet")
         options = [each for each in stated if year or each != "--retention"]
         where = ["--out", str(out), "--workers", "0", "--horizon", str(years - year)]
         assert (
@@ -51,8 +52,8 @@ def repriced(result, history, folder, *extra):
             == 0
         )
         plan = pd.read_parquet(out / "plan").set_index("driver_id").discount_1
-        paid = known[latest].set_index("driver_id").discount
-        assert paid.any() and len(paid) == len(plan)
+        paid = history[decided].set_index("driver_id").discount
+        assert paid.any() and len(plan) == (history.period == year).sum()
         assert plan[paid.index].to_numpy() == pytest.approx(paid.to_numpy(), abs=1e-6)
         after += ["--after", str(out)]
     return pd.read_parquet(out / "drivers")
@@ -82,6 +83,15 @@ def test_the_direct_world_pays_what_reprice_would(run, monkeypatch, tmp_path):
     # All of these were learnt, so all of them shaped the discounts that were compared.
     assert last.saturation.min() > 0 and last.lapse_response.min() > 0 and last.lapse.std() > 0
     assert "features" in set(last.response_source)
+
+
+def test_earn_back_offers_are_those_that_reprice_would_make(run, monkeypatch, tmp_path):
+    table = portfolios.drivers(1500, "responsive", risky=True)
+    table["usual_events"] = (400 * table.probability).mask(table.index % 50 == 0)
+    options = {"world": "direct", "horizon": 3, "budget": "3%", "lapse": 0.1, "holdout": 0.2}
+    result, history = simulated(run, monkeypatch, table, earn_back=0.25, pilot=0.3, **options)
+    last = repriced(result, history, tmp_path, "--harsh", "harsh_events")
+    assert "measured" in set(last.response_source) and last.usual_events.isna().any()
 
 
 def test_the_telematics_world_pays_what_reprice_would(run, monkeypatch, tmp_path):
