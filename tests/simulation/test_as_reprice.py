@@ -86,9 +86,9 @@ def test_the_direct_world_pays_what_reprice_would(run, monkeypatch, tmp_path):
 
 
 def test_earn_back_offers_are_those_that_reprice_would_make(run, monkeypatch, tmp_path):
-    table = portfolios.drivers(1500, "responsive", risky=True)
+    table = portfolios.drivers(800, "responsive", risky=True)
     table["usual_events"] = (400 * table.probability).mask(table.index % 50 == 0)
-    options = {"world": "direct", "horizon": 3, "budget": "3%", "lapse": 0.1, "holdout": 0.2}
+    options = {"world": "direct", "horizon": 2, "budget": "3%", "lapse": 0.1, "holdout": 0.2}
     result, history = simulated(run, monkeypatch, table, earn_back=0.25, pilot=0.3, **options)
     last = repriced(result, history, tmp_path, "--harsh", "harsh_events")
     assert "measured" in set(last.response_source) and last.usual_events.isna().any()

@@ -227,7 +227,9 @@ def fit_response(
     return replace(prior, scale=float(found.x[0]), gradient=float(found.x[1])), std_error
 
 
-def mean_scale(shares: EarnedShares, history: OfferHistory, drivers: Responses, past: PastOffers) -> float:
+def mean_scale(
+    shares: EarnedShares, history: OfferHistory, drivers: Responses, past: PastOffers
+) -> float:
     """Return the fall in events over that in scores, for all past offers together, or 0 with none.
 
     Offers weigh as their dose, as they do in the fit of the scores' response.

@@ -151,7 +151,11 @@ def learn_offers(
         drivers = Responses(np.array([_mean_response(panels, response)]), np.zeros(1))
     shares, std_error = fit_response(prior, history, drivers, past)
     shares, response_sd = (
-        replace(shares, paid_share=payouts.paid_share, mean_scale=mean_scale(shares, history, drivers, past) if past.rows.any() else 0.0),
+        replace(
+            shares,
+            paid_share=payouts.paid_share,
+            mean_scale=mean_scale(shares, history, drivers, past) if past.rows.any() else 0.0,
+        ),
         std_error * float(drivers.response.mean()),
     )
     if payouts.other_cut or not same_offer:

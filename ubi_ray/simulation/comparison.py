@@ -22,8 +22,6 @@ from ubi_ray.simulation.options import SimulatingOptions
 from ubi_ray.simulation.population import Population
 from ubi_ray.simulation.scenarios import Scenario, describe
 
-# Interpolation can put the expected rewards of a uniform stake a hair over the budget.
-_ROUNDING = 1e-9
 
 # Under each strategy's name, an array of shape (repeats, years + 1, the fields of `Year`).
 Paths = dict[str, Floats]
@@ -114,7 +112,7 @@ def _outcome(years: Floats, untouched: Floats, cut: float | None) -> StrategyOut
         saving_margin=margin,
         saving_share=savings.sum() / without.claims.sum() if without.claims.any() else None,
         peak_budget_use=(rewards[budgets > 0] / budgets[budgets > 0]).max(initial=0.0),
-        overspent=bool((budgeted > budgets * (1 + _ROUNDING)).any()),
+        overspent=bool((budgeted > budgets * (1 + 1e-9)).any()),
         by_period=_named(years.mean(axis=0).T.tolist(), cut),
         premium_kept=float(own.premium_kept.sum() / repeats),
         earned_share=rewards.sum() / own.stakes.sum() if own.stakes.any() else None,

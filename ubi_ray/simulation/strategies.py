@@ -23,7 +23,7 @@ from ubi_ray.options import commas
 from ubi_ray.options.declaration import Group, declared_in, flag
 from ubi_ray.options.groups import STRATEGIES, ResponseOptions
 from ubi_ray.programme.learning import Behaviour, learn
-from ubi_ray.programme.offers import learn_offers
+from ubi_ray.programme.offers import OfferFit, learn_offers
 from ubi_ray.response.estimators import Unpooled
 from ubi_ray.response.fit import ResponseFit, assume_response
 from ubi_ray.simulation.earn_back_insurer import EarnBackInsurer
@@ -79,17 +79,16 @@ def drivers_as_believed(
     # Here --habituation is the drivers' true one, which the insurer has to measure.
     behaviour = learn(panels, replace(options.response, habituation=None), options.lapses, timing)
     assert behaviour  # a simulation always has a response to assume
-    if earned:
-        _set_usual_rates(insurers, panels, behaviour.response)
-    participants = insurers.map_and_keep(_as_learnt, panels.reference, behaviour)
+    offers = _set_usual_rates(insurers, panels, behaviour.response) if earned else None
+    participants = insurers.map_and_keep(_as_learnt, panels.reference, behaviour, offers)
     panels.drop()
     return participants, behaviour.response.evidence
 
 
 def _set_usual_rates(
     insurers: Sharded[SimulatedInsurer], panels: Sharded[Panel], response: ResponseFit
-) -> None:
-    """Have the insurers fix their next offers' usual rates and earned shares, from the history."""
+) -> OfferFit:
+    """Have the insurers fix the next usual rates and earned shares, and return their fit."""
     offering = cast(Sharded[EarnBackInsurer], insurers)
     terms = offering.map(lambda insurer: insurer.world.events.terms)[0]
     histories = offering.map_and_keep(EarnBackInsurer.offer_history)
@@ -101,6 +100,7 @@ def _set_usual_rates(
         )
     offering.update(EarnBackInsurer.set_usual_rates, panels.reference, histories.reference, fit)
     histories.drop()
+    return fit
 
 
 def _as_scored(insurer: SimulatedInsurer) -> Participants:
@@ -130,10 +130,16 @@ def _as_the_paper_fits(insurer: SimulatedInsurer) -> Participants:
     return insurer.participants(*Unpooled().estimate(panel).channels())
 
 
-def _as_learnt(insurer: SimulatedInsurer, panel: Panel, behaviour: Behaviour) -> Participants:
+def _as_learnt(
+    insurer: SimulatedInsurer, panel: Panel, behaviour: Behaviour, offers: OfferFit | None
+) -> Participants:
     """Return the drivers with the parameters that `reprice` would give them."""
     panel, fit = panel.take(insurer.present), behaviour.response
-    probability, severity = behaviour.estimates(panel).channels()
+    found = behaviour.estimates(panel)
+    if offers:
+        history = cast(EarnBackInsurer, insurer).offer_history()
+        found = offers.adjusted(found, history.take(insurer.present))
+    probability, severity = found.channels()
     return insurer.participants(
         probability,
         severity,
