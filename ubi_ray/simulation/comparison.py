@@ -22,7 +22,6 @@ from ubi_ray.simulation.options import SimulatingOptions
 from ubi_ray.simulation.population import Population
 from ubi_ray.simulation.scenarios import Scenario, describe
 
-
 # Under each strategy's name, an array of shape (repeats, years + 1, the fields of `Year`).
 Paths = dict[str, Floats]
 
