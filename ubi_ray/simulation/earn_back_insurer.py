@@ -1,5 +1,7 @@
 """A simulated insurer whose discounts are stakes, which drivers earn in the year of the offer."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ubi_ray.compute.arrays import Floats
@@ -10,20 +12,24 @@ from ubi_ray.model.dynamics import Channel, Earning, dose
 from ubi_ray.model.panel import Panel
 from ubi_ray.pricing.problem import FLOOR, SEGMENT
 from ubi_ray.programme.offers import OfferFit
+from ubi_ray.response.history import Estimates
 from ubi_ray.simulation.earn_back_worlds import EarnBackWorld
 from ubi_ray.simulation.insurer import SimulatedInsurer, YearSums
 from ubi_ray.simulation.population import Population
 from ubi_ray.simulation.scenarios import Scenario
 
+_FORECAST = ("earned_base", "earned_slope", "saturation")  # the columns that give an earned share
+
 
 class EarnBackInsurer(SimulatedInsurer):
     """One shard's drivers under earn-back offers.
 
-    Each year it first calls `set_usual_rates`, and then `pay` with the stakes. Offers go to all who
+    Each year it first calls `prepare_offers`, and then `pay` with the stakes. Offers go to all who
     were in force in the year before, so one that goes to a driver who then leaves costs nothing.
     """
 
     world: EarnBackWorld
+    estimates: Estimates  # of the drivers in force, from the latest `prepare_offers`
 
     def __init__(
         self,
@@ -36,8 +42,8 @@ class EarnBackInsurer(SimulatedInsurer):
     ) -> None:
         super().__init__(drivers, scenario, noise, seed, cap, expense_ratio)
         count = len(self.present)
-        self._usual, self._saturation = np.full(count, np.nan), 0.0  # for the next offers
-        self._earning: Floats = np.zeros((2, count))  # the forecast shares' bases and slopes
+        self._usual: Floats = np.full(count, np.nan)  # the rates that the next offers state
+        self._forecast: dict[str, Floats] = {}  # for the drivers in force
         self._latest_rewards = np.zeros(count)  # as shares of premium
         self._driving: list[Driving] = []
         self._stated, self._earned = [self._usual], [self._usual]  # Year 0 has no offers.
@@ -53,23 +59,28 @@ class EarnBackInsurer(SimulatedInsurer):
         offers = self._by_period(self._paid), np.array(self._earned), np.array(self._stated)
         return OfferHistory(driving, in_force, *offers)
 
-    def set_usual_rates(self, panel: Panel, history: OfferHistory, fit: OfferFit) -> None:
-        """Fix the usual rates that the next offers state, and the shares that are forecast."""
-        columns = fit.columns(panel.take(self.present), history.take(self.present))
+    def prepare_offers(
+        self,
+        panel: Panel,
+        history: OfferHistory,
+        fit: OfferFit,
+        estimate: Callable[[Panel], Estimates],
+    ) -> None:
+        """Fix the next offers' usual rates and forecast shares, and the `estimates` to plan on.
+
+        `estimate` gives drivers' parameters before the fit of offers has reshaped them.
+        """
+        panel, history = panel.take(self.present), history.take(self.present)
+        self.estimates, columns = fit.for_drivers(panel, history, estimate(panel))
+        columns = {"saturation": np.full(panel.drivers, fit.response.saturation)} | columns
         self._usual = self._for_everyone(columns["usual_events"])
-        self._earning = self._for_everyone(
-            np.array([columns["earned_base"], columns["earned_slope"]])
-        )
-        self._saturation = fit.response.saturation
+        self._forecast = {name: columns[name] for name in _FORECAST}
 
     def participants(
         self, probability: Channel, severity: Channel, **optional: Floats | float
     ) -> Participants:
         """Return the drivers with their forecast shares. Those with no usual rate get no offer."""
-        base, slope = self._earning[:, self.present]
-        found = super().participants(
-            probability, severity, earned_base=base, earned_slope=slope, **optional
-        )
+        found = super().participants(probability, severity, **(optional | self._forecast))
         found.drivers[FLOOR:SEGMENT, ~(self._usual[self.present] > 0)] = 0.0
         return found
 
@@ -80,7 +91,7 @@ class EarnBackInsurer(SimulatedInsurer):
         """
         stakes = self._for_everyone(paid)
         arms = self._for_everyone(np.array(design)) if design else None
-        forecast = stakes * Earning(*self._earning).share(dose(stakes, self._saturation))
+        expected = self._expected_rewards(paid) if paid.any() else 0.0
         self.world.offer(stakes, self._usual)
         renewed, kept = self._renew(self._latest_rewards)
         stakes, events = stakes * self.present, self.world.events
@@ -91,9 +102,15 @@ class EarnBackInsurer(SimulatedInsurer):
         self._stated.append(np.where(stakes > 0, self._usual, np.nan))
         self._earned.append(np.where(stakes > 0, earned, np.nan))
         self._latest_rewards = stakes * earned
-        rewards, expected, most = np.array([self._latest_rewards, forecast, stakes]) @ self.premium
+        rewards, most = np.array([self._latest_rewards, stakes]) @ self.premium
         sums = self._observe(rewards, renewed, kept)
         return sums._replace(expected_rewards=expected, stakes=most)
+
+    def _expected_rewards(self, stakes: Floats) -> float:
+        """Return the forecast of what these stakes of the drivers in force will cost, in money."""
+        base, slope, saturation = (self._forecast[name] for name in _FORECAST)
+        shares = Earning(base, slope).share(dose(stakes, saturation))
+        return float((stakes * shares) @ self.premium[self.present])
 
     def _record_driving(self) -> Driving:
         """Record and return the present period's driving, which is 0 for those who have left."""

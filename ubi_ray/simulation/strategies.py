@@ -7,6 +7,7 @@ With earn-back offers, every strategy takes its usual rates and earned shares fr
 `reprice` does, and its budget holds the rewards that it then expects.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import cast
 
@@ -23,9 +24,10 @@ from ubi_ray.options import commas
 from ubi_ray.options.declaration import Group, declared_in, flag
 from ubi_ray.options.groups import STRATEGIES, ResponseOptions
 from ubi_ray.programme.learning import Behaviour, learn
-from ubi_ray.programme.offers import OfferFit, learn_offers
+from ubi_ray.programme.offers import learn_offers
 from ubi_ray.response.estimators import Unpooled
 from ubi_ray.response.fit import ResponseFit, assume_response
+from ubi_ray.response.history import Estimates
 from ubi_ray.simulation.earn_back_insurer import EarnBackInsurer
 from ubi_ray.simulation.insurer import SimulatedInsurer
 from ubi_ray.simulation.options import SimulatingOptions
@@ -71,7 +73,7 @@ def drivers_as_believed(
             panels = insurers.map_and_keep(SimulatedInsurer.panel)
             assumed = assume_response(_RULE_OF_THUMB, CausalEstimates(), timing, Coverage())
             assert assumed
-            _set_usual_rates(insurers, panels, assumed)
+            _prepare_offers(insurers, panels, assumed, assumed.estimates)
             panels.drop()
         view = {"oracle": _as_they_are, "paper": _as_the_paper_fits}.get(strategy, _as_scored)
         return insurers.map_and_keep(view), ""
@@ -79,16 +81,20 @@ def drivers_as_believed(
     # Here --habituation is the drivers' true one, which the insurer has to measure.
     behaviour = learn(panels, replace(options.response, habituation=None), options.lapses, timing)
     assert behaviour  # a simulation always has a response to assume
-    offers = _set_usual_rates(insurers, panels, behaviour.response) if earned else None
-    participants = insurers.map_and_keep(_as_learnt, panels.reference, behaviour, offers)
+    if earned:
+        _prepare_offers(insurers, panels, behaviour.response, behaviour.estimates)
+    participants = insurers.map_and_keep(_as_learnt, panels.reference, behaviour)
     panels.drop()
     return participants, behaviour.response.evidence
 
 
-def _set_usual_rates(
-    insurers: Sharded[SimulatedInsurer], panels: Sharded[Panel], response: ResponseFit
-) -> OfferFit:
-    """Have the insurers fix the next usual rates and earned shares, and return their fit."""
+def _prepare_offers(
+    insurers: Sharded[SimulatedInsurer],
+    panels: Sharded[Panel],
+    response: ResponseFit,
+    estimate: Callable[[Panel], Estimates],
+) -> None:
+    """Learn usual rates and earned shares from the history, and hand them to the insurers."""
     offering = cast(Sharded[EarnBackInsurer], insurers)
     terms = offering.map(lambda insurer: insurer.world.events.terms)[0]
     histories = offering.map_and_keep(EarnBackInsurer.offer_history)
@@ -98,9 +104,10 @@ def _set_usual_rates(
             "Name columns that hold some with --harsh NAME, or in the direct world give each "
             "driver 'usual_events' above 0."
         )
-    offering.update(EarnBackInsurer.set_usual_rates, panels.reference, histories.reference, fit)
+    offering.update(
+        EarnBackInsurer.prepare_offers, panels.reference, histories.reference, fit, estimate
+    )
     histories.drop()
-    return fit
 
 
 def _as_scored(insurer: SimulatedInsurer) -> Participants:
@@ -130,15 +137,12 @@ def _as_the_paper_fits(insurer: SimulatedInsurer) -> Participants:
     return insurer.participants(*Unpooled().estimate(panel).channels())
 
 
-def _as_learnt(
-    insurer: SimulatedInsurer, panel: Panel, behaviour: Behaviour, offers: OfferFit | None
-) -> Participants:
+def _as_learnt(insurer: SimulatedInsurer, panel: Panel, behaviour: Behaviour) -> Participants:
     """Return the drivers with the parameters that `reprice` would give them."""
     panel, fit = panel.take(insurer.present), behaviour.response
-    found = behaviour.estimates(panel)
-    if offers:
-        history = cast(EarnBackInsurer, insurer).offer_history()
-        found = offers.adjusted(found, history.take(insurer.present))
+    found = (
+        insurer.estimates if isinstance(insurer, EarnBackInsurer) else behaviour.estimates(panel)
+    )
     probability, severity = found.channels()
     return insurer.participants(
         probability,
