@@ -26,6 +26,9 @@ from ubi_ray.simulation.options import SimulatingOptions
 from ubi_ray.simulation.strategies import drivers_as_believed
 
 EVIDENCE = ("", *get_args(Evidence))
+# A uniform stake is found by interpolation, which missed the budget by up to 3e-7 of it on books of
+# 30 to 400 drivers. So with earn-back offers the rules of thumb aim this share under the budget.
+_RATIONING_MARGIN = 1e-6
 
 
 class Year(NamedTuple):
@@ -144,7 +147,8 @@ class ClosedLoop:
         elif strategy in rationing.RULES:
             this_year = task.terms._replace(weights=task.terms.weights[:1])
             books = insurers.map_and_keep(_open_book, participants.reference, this_year)
-            rations = rationing.solve_rations(books, task.budgets[0, :1])
+            margin = _RATIONING_MARGIN if self.options.offer.earn_back else 0.0
+            rations = rationing.solve_rations(books, (1 - margin) * task.budgets[0, :1])
             books.drop()
             sums = insurers.update(_pay_rationed, participants.reference, rations, strategy)
         else:
