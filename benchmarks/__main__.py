@@ -17,6 +17,7 @@ PARTS = (
     "whole_job",
     "truth",
     "ordinary",
+    "offers",
     "trials",
     "who",
     "curves",
@@ -42,10 +43,19 @@ def main() -> None:
     parser.add_argument("--insurer", type=Path, help="a script that judges plans in our place")
     parser.add_argument("--peer", type=Path, help="an analyst's script, to time whole jobs against")
     parser.add_argument("--conditions", type=Path, help="a script that has ordinary conditions")
+    parser.add_argument("--earners", type=Path, help="a script whose drivers earn their rewards")
+    parser.add_argument("--checker", type=Path, help="a script that replays and checks a plan")
     given = parser.parse_args()
     if unknown := set(given.parts) - {*PARTS, "quick"}:
         parser.error(f"no such part: {', '.join(unknown)}")
-    paths = given.data, given.cases, given.insurer, given.peer, given.conditions
+    paths: tuple[Path | None, ...] = (
+        given.data,
+        given.cases,
+        given.insurer,
+        given.peer,
+        given.conditions,
+    )
+    paths += given.earners, given.checker
     stay_on_loopback()
     logging.getLogger("ubi_ray").setLevel(logging.ERROR)
     memory = psutil.virtual_memory().total / 2**30

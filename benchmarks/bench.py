@@ -42,6 +42,8 @@ class Bench:
     insurer: Path | None
     peer: Path | None
     conditions: Path | None
+    earners: Path | None
+    checker: Path | None
 
     def run(self, command: str, *tables: Any, **options: Any) -> Any:
         """In this process unless told otherwise. The next run of the command replaces this one."""

@@ -1,6 +1,8 @@
 """Simulated insurers that judge a run's true worth: the project's own, or one from outside."""
 
 import runpy
+import sys
+from importlib import import_module
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -58,6 +60,12 @@ class Outside:
 
     def live(self, run: Any) -> None:
         self._script["live"](self._folder, Path(run.out), self._seed)
+
+
+def outside_module(script: Path) -> Any:
+    """A module with `WORLDS`, `start` and `judge`, which may import its neighbours."""
+    sys.path.append(str(script.parent))
+    return import_module(script.stem)
 
 
 def insurer(

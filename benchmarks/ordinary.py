@@ -1,10 +1,8 @@
 """Whether the saving stays true in the ordinary conditions of a real book, over five seeds each."""
 
 import json
-import sys
 from collections.abc import Callable, Iterator
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -14,7 +12,7 @@ import pandas as pd
 
 from benchmarks import curves
 from benchmarks.bench import Bench, Row, Target, table, targets
-from benchmarks.insurers import insurer
+from benchmarks.insurers import insurer, outside_module
 from tests import panels
 from tests.worlds import HARSH, World
 
@@ -45,7 +43,7 @@ _LAST_RELEASE = "ee1959b"  # the first with a range, and the last without these 
 
 
 def measure(bench: Bench) -> None:
-    worlds = list(_outside(bench.conditions).WORLDS if bench.conditions else _OWN)
+    worlds = list(outside_module(bench.conditions).WORLDS if bench.conditions else _OWN)
     runs = {w: pd.DataFrame(bench.map(_judged, [(w, seed) for seed in _SEEDS])) for w in worlds}
     header = ["World", "Reported", "True gain", "Share of the best", "Range held it", "Spent"]
     table(header, (_row(world, own) for world, own in runs.items()))
@@ -53,15 +51,9 @@ def measure(bench: Bench) -> None:
     targets(_by_world(runs), _in_every_world(runs), *others)
 
 
-def _outside(script: Path) -> Any:
-    """A module with `WORLDS`, `start` and `judge`, which may import its neighbours."""
-    sys.path.append(str(script.parent))
-    return import_module(script.stem)
-
-
 def _judged(bench: Bench, world: str, seed: int) -> dict[str, float]:
     if bench.conditions:
-        outside, folder = _outside(bench.conditions), bench.folder / "insurer"
+        outside, folder = outside_module(bench.conditions), bench.folder / "insurer"
         outside.start(folder, outside.WORLDS[world], seed)
         policies = pd.read_parquet(folder / "policies.parquet")
     else:

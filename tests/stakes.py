@@ -75,7 +75,7 @@ class StakeWorld:
         return stakes * self.premium * earned * np.minimum(exposure, 1)
 
     def expected(self, plan, usual, draws=10):
-        """The claims that a plan prevents and its rewards, by period. Rewards are by Monte Carlo."""
+        """The claims that a plan prevents, and its rewards by Monte Carlo, in each period."""
         habit, idle, prevented, rewards = self.habit, self.habit, [], []
         for stakes in plan:
             habit, idle = self._tried(habit, stakes), self._tried(idle, 0.0)

@@ -1,5 +1,6 @@
 """Earn-back offers from a policy table to the bill, judged against a world's truth."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -94,17 +95,17 @@ def test_the_forecast_follows_what_was_really_paid(run, piloted):
     ("options", "dropped", "caution"),
     [
         ({"earn_back": None}, [], f"no condition, so the {DIFFERENT}"),
-        ({"earn_back": 0.2}, [], "fits a cut of about 3"),
-        ({"earn_back": 0.45}, [], "fits a cut of about 3"),
+        ({"earn_back": 0.2}, [], r"fits a cut of about (2[7-9]|3[0-3])%, not 20%"),
+        ({"earn_back": 0.45}, [], r"fits a cut of about (2[7-9]|3[0-3])%, not 45%"),
         ({}, ["earned"], "may be for a different offer"),
     ],
 )
 def test_kinds_are_not_mixed_in_silence(run, options, dropped, caution):
     table = StakeWorld.piloted(1500).table().drop(columns=dropped)
     result = run("reprice", table, **PLAN | options)
-    assert any(caution in each for each in result.summary["cautions"])
-    assert caution in said(result)
-    assert caution in Path(result.out, "report.html").read_text()
+    assert re.search(caution, " ".join(result.summary["cautions"]))
+    assert re.search(caution, said(result))
+    assert re.search(caution, Path(result.out, "report.html").read_text())
     assumed = "taken to work with no condition" in " ".join(result.summary["assumptions"])
     assert assumed == (result.spend_range is None) == (options == {"earn_back": None})
 

@@ -57,9 +57,11 @@ def test_it_is_the_gamma_poisson_posterior_mean_and_finds_the_noise():
     np.testing.assert_allclose(usual_rates(world), (3 + counts) / (1.5 + 1.3), rtol=0.06)
 
 
-def test_it_never_follows_a_driver_down():
+@pytest.mark.parametrize("chosen_by", ["the truth", "the latest count"])
+def test_it_never_follows_a_driver_down(chosen_by):
     world = after(2)
-    stakes, first = np.where(world.counts > 50, 0.15, 0.0), usual_rates(world)
+    risks = world.counts if chosen_by == "the truth" else world.rates(world.periods[-1])
+    stakes, first = np.where(risks > 50, 0.15, 0.0), usual_rates(world)
     for offered in (stakes, stakes, 0 * stakes, stakes):
         world.live(offered, first)
         np.testing.assert_allclose(usual_rates(world)[stakes > 0], first[stakes > 0], rtol=0.015)
@@ -68,7 +70,7 @@ def test_it_never_follows_a_driver_down():
 
 def test_a_stated_rate_outlives_the_periods_that_set_it():
     world = after(2)
-    stakes, stated = np.where(world.counts > 50, 0.15, 0.0), usual_rates(world)
+    stakes, stated = np.resize([0.15, 0.0], len(world.ids)), usual_rates(world)
     world.live(stakes, stated)
     fit, history = fitted(world, world.periods[-1])
     told = history._replace(stated=np.where(stakes > 0, stated, np.nan)[None])
@@ -76,6 +78,14 @@ def test_a_stated_rate_outlives_the_periods_that_set_it():
     # With no record of it, the fall that is expected is put back.
     restated = fit.next_rates(history, world.habit[None]).rates
     assert restated[stakes > 0].mean() == pytest.approx(world.usual[stakes > 0].mean(), rel=0.03)
+
+
+def test_the_safest_of_a_skewed_book_are_not_given_an_easy_target():
+    world = StakeWorld(30_000)
+    world.counts = world.rng.lognormal(4, 1.1, 30_000)
+    world.live()
+    safest = (usual := usual_rates(world)) < np.quantile(usual, 0.1)
+    assert 0.8 < usual[safest].sum() / world.usual[safest].sum() < 1.05
 
 
 def test_everybody_follows_a_change_among_those_with_no_offer():
@@ -95,4 +105,4 @@ def test_too_little_driving_gives_no_rate_and_a_code_moves_nobody_else():
     table.loc[3010, "stops"], table.loc[11, "stops"] = np.nan, 9_999_999
     usual = usual_rates(world, table)
     assert np.flatnonzero(np.isnan(usual)).tolist() == list(range(11))
-    np.testing.assert_allclose(usual[12:], before[12:], rtol=0.04)
+    np.testing.assert_allclose(usual[12:], before[12:], rtol=0.01, atol=0.3)

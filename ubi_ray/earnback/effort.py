@@ -28,7 +28,7 @@ from ubi_ray.earnback.past_offers import Parameter, PastOffers, fit_moments
 from ubi_ray.model.dynamics import dose, habituated_doses, step
 
 # The priors are judgements, and a few hundred offers outweigh them. The standard deviation of the
-# events' response is half of its mean, and never under this, which is half of the paper's middle.
+# events' response is half of its mean, and never under this.
 LEAST_RESPONSE_SD = 0.75
 _GRADIENT = Parameter(0.0, 0.5, -3.0, 3.0)
 _SPREAD_OF_FALLS = 0.15  # between drivers who look alike. It only weights the offers in the fit.

@@ -7,10 +7,13 @@ true rate r, the rate that is seen over a volume v of driving has the *process v
 
     dispersion * r / v  +  volatility * r²
 
-whose first term is chance in the count, and whose second is good and bad periods. With w the
-inverse of that variance for the portfolio, summed over the driver's periods,
+whose first term is chance in the count, and whose second is good and bad periods. A driver's own
+mean rate weights their periods by the inverse of that variance. With e² the variance of that mean,
 
-    usual = Z * own weighted mean rate + (1 - Z) * m,    Z = sum(w) / (sum(w) + 1 / s²)
+    usual = Z * own mean rate + (1 - Z) * m,    Z = s² / (s² + e²)
+
+As is standard, e² is taken for the portfolio as a whole. Only its second term is lowered for safer
+drivers, whose usual rate would otherwise be drawn far above any that they ever had.
 
 Only periods before the driver's first offer count. So the rate never follows a driver down, and
 improving costs them nothing later. A driver with too little driving before then also has their
@@ -44,8 +47,8 @@ _VOLATILITY = 0.02
 _LIKE_A_COUNT_OF = 25.0
 _LEAST_ROWS = 100  # on which the process variance is measured, or the level is moved
 # The level moves only for a change of this size that is also three standard errors. Both are
-# judgements, which keep chance from changing the rates that drivers were told.
-_LEAST_CHANGE, _LEAST_Z = 0.02, 3.0
+# judgements, which keep chance and selection from changing the rates that drivers were told.
+_LEAST_CHANGE, _LEAST_Z = 0.05, 3.0
 _DIGITS = 3  # A usual rate is stated to so many significant digits, or whole if it has more.
 _LEAST_SPREAD = 0.1  # of drivers' true rates, over their mean, which keeps Z above 0
 # So that a code such as 9999999 decides nothing for the portfolio, rates are capped at this many
@@ -113,10 +116,15 @@ class Credibility:
         weights = np.divide(1, process, out=np.zeros(volume.shape), where=counted)
         enough = _before(volume * counted) >= self.least_volume
         total = np.where(enough, _before(weights), np.nan)
-        credibility = total / (total + 1 / self.variance)
-        rates = credibility * _before(weights * own) / total + (1 - credibility) * self.mean
-        errors = (credibility * _before(weights**2 * each) / total**2 for each in (inverse, 1))
-        return UsualRates(rates * np.vstack([levels[:1], levels]), *errors)
+        mean = _before(weights * own) / total
+        by_chance, by_period = (_before(weights**2 * each) / total**2 for each in (inverse, 1))
+        error = self.dispersion * self.mean * by_chance
+        error += self.volatility * np.minimum(mean**2, second_moment) * by_period
+        credibility = self.variance / (self.variance + error)
+        rates = (credibility * mean + (1 - credibility) * self.mean) * np.vstack(
+            [levels[:1], levels]
+        )
+        return UsualRates(rates, credibility * by_chance, credibility * by_period)
 
     def next_rates(self, history: OfferHistory, expected: Floats | float) -> UsualRates:
         """Return the usual rates to state for the next period, with an entry for each driver.
@@ -180,7 +188,7 @@ def _with_prior(fit: Credibility, history: OfferHistory) -> Credibility:
     first = _first(volume >= fit.least_volume)
     first = first if rates[first].any() else volume > 0
     volume, rates = volume[first], rates[first]
-    rates = rates.clip(max=_OUTLYING * np.quantile(rates[rates > 0], 0.99))
+    rates = rates.clip(max=_cap(rates))
     mean = float(rates.mean())
     second_moment = np.mean(rates**2 - fit.dispersion * rates / volume) / (1 + fit.volatility)
     return replace(
@@ -188,65 +196,78 @@ def _with_prior(fit: Credibility, history: OfferHistory) -> Credibility:
     )
 
 
+def _cap(rates: Floats) -> float:
+    """Return the rate above which one of some rates, not all 0, is taken to be a code."""
+    return float(_OUTLYING * np.quantile(rates[rates > 0], 0.99))
+
+
 def _first(mask: Bools) -> Bools:
     """Return a (periods, drivers) mask with only each driver's first true entry left."""
     return mask & (mask.cumsum(axis=0) == 1)
 
 
-class _Forecasts(NamedTuple):
-    """The rows that came before a driver's first offer, and had a usual rate to compare with."""
-
-    periods: Floats
-    usual: UsualRates
-    volume: Floats
-    ratios: Floats  # the rate that was seen, over the usual one
-    variances: Floats  # of those ratios, under the fit
-
-
-def _forecasts(fit: Credibility, history: OfferHistory) -> _Forecasts:
-    """Return each row's rate against the usual rate that its earlier periods gave."""
-    usual, volume = fit.usual_rates(history), fit.terms.volume(history.driving)
-    rows = history.before_offers & (volume > 0) & ~np.isnan(usual.rates[:-1])
-    usual = UsualRates(*(each[:-1][rows] for each in usual))
-    ratios = fit.terms.rate(history.driving)[rows] / usual.rates
-    variances = fit.relative_variance(usual, volume[rows], 1.0)
-    return _Forecasts(rows.nonzero()[0].astype(float), usual, volume[rows], ratios, variances)
-
-
 def _with_levels(fit: Credibility, history: OfferHistory) -> Credibility:
-    """Return the fit with each period's level, found in order from the first."""
-    fit, changes = replace(fit, levels=(1.0,) * len(fit.levels)), []
-    seen, unfollowed = _forecasts(fit, history), 1.0
-    for period in range(1, len(fit.levels)):
-        if (rows := seen.periods == period).sum() < _LEAST_ROWS:
+    """Return the fit with each period's level, found in order from the first.
+
+    Offers go to the riskiest, so those with none are no random sample. If they were picked for low
+    counts, they rise against their own mean rates by chance. If they were picked for truly being
+    safe, they fall against their usual rates. So a change must show against both.
+    """
+    levels, changes = np.ones(len(fit.levels)), []
+    rates, volume = fit.terms.rate(history.driving), fit.terms.volume(history.driving)
+    unfollowed, counted = 1.0, history.before_offers & (volume > 0)
+    usual = replace(fit, levels=tuple(levels)).usual_rates(history).rates
+    for period in range(1, len(levels)):
+        if (rows := counted[period] & (usual[period] > 0)).sum() < _LEAST_ROWS:
             continue
-        ratios, weights = seen.ratios[rows], 1 / seen.variances[rows]
-        ratios = ratios.clip(max=_OUTLYING * np.quantile(ratios, 0.99))
-        ratio = float(np.average(ratios, weights=weights))
-        std_error = np.linalg.norm(weights * (ratios - ratio)) / weights.sum()
-        if ratio > 0:
-            changes.append(ratio / unfollowed - 1)
-            unfollowed = ratio
-        if ratio > 0 and abs(ratio - 1) > max(_LEAST_CHANGE, _LEAST_Z * std_error):
-            later = (ratio * level for level in fit.levels[period:])
-            fit = replace(fit, levels=(*fit.levels[:period], *later))
-            seen, unfollowed = _forecasts(fit, history), 1.0
-    return replace(fit, changes=tuple(changes))
+        earlier = (history.driving.events / levels[:, None])[:period, rows].sum(axis=0)
+        own = levels[period] * earlier / volume[:period, rows].sum(axis=0)
+        found = _change(rates[period, rows], usual[period, rows], own)
+        changes.append(found.least / unfollowed - 1)
+        unfollowed = found.least
+        if abs(found.least - 1) > max(_LEAST_CHANGE, _LEAST_Z * found.std_error):
+            levels[period:] *= found.middle
+            usual, unfollowed = replace(fit, levels=tuple(levels)).usual_rates(history).rates, 1.0
+    return replace(fit, levels=tuple(levels.tolist()), changes=tuple(changes))
+
+
+class _Change(NamedTuple):
+    """A change in level: the `least` and the `middle` of the ratios between two measures of it."""
+
+    least: float
+    middle: float
+    std_error: float
+
+
+def _change(rates: Floats, usual: Floats, own: Floats) -> _Change:
+    """Return the change that some rates show, against the `usual` ones and drivers' `own` means."""
+    columns = np.array([rates, usual, own])
+    columns = columns[:, (columns <= _cap(columns)).all(axis=0)]
+    seen, *forecasts = columns.sum(axis=1)
+    if not (seen and all(forecasts)):  # Nobody at all had an event, which is a fault in the data.
+        return _Change(1.0, 1.0, 0.0)
+    low, high = np.sort(seen / np.array(forecasts)).tolist()
+    std_error = np.linalg.norm(columns[0] - seen / forecasts[0] * columns[1]) / forecasts[0]
+    return _Change(min(max(1.0, low), high), (low + high) / 2, float(std_error))
 
 
 def _with_process_variance(fit: Credibility, history: OfferHistory) -> Credibility:
-    """Return the fit with the dispersion and volatility that best explain the forecasts' errors.
+    """Return the fit with the dispersion and volatility that drivers' successive periods show.
 
-    It is weighted least squares of the squared errors on the two terms of their variance.
+    It is weighted least squares of the squared change in a rate on the two terms of its variance,
+    given the mean rate of the two periods.
     """
-    seen = _forecasts(fit, history)
-    if len(seen.ratios) < _LEAST_ROWS:
+    volume = fit.terms.volume(history.driving) * history.before_offers
+    events = history.driving.events / np.array(fit.levels)[:, None]
+    pairs = (volume[:-1] > 0) & (volume[1:] > 0) & (events[:-1] + events[1:] > 0)
+    if pairs.sum() < _LEAST_ROWS:
         return fit
-    levels, periods = np.array(fit.levels), seen.periods.astype(np.intp)
-    errors = seen.ratios * levels[periods - 1] / levels[periods] - 1
-    squares = (errors**2 / seen.variances).clip(max=_MOST_DEVIATIONS**2)
-    by_chance = (1 / seen.volume + seen.usual.by_chance) / seen.usual.rates
-    columns = np.array([by_chance, 1 + seen.usual.by_period]) / seen.variances
-    dispersion, volatility = nnls(columns.T, squares)[0].tolist()
+    volume, events = (np.array([each[:-1][pairs], each[1:][pairs]]) for each in (volume, events))
+    mean, rates = events.sum(axis=0) / volume.sum(axis=0), events / volume
+    true_square = mean * (mean - fit.dispersion / volume.sum(axis=0)).clip(0)
+    terms = np.array([mean * (1 / volume).sum(axis=0), 2 * true_square])
+    variances = np.dot([fit.dispersion, fit.volatility], terms)
+    squares = ((rates[1] - rates[0]) ** 2 / variances).clip(max=_MOST_DEVIATIONS**2)
     # Even a table whose rates never change must leave some variance to divide by.
-    return replace(fit, dispersion=dispersion, volatility=max(volatility, 1e-6), measured=True)
+    dispersion, volatility = nnls((terms / variances).T, squares)[0].clip(1e-6).tolist()
+    return replace(fit, dispersion=dispersion, volatility=volatility, measured=True)

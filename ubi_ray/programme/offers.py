@@ -26,6 +26,10 @@ from ubi_ray.response.history import Estimates
 # to well under 1%.
 _SAMPLE_DRIVERS, _SAMPLE_ROWS = 60_000, 600_000
 _PERSISTENCE = 0.3  # where no response was fitted; it is the default of --assume-persistence
+# Where no response was fitted or stated, rewards are costed on this response of events until past
+# offers show theirs. With none, a first pilot would cost far more than its budget. It is the middle
+# of the paper's.
+_UNKNOWN_RESPONSE = 1.25
 # A driver's response follows their own effort, and not the mean, with half the weight after this
 # many offers, and by at most this factor. That adds a relative standard error to the response. All
 # three are judgements, whose only check is in simulated worlds (see docs/benchmarks.md).
@@ -197,7 +201,7 @@ def learn_offers(
         past.reference_stake,
         typical_noise=float(np.nanmedian(noise)) if np.isfinite(noise).any() else 1.0,
         levels_off=_is_pooled(response),
-        scale=float(_has_responses(response)),
+        scale=1.0 if _has_responses(response) else _UNKNOWN_RESPONSE,
     )
     mean_response = _mean_response(response, drivers)
     effort, response_sd = fit_effort(prior, history.stakes, drivers, past, mean_response)

@@ -32,11 +32,13 @@ def account(
     driver: Floats,
     plan: Floats,
     effects: list[tuple[str, Any, float]],
+    offer: str | None,
 ) -> str:
     """Return the text that `explain` prints for one driver.
 
     `row` joins their rows of drivers/ and plan/, and `driver` and `plan` have one column each.
-    `effects` gives the name, value and factor of the features that move their risk most.
+    `effects` gives the name, value and factor of the features that move their risk most, and
+    `offer` is their earn-back offer in words, if they have one.
     """
     saving = row["expected_saving"]
     outcome = f"the plan {'saves' if saving >= 0 else 'costs'} {abs(saving):,.2f}, rewards included"
@@ -50,6 +52,7 @@ def account(
     blocks = (
         _risk(row, effects),
         _response(row, stored.summary.basis),
+        *([wrapped(f"Offer: {offer}")] if offer else []),
         *([_earning(driver, plan)] if problem.earns(driver) and high > 0 else []),
         _path(stored, driver, plan),
         wrapped(

@@ -64,8 +64,8 @@ def learn(
         )
     if fit.offers_seen < _FEW_OFFERS:
         log.assume(
-            "Too few past offers show how much of a stake is earned, so harsh events are taken to "
-            "fall by the same share as scored claims. The bill's range is wider for it."
+            "Too few past offers show how much of a stake is earned, so the fall in harsh events "
+            "is mostly assumed. The bill's range is wider for it."
         )
     if fit.shapes_response and response.real_share:
         log.assume(
