@@ -42,18 +42,24 @@ class PastOffers(NamedTuple):
     ratios: Floats
 
     @classmethod
-    def of(cls, history: OfferHistory, credibility: Credibility, with_data: bool) -> "PastOffers":
-        """Return a history's offers, or only those `with_data` in their period."""
+    def of(cls, history: OfferHistory, periods: Ints, credibility: Credibility) -> "PastOffers":
+        """Return the offer that each driver of a history had in their own one of `periods`."""
         terms, own = credibility.terms, credibility.usual_rates(history).rates[:-1]
         rates = np.where(np.isnan(history.stated), own, history.stated)
         _, *errors = credibility.usual_rates(history, 1.0)
         volume = terms.volume(history.driving)
-        rows = (volume > 0 if with_data else history.in_force) & (history.stakes > 0) & (rates > 0)
-        rows[credibility.latest + 1 :] = False  # since nobody's driving is in yet
+        rows = (np.arange(len(rates))[:, None] == periods) & history.in_force & (rates > 0)
         usual = UsualRates(rates[rows], *(np.nan_to_num(each[:-1][rows]) for each in errors))
         ratios = (terms.rate(history.driving)[rows] / usual.rates).clip(max=_MOST_RATIO)
         period, driver = rows.nonzero()
         return cls(period, driver, history.stakes[rows], usual, volume[rows], ratios)
+
+    def with_data(self) -> "PastOffers":
+        """Return the offers in whose period some driving was recorded."""
+        kept = self.volume > 0
+        usual = UsualRates(*(each[kept] for each in self.usual))
+        known = self.period[kept], self.driver[kept], self.stakes[kept]
+        return PastOffers(*known, usual, self.volume[kept], self.ratios[kept])
 
     def own(self, values: Floats) -> Floats:
         """Return each offer's entry of a (periods, drivers) array."""

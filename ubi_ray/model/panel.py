@@ -153,6 +153,14 @@ class Panel:
         observed = {name: padded(name, blank, (1, 0)) for name, blank in _OBSERVED.items()}
         return replace(self, timing=timing, **offered, **observed)
 
+    def before(self, period: int) -> "Panel":
+        """Return the panel as it stood before a period, with all that was seen since left blank."""
+        later = (np.arange(len(self.present)) >= period)[:, None]
+        seen: dict[str, Any] = {
+            n: np.where(later, blank, getattr(self, n)) for n, blank in _OBSERVED.items()
+        }
+        return replace(self, **seen)
+
     def without_features(self) -> "Panel":
         """Return the panel without its features, which are most of its memory."""
         return replace(self, features=self.features[:0], feature_names=(), categories=())

@@ -25,6 +25,7 @@ from ubi_ray.response.history import Estimates
 # A sample has at most about this many drivers, and driver-periods. It measures a mean earned share
 # to well under 1%.
 _SAMPLE_DRIVERS, _SAMPLE_ROWS = 60_000, 600_000
+_LATEST_PERIODS = 4  # with offers, to which shares are calibrated; a judgement, a year of quarters
 _PERSISTENCE = 0.3  # where no response was fitted; it is the default of --assume-persistence
 # Where no response was fitted or stated, rewards are costed on this response of events until past
 # offers show theirs. With none, a first pilot would cost far more than its budget. It is the middle
@@ -125,52 +126,68 @@ def _traits(history: OfferHistory, panel: Panel, fit: ResponseFit, known: Credib
     return Traits(response, persistence.clip(0, 1), known.noise(history))
 
 
-class _Sample(NamedTuple):
-    """A random sample of drivers, as a mask in each shard."""
-
-    chosen: Sharded[Bools]
-    order: Ints  # sorts the shards' drivers, joined end to end, by their random keys
-
-    @classmethod
-    def of(
-        cls, histories: Sharded[OfferHistory], panels: Sharded[Panel], offered: bool
-    ) -> "_Sample":
-        """Return a bounded sample of the drivers with data, or with `offered` who had a stake."""
-        count = sum(histories.map(lambda history: int(_eligible(history, offered).sum())))
-        periods = histories.map(lambda history: len(history.stakes))[0]
-        share = min(_SAMPLE_DRIVERS, _SAMPLE_ROWS / periods) / max(count, 1)
-        chosen = histories.map_and_keep(
-            lambda history, panel: _eligible(history, offered) & (panel.random_keys < share),
-            panels.reference,
-        )
-        keys = panels.map(lambda panel, kept: panel.random_keys[kept], chosen.reference)
-        return cls(chosen, np.argsort(np.concatenate(keys)))
-
-    def history(self, histories: Sharded[OfferHistory]) -> OfferHistory:
-        """Return the sample's history, in an order that no sharding changes."""
-        parts = histories.map(OfferHistory.take, self.chosen.reference)
-        return OfferHistory.joined(parts).take(self.order)
-
-    def traits(
-        self,
-        histories: Sharded[OfferHistory],
-        panels: Sharded[Panel],
-        fit: ResponseFit,
-        known: Credibility,
-    ) -> Traits:
-        """Return the sample's traits, in that same order."""
-        parts = histories.map(
-            lambda history, panel, kept: _traits(history.take(kept), panel.take(kept), fit, known),
-            panels.reference,
-            self.chosen.reference,
-        )
-        return Traits(*np.hstack(parts)[:, self.order])
+def _has_data(history: OfferHistory) -> Bools:
+    """Return a mask of the drivers whose driving was ever recorded."""
+    return history.driving.exposure.sum(axis=0) > 0
 
 
-def _eligible(history: OfferHistory, offered: bool) -> Bools:
-    """Return a mask of the drivers who have any data, and with `offered` have had a stake."""
-    has_data = history.driving.exposure.sum(axis=0) > 0
-    return has_data & (history.stakes.sum(axis=0) > 0) if offered else has_data
+def _most_drivers(history: OfferHistory) -> float:
+    """Return the number of drivers that a sample of such histories may hold."""
+    return min(_SAMPLE_DRIVERS, _SAMPLE_ROWS / len(history.stakes))
+
+
+def _sample_everyone(histories: Sharded[OfferHistory], panels: Sharded[Panel]) -> OfferHistory:
+    """Return a bounded random sample of the drivers with data, in an order that no shard sets."""
+
+    def sample(history: OfferHistory, panel: Panel, count: int) -> tuple[Floats, OfferHistory]:
+        """Return a shard's part of the sample, with its random keys."""
+        kept = _has_data(history) & (panel.random_keys * count < _most_drivers(history))
+        return panel.random_keys[kept], history.take(kept)
+
+    count = sum(histories.map(lambda history: int(_has_data(history).sum())))
+    keys, parts = zip(*histories.map(sample, panels.reference, count), strict=True)
+    return OfferHistory.joined(parts).take(np.argsort(np.concatenate(keys)))
+
+
+class _OfferSample(NamedTuple):
+    """Some past offers, each with its driver's history, and their traits as known before it."""
+
+    periods: Ints
+    history: OfferHistory
+    traits: Traits
+
+
+def _sample_offers(
+    histories: Sharded[OfferHistory], panels: Sharded[Panel], fit: ResponseFit, known: Credibility
+) -> _OfferSample:
+    """Return a bounded random sample of the latest offers, in an order that no shard sets.
+
+    A driver who had several is in it several times. Their response is fitted without the offer's
+    own outcome, as it is when a plan is made. With that outcome, forecasts would look too good.
+    """
+    counts = np.sum(histories.map(lambda own: (own.stakes > 0) @ (1 * _has_data(own))), axis=0)
+    periods = np.flatnonzero(counts[: known.latest + 1])[-_LATEST_PERIODS:].tolist() or [0]
+
+    def sample(
+        history: OfferHistory, panel: Panel, period: int
+    ) -> tuple[Floats, OfferHistory, Traits]:
+        """Return a shard's part of one period's offers, with their random keys."""
+        drawn = panel.random_keys * counts[periods].sum() < _most_drivers(history)
+        kept = drawn & _has_data(history) & (history.stakes[period] > 0) & (period <= known.latest)
+        history, panel = history.take(kept), panel.take(kept)
+        return panel.random_keys, history, _traits(history, panel.before(period), fit, known)
+
+    parts = [
+        (np.full(len(keys), period), keys, history, traits)
+        for period in periods
+        for keys, history, traits in histories.map(sample, panels.reference, period)
+    ]
+    offered_in, keys, pieces, traits = zip(*parts, strict=True)
+    order = np.lexsort((np.concatenate(keys), np.concatenate(offered_in)))
+    history = OfferHistory.joined(pieces).take(order)
+    return _OfferSample(
+        np.concatenate(offered_in)[order], history, Traits(*np.hstack(traits)[:, order])
+    )
 
 
 def learn_offers(
@@ -185,15 +202,12 @@ def learn_offers(
     `panels` are in the table's own layout, with the same drivers as `histories`. `same_offer` says
     whether the history's discounts are known to have been earned on these terms.
     """
-    of_all, of_offered = (_Sample.of(histories, panels, offered) for offered in (False, True))
-    everyone, history = of_all.history(histories), of_offered.history(histories)
-    credibility = fit_credibility(everyone, terms)
-    drivers = of_offered.traits(histories, panels, response, credibility) if credibility else None
-    of_all.chosen.drop()
-    of_offered.chosen.drop()
-    if credibility is None or drivers is None:
+    everyone = _sample_everyone(histories, panels)
+    if (credibility := fit_credibility(everyone, terms)) is None:
         return None
-    past, noise = PastOffers.of(history, credibility, with_data=True), credibility.noise(everyone)
+    periods, history, drivers = _sample_offers(histories, panels, response, credibility)
+    every_offer, noise = PastOffers.of(history, periods, credibility), credibility.noise(everyone)
+    past = every_offer.with_data()
     prior = Effort(
         terms.cut,
         response.saturation,
@@ -205,7 +219,6 @@ def learn_offers(
     )
     mean_response = _mean_response(response, drivers)
     effort, response_sd = fit_effort(prior, history.stakes, drivers, past, mean_response)
-    every_offer = PastOffers.of(history, credibility, with_data=False)
     payouts = compare_payouts(history, every_offer, credibility)
     shares = calibrate(EarnedShares(credibility, effort), history, drivers, past)
     shares = replace(shares, paid_share=payouts.paid_share)
