@@ -22,7 +22,7 @@ def measure(bench: Bench) -> None:
         cases["no history"] = "plain", 0.0, None
         runs = {name: _over_seeds(bench, case, _SEEDS) for name, case in cases.items()}
         for cut in _OTHER_CUTS:  # These take seeds of their own.
-            runs[f"cut of {cut:.0%}"] = _over_seeds(bench, ("plain", _PILOT, cut), range(5, 7))
+            runs[f"cut of {cut:.0%}"] = _over_seeds(bench, ("plain", _PILOT, cut), range(10, 12))
         header = [
             "Drivers",
             "Reported",

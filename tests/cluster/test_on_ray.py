@@ -11,6 +11,7 @@ import ray.data
 import xgboost
 
 from tests import earners, oracle, portfolios
+from tests.stakes import HARSH, StakeWorld
 from ubi_ray import InputError, RunError
 from ubi_ray.cluster import ray_data, ray_train
 from ubi_ray.cluster.actors import ActorPool
@@ -44,6 +45,15 @@ def test_workers_settle_and_check_offers_that_one_process_made(run):
     assert result.summary["workers"] == len(list(Path(result.out, "payouts").iterdir())) == 2
     paid = result.table("payouts").set_index("driver_id").reward
     assert paid.to_dict() == earners.owed(plan, rows, 0.3).reward.to_dict()
+
+
+def test_workers_give_the_usual_rates_and_shares_that_one_process_does(run):
+    table, options = StakeWorld.piloted(1500).table(), {"earn_back": 0.3, "harsh": HARSH}
+    fits = (run("estimate", table, workers=n, **options).table("drivers") for n in (0, 2))
+    alone, shared = (each.set_index("driver_id").sort_index() for each in fits)
+    assert alone.usual_events.equals(shared.usual_events)
+    shares = ["earned_base", "earned_slope"]
+    pd.testing.assert_frame_equal(alone[shares], shared[shares], rtol=0.01)
 
 
 def test_workers_do_not_give_way_to_other_programs():

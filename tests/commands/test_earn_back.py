@@ -151,12 +151,15 @@ def test_parts_of_a_period_add_up_and_rates_stay_rates(run):
 
     def usual(table):
         result = run("estimate", table, **OFFER, assume_response=1)
+        assert "same harsh events on each" not in said(result)
         return result.table("drivers").set_index("driver_id").sort_index().usual_events
 
     whole, half = usual(table), table.assign(exposure=table.exposure / 2)
     first = half.assign(swerves=table.swerves // 2, stops=0)
     second = half.assign(swerves=table.swerves - first.swerves, claim_count=0, claim_amount=0)
     pd.testing.assert_series_equal(usual(pd.concat([first, second])), whole)
+    copies = pd.concat([table[50:], half[:50], half[:50].assign(exposure=half.exposure / 2)])
+    assert "rates are too high" in said(run("estimate", copies, **OFFER, assume_response=1))
     rates = table.assign(**{name: table[name] / table.exposure for name in HARSH})
     assert usual(rates).sum() == pytest.approx(whole.sum(), rel=0.01)
 

@@ -72,3 +72,18 @@ def test_a_later_format_is_refused(run, old, file):
             model=old / "run",
             warm_start=old / "run",
         )
+
+
+def test_earn_back_offers_can_be_verified_settled_and_followed(run):
+    """stored/3/earn-back has a run, the table a period later, and the payouts that it then gave."""
+    folder = STORED / "3/earn-back"
+    first, policies = folder / "run", folder / "policies.csv"
+    assert ubi_ray.verify(first, workers=0).ok
+    paid = Path(run("settle", first, policies).out, "payouts.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(paid), pd.read_csv(folder / "payouts.csv"))
+    options = {"earn_back": 0.3, "harsh": ["swerves", "stops"], "assume_response": 1}
+    drivers = run("estimate", policies, after=first, **options).table("drivers")
+    told = pd.read_csv(paid, index_col="driver_id").usual_events
+    assert (drivers.set_index("driver_id").usual_events[told.index] == told).all()
+    again = run("optimize", first / "drivers", budget="3%", horizon=2)
+    assert again.summary["offer"] == json.loads((first / "summary.json").read_text())["offer"]

@@ -27,8 +27,8 @@ from ubi_ray.compute.arrays import Floats
 # These are judgements, whose only check is how often the range holds the bill in simulated worlds
 # (see docs/benchmarks.md). They never change a plan.
 PRIOR_LEVEL_SD = 0.02  # of a shift in the level; it weighs as much as one shift that was seen
-MODEL_ERROR = 0.03  # as a share of the bill
-UNMEASURED_ERROR = 0.15  # the same, where the noise in events or the shares were not measured
+_MODEL_ERROR = 0.03  # as a share of the bill
+_UNMEASURED_ERROR = 0.15  # the same, where the noise in events or the shares were not measured
 _CURVE_ERROR = 0.2  # of what effort earns, for each unit of log distance from the reference stake
 
 
@@ -48,9 +48,19 @@ class BillUncertainty:
     sensitivity: float = 0.0
     level_sd: float = 0.0
     response_sd: float = 0.0
-    model_error: float = UNMEASURED_ERROR
+    model_error: float = _UNMEASURED_ERROR
     reference_stake: float = 0.0
     exposure: float = 1.0
+
+
+def model_error(noise_is_measured: bool, paid_share: float) -> float:
+    """Return the bill's relative standard error, beyond the parts that are worked out.
+
+    Where payouts were `paid_share` of their replay, the cause may not last, so half of that
+    difference is added.
+    """
+    unexplained = min(abs(paid_share - 1) / 2, _UNMEASURED_ERROR)
+    return float(np.hypot(_MODEL_ERROR if noise_is_measured else _UNMEASURED_ERROR, unexplained))
 
 
 class BillSums(NamedTuple):

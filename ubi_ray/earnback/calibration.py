@@ -8,11 +8,12 @@ Method: `effort` gives a driver's events with no stake and at the reference stak
 `expected_share` turns those into the share that is earned by *chance*, and the *gain* from effort.
 The true share is S-shaped in the stake, so the line is placed where it fits past offers best:
 
-    chance + gain * exp(gradient * steadiness) * (intercept + slope * dose / reference dose)
+    chance + gain * exp(gradient * z) * (intercept + slope * x + tilt * z * (1 - x))
 
-The three parameters are fitted to what past offers earn when they are replayed under the present
-terms, as `past_offers` describes. The whole line is then multiplied by the share of that replay
-which was really paid, from `payouts`.
+Here z is steadiness, and x the dose over the reference dose. The tilt turns the line about the
+reference, since a small stake hardly moves a driver whose events are noisy. The four parameters are
+fitted to what past offers earn when they are replayed under the present terms, as `past_offers`
+describes. The whole line is then multiplied by the share of that which was really paid.
 
 Assumptions: new offers are earned as past ones were. The line is best near the reference stake. It
 counts what lingers from past offers, but not what the plan's own first offers will leave.
@@ -33,7 +34,7 @@ from ubi_ray.model.dynamics import Earning, dose, response_left
 
 # The priors are judgements, and a few hundred offers outweigh them.
 _INTERCEPT, _SLOPE = Parameter(0.0, 0.2), Parameter(1.0, 0.3, 0.0)
-_GRADIENT = Parameter(0.0, 0.2, -2.0, 2.0)
+_GRADIENT, _TILT = Parameter(0.0, 0.2, -2.0, 2.0), Parameter(0.0, 0.3)
 _SHARE_SD = 0.4  # of one earned share about its forecast, which it cannot much exceed
 
 
@@ -56,6 +57,7 @@ class EarnedShares:
     intercept: float = 0.0
     slope: float = 1.0
     gradient: float = 0.0
+    tilt: float = 0.0
 
     def share(self, usual: UsualRates, volume: Floats, events: Floats) -> Floats:
         """Return the mean earned share over a `volume`, if `events` of the usual are expected."""
@@ -81,8 +83,11 @@ class EarnedShares:
     def line(self, offers: Prospects) -> Earning:
         """Return each offer's base and slope."""
         gain = self.paid_share * offers.gain * np.exp(self.gradient * offers.steadiness)
-        base = (self.paid_share * offers.chance + self.intercept * gain).clip(0, 1)
-        return Earning(base, self.slope * gain / self.effort.reference_dose(offers.saturation))
+        tilt = self.tilt * offers.steadiness
+        base = (self.paid_share * offers.chance + (self.intercept + tilt) * gain).clip(0, 1)
+        return Earning(
+            base, (self.slope - tilt).clip(0) * gain / self.effort.reference_dose(offers.saturation)
+        )
 
 
 def calibrate(
@@ -97,14 +102,14 @@ def calibrate(
 
     def model(guess: Floats | list[float]) -> EarnedShares:
         """Return the forecast with these parameters."""
-        return replace(prior, intercept=guess[0], slope=guess[1], gradient=guess[2])
+        return replace(prior, intercept=guess[0], slope=guess[1], gradient=guess[2], tilt=guess[3])
 
     found, _ = fit_moments(
         past,
         offers.steadiness,
         lambda guess: replayed - model(guess).line(offers).share(doses),
         _SHARE_SD,
-        [_INTERCEPT, _SLOPE, _GRADIENT],
-        start=[0.0, 1.0, 0.0],
+        [_INTERCEPT, _SLOPE, _GRADIENT, _TILT],
+        start=[0.0, 1.0, 0.0, 0.0],
     )
     return model(found)

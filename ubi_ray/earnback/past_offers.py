@@ -1,8 +1,8 @@
 """Past offers, replayed under the present terms, and the way that models are fitted to them.
 
 Method: the generalised method of moments, with normal priors. A model's errors must have a mean of
-0, and no trend with the driver's noise or with the size of the stake. Offers count most where a
-plan's money goes: near the *reference stake*, and to drivers with many events.
+0, and no trend with the driver's noise, the size of the stake or their product. Offers count most
+where a plan's money goes: near the *reference stake*, and to drivers with many events.
 """
 
 from collections.abc import Callable, Sequence
@@ -113,7 +113,9 @@ def fit_moments(
         return means.tolist(), sds.tolist()
     sizes = np.log(past.stakes / past.reference_stake)
     kernel = past.importance * np.exp(-0.5 * (sizes / _BANDWIDTH) ** 2)
-    instruments = np.array([kernel, kernel * steadiness, kernel * sizes]) / error_sds
+    instruments = (
+        kernel * np.array([np.ones(len(sizes)), steadiness, sizes, steadiness * sizes]) / error_sds
+    )
     # These combinations of the moments are independent, and each has a variance of 1.
     values, vectors = np.linalg.eigh(instruments @ instruments.T)
     weights = (vectors / np.sqrt(values.clip(1e-6))).T @ instruments / error_sds

@@ -26,8 +26,8 @@ _CUTS = np.arange(2, 101) / 100
 # second. Both are judgements, set above what a noisier usual rate does to them.
 _OTHER_CUT, _OTHER_MEAN = 1.15, 1.05
 # A cut is judged on at least so many offers, to drivers whose rate has no more noise than a count
-# of about ten. With fewer events, one more or less earns all or nothing whatever the cut.
-_LEAST_ROWS, _NOISIEST = 200, 0.4
+# of about twenty. With fewer events, the noise in their usual rate hides the cut.
+_LEAST_ROWS, _NOISIEST = 200, 0.3
 # The ratio is drawn towards 1 with the weight of this many offers. It is a judgement.
 _PRIOR_ROWS = 20
 

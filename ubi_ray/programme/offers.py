@@ -228,7 +228,7 @@ def learn_offers(
         _sensitivity(shares, everyone),
         float(np.sqrt(np.mean(np.square([bill.PRIOR_LEVEL_SD, *credibility.changes])))),
         response_sd,
-        bill.MODEL_ERROR if credibility.measured else bill.UNMEASURED_ERROR,
+        bill.model_error(credibility.measured, payouts.paid_share),
         effort.reference_stake,
         payouts.exposure,
     )

@@ -154,6 +154,7 @@ class ShardHistory(NamedTuple):
     latest: dict[int, pa.Table]  # by bucket, the rows of the drivers who are priced
     priced: dict[int, Ints]  # their places in the panel
     offers: OfferHistory | None  # of the same drivers, if the plan is of earn-back offers
+    parts: tuple[int, ...] = (0, 0)  # the fields of `driving.Parts`, for the rows behind those
 
 
 @dataclass(frozen=True)

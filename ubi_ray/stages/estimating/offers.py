@@ -55,7 +55,8 @@ def learn(
         raise InputError(
             f"--earn-back: {table.name} has no harsh events to count, since no row has some in "
             f"{_listed(terms.harsh)} with a number in each"
-            f"{' and a distance' if terms.per_distance else ''}. Name other columns with --harsh."
+            f"{' and a distance above 0' if terms.per_distance else ''}. Name other columns with "
+            "--harsh NAME or --column distance=NAME."
         )
     if not fit.shares.credibility.measured:
         log.assume(

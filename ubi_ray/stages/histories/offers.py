@@ -9,7 +9,7 @@ from ubi_ray.compute.arrays import Ints
 from ubi_ray.earnback.history import OfferHistory
 from ubi_ray.earnback.terms import Driving, OfferTerms
 from ubi_ray.model.panel import Panel
-from ubi_ray.stages.driving import total_driving
+from ubi_ray.stages.driving import Parts, total_driving
 from ubi_ray.stages.records import EarlierRun
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.policies import Policies, Rows
@@ -23,8 +23,10 @@ def offer_history(
     panel: Panel,
     earlier: Sequence[EarlierRun],
     terms: OfferTerms,
-) -> OfferHistory:
+) -> tuple[OfferHistory, Parts]:
     """Return the history of the drivers in a bucket's `rows`, laid out as their `panel` is.
+
+    The counts of any rows that were added up come with it.
 
     An earlier run gives the usual rates that its offers stated, if it counted the same events. If
     its cut was the same too, it gives what they earned wherever the table does not. The payouts of
@@ -59,4 +61,5 @@ def offer_history(
         earned[period, unrecorded] = owed[unrecorded]
         if theirs.cut != terms.cut:
             earned[period] = np.nan
-    return OfferHistory(driving, panel.present, panel.discounts, earned, stated)
+    history = OfferHistory(driving, panel.present, panel.discounts, earned, stated)
+    return history, Parts.of(parts, terms, cells_of(parts))

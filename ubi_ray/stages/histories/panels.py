@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from ubi_ray.causal.timing import timing_shown
 from ubi_ray.cluster.pool import ShardId
 from ubi_ray.compute.arrays import Floats, Ints
+from ubi_ray.compute.sharded import add_up
 from ubi_ray.earnback.history import OfferHistory
 from ubi_ray.earnback.terms import OfferTerms
 from ubi_ray.experiment import assignment
@@ -23,6 +24,7 @@ from ubi_ray.risk.trained import Feature
 from ubi_ray.runs import model_folder
 from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.workspace import Workspace
+from ubi_ray.stages.driving import Parts
 from ubi_ray.stages.histories.offers import offer_history
 from ubi_ray.stages.records import EarlierRun, Histories, PolicyTable, Scores, ShardHistory
 from ubi_ray.tables import cells, hints, ids
@@ -88,6 +90,12 @@ def build_histories(
         shards = workspace.pool.shard_ids.map_and_keep(_shard, workspace.buckets, sources)
         panels = shards.map_and_keep(lambda shard: shard.panel)
         shown = timing_shown(panels) if earlier or "trial" in table.layout else None
+    if offer and Parts(*np.sum(shards.map(lambda shard: shard.parts), axis=0)).may_be_copies:
+        log.notice(
+            "Most drivers with several rows in a period have the same harsh events on each. The "
+            "rows are added up, so if each holds the whole period's count, those drivers' usual "
+            "rates are too high. Give each row its own count."
+        )
     places = range(policies.periods)[-_WINDOW:]
     labels = [calendar.label(place) if calendar else "" for place in places]
     last_run = earlier[-1] if earlier else None
@@ -126,13 +134,15 @@ def _settle_timing(
 def _shard(shard_id: ShardId, buckets: int, sources: _Sources) -> ShardHistory:
     """Return the panel of all the buckets that a shard owns, with their latest rows."""
     panels, latest, priced, count, policies = [], {}, {}, 0, sources.policies
-    offers, owned = [], shard_id.share_of(buckets)
+    offers, parts, owned = [], [Parts()], shard_id.share_of(buckets)
     for bucket in owned or [0]:  # after --resume there may be more shards than buckets
         rows = policies.rows(bucket, features=bool(sources.features))
         panels.append(_panel(bucket, rows, sources))
         if sources.offer:
             known = rows, panels[-1], sources.earlier, sources.offer
-            offers.append(offer_history(bucket, policies, *known))
+            own, counted = offer_history(bucket, policies, *known)
+            offers.append(own)
+            parts.append(counted)
         last = rows.places == policies.periods - 1
         kept = [name for name in rows.table.column_names if not name.startswith(FEATURE)]
         latest[bucket] = rows.table.select(kept).filter(pa.array(last))
@@ -140,7 +150,7 @@ def _shard(shard_id: ShardId, buckets: int, sources: _Sources) -> ShardHistory:
     panel, history = Panel.joined(panels), OfferHistory.joined(offers) if offers else None
     if not owned:
         return ShardHistory(panel.take(slice(0)), {}, {}, history and history.take(slice(0)))
-    return ShardHistory(panel, latest, priced, history)
+    return ShardHistory(panel, latest, priced, history, tuple(add_up(parts)))
 
 
 def _panel(bucket: int, rows: Rows, sources: _Sources) -> Panel:

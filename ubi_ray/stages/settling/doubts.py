@@ -12,10 +12,10 @@ from ubi_ray.compute.arrays import Floats, Ints
 from ubi_ray.earnback.terms import Driving
 from ubi_ray.errors import InputError
 from ubi_ray.runs.stored import StoredRun
+from ubi_ray.stages.driving import Parts
 from ubi_ray.stages.records import OfferPeriod
 from ubi_ray.tables.policies import Rows
-from ubi_ray.tables.schema import FEATURE
-from ubi_ray.tables.staging import numbers, repeats
+from ubi_ray.tables.staging import numbers
 
 # Shares that have data: of the offers whose drivers are in the table, and of all the offers.
 _HARDLY_ANY, _TOO_FEW = 0.1, 0.7
@@ -60,8 +60,7 @@ class Signs(NamedTuple):
     other_discounts: int  # drivers whose discount in the table is not the offer's
     with_premiums: int
     other_premiums: int
-    split: int  # rows that are part of a driver's period, and have harsh events
-    split_alike: int  # those of them with just the same number as another part
+    parts: Ints  # the fields of `Parts`
     comparisons: Floats  # a `Comparison` in each row: events with no offer, with one, and distance
 
 
@@ -79,7 +78,7 @@ def gather(
     ]
     ratios = ratios[ratios > 0]
     moves = np.abs(np.log(ratios / np.median(ratios))) if len(ratios) else ratios
-    comparisons, split, alike = np.zeros((3, len(Comparison._fields))), 0, 0
+    comparisons, parts = np.zeros((3, len(Comparison._fields))), Parts()
     if terms:
         usual = numbers(plan, "usual_events") * terms.volume(driving)
         comparisons[:] = [
@@ -87,11 +86,7 @@ def gather(
             Comparison.of(driving.events[offered], usual[offered]),
             Comparison.of(driving.distance, numbers(plan, "usual_distance") * driving.exposure),
         ]
-        counted = (name for name in terms.harsh if name not in terms.rates)
-        events = sum((rows.numbers(FEATURE + name) for name in counted), np.zeros(len(owners)))
-        parts = repeats(owners) & (events > 0)
-        pairs = np.unique([owners[parts], events[parts]], axis=1, return_counts=True)[1]
-        split, alike = int(parts.sum()), int(pairs[pairs > 1].sum())
+        parts = Parts.of(rows, terms, owners)
     return Signs(
         int(offered.sum()),
         int(offered[np.unique(whose)].sum()),
@@ -100,8 +95,7 @@ def gather(
         len(np.unique(whose[differs])),
         len(moves),
         int((moves > np.log(_REPRICED)).sum()),
-        split,
-        alike,
+        np.array(parts),
         comparisons,
     )
 
@@ -142,7 +136,7 @@ def in_words(signs: Signs, period: OfferPeriod, stored: StoredRun) -> list[str]:
         ),
         "Most drivers with several rows have the same harsh events on each. The rows were added "
         "up, so if each holds the whole period's count, those drivers are underpaid.": (
-            signs.split >= _ENOUGH and signs.split_alike > signs.split / 2
+            Parts(*signs.parts).may_be_copies
         ),
     }
     return [*_of_scale(signs, period), *(text for text, holds in doubts.items() if holds)]
