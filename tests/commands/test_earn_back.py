@@ -106,6 +106,9 @@ def test_kinds_are_not_mixed_in_silence(run, options, dropped, caution):
     assert re.search(caution, " ".join(result.summary["cautions"]))
     assert re.search(caution, said(result))
     assert re.search(caution, Path(result.out, "report.html").read_text())
+    if options == {"earn_back": None}:  # These drivers would take the money and change nothing.
+        assert result.saving_range[0] == pytest.approx(-sum(result.spend))
+        assert result.saving > 0
     assumed = "taken to work with no condition" in " ".join(result.summary["assumptions"])
     assert assumed == (result.spend_range is None) == (options == {"earn_back": None})
 

@@ -35,6 +35,7 @@ _UNKNOWN_RESPONSE = 1.25
 # many offers, and by at most this factor. That adds a relative standard error to the response. All
 # three are judgements, whose only check is in simulated worlds (see docs/benchmarks.md).
 _HALF_WEIGHT_AT, _MOST_FACTOR, _SHAPE_ERROR = 1000, 2.0, 0.1
+_OTHER_OFFER_ERROR = 0.3  # likewise, if the evidence is for an offer on other terms
 
 
 @dataclass(frozen=True)
@@ -92,15 +93,23 @@ class OfferFit:
             factors = factors * own.clip(1 / _MOST_FACTOR, _MOST_FACTOR) ** weight
         return scale_responses(estimates, factors), columns
 
-    def widened(self, uncertainty: Uncertainty) -> Uncertainty:
-        """Return the response's uncertainty, for drivers who may each have a curve of their own.
 
-        The range cannot then try one curve or one cap for all, so a wider error stands in.
-        """
-        if not self.shares.effort.levels_off:
-            return uncertainty
-        error = float(np.hypot(uncertainty.response_error, _SHAPE_ERROR))
-        return replace(uncertainty, response_error=error, curves=[], keenest=[])
+def for_offers(uncertainty: Uncertainty, fit: OfferFit | None, other_kind: bool) -> Uncertainty:
+    """Return the response's uncertainty for a `fit`'s offers, or with None for plain discounts.
+
+    `other_kind` says that the history's discounts were, or may have been, given on other terms.
+    Earned rewards say nothing of discounts with no condition, so those do nothing at even odds.
+    Where each driver has a curve of their own, the range cannot try one curve or one cap for all,
+    so a wider error stands in.
+    """
+    if fit is None:
+        nothing = [0.0] * len(uncertainty.responses) * other_kind
+        return replace(uncertainty, responses=[*uncertainty.responses, *nothing])
+    error = float(np.hypot(uncertainty.response_error, _OTHER_OFFER_ERROR * other_kind))
+    if not fit.shares.effort.levels_off:
+        return replace(uncertainty, response_error=error)
+    error = float(np.hypot(error, _SHAPE_ERROR))
+    return replace(uncertainty, response_error=error, curves=[], keenest=[])
 
 
 def _is_pooled(fit: ResponseFit) -> bool:

@@ -129,8 +129,7 @@ def _earning(driver: Floats, plan: Floats) -> str:
     stake = first if first.any() else driver[[problem.FIRST_CAP]]
     share, most = _shares_earned(driver, stake)[0], stake[0, 0] * premium
     return wrapped(
-        "Cost: their discounts must be earned. With no change in their driving they would earn "
-        f"{percent(driver[problem.EARNED_BASE, 0])} of one, on average. They are expected to earn "
+        "Cost: their discounts must be earned, by luck or by effort. They are expected to earn "
         f"{percent(share)} of {which}, so of the {most:,.2f} at stake it is expected to cost "
         f"{share * most:,.2f}. The table's rewards, like the budget's, are such expected costs."
     )

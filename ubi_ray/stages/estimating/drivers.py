@@ -11,7 +11,7 @@ from ubi_ray.compute.arrays import Floats
 from ubi_ray.compute.sharded import add_up
 from ubi_ray.errors import InputError
 from ubi_ray.lapse import notices as lapse_notices
-from ubi_ray.model.dynamics import CHANNELS, channel_columns
+from ubi_ray.model.dynamics import CHANNELS, channel_columns, dose
 from ubi_ray.options.groups import (
     ColumnOptions,
     ExperimentOptions,
@@ -21,7 +21,7 @@ from ubi_ray.options.groups import (
     SolverOptions,
 )
 from ubi_ray.programme.learning import Behaviour, learn
-from ubi_ray.programme.offers import OfferFit
+from ubi_ray.programme.offers import OfferFit, for_offers
 from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.provenance import Provenance, fingerprint
 from ubi_ray.runs.sections import Basis, Estimated, OverTime
@@ -114,9 +114,8 @@ def estimate(
         cautions += behaviour.level.cautions(histories.labels, behaviour.uncertainty is not None)
         for text in lapse_notices.assumptions(behaviour.lapses):
             log.assume(text)
-        cautions += offers.other_kinds(table, histories)
-        offer_fit = offers.learn(log, table, histories, behaviour.response)
-        cautions += offers.cautions(offer_fit)
+        offer_fit, other_kinds = offers.learn(log, table, histories, behaviour.response)
+        cautions += other_kinds
         writing = _Writing(behaviour, offer_fit, after_latest, with_discounts, premium, folder)
         sums = add_up(histories.shards.map(_write_drivers, writing))
         histories.panels.drop()
@@ -134,8 +133,9 @@ def estimate(
     findings.state_time_course(log, behaviour, options.response.habituation)
     basis = findings.describe_evidence(log, fit, cautions, options.rules.max_discount)
     timed = histories.over_time(fit.causal.time_course)
-    doubt = behaviour.uncertainty
-    doubt = offer_fit.widened(doubt) if offer_fit and doubt else doubt
+    doubt = behaviour.uncertainty and for_offers(
+        behaviour.uncertainty, offer_fit, bool(other_kinds)
+    )
     uncertainty = asdict(doubt) if doubt else None
     provenance = Provenance(
         sums.fingerprint,
@@ -187,15 +187,15 @@ def _write_drivers(shard: ShardHistory, writing: _Writing) -> _DriverSums:
         # The latest discounts have yet to act, unless they acted in their own period.
         advance = writing.after_latest and fit.dosing.timing == "next"
         found = writing.behaviour.estimates(panel, advance)
-        planned, of_offers = found, dict[str, Floats]()
+        of_offers: dict[str, Floats] = {}
         if writing.offers and shard.offers:
             history = shard.offers.take(shard.priced[bucket])
-            planned, of_offers = writing.offers.for_drivers(panel, history, found)
+            found, of_offers = writing.offers.for_drivers(panel, history, found)
         columns = id_columns(latest) | {"premium": numbers(latest, "premium", writing.premium)}
-        for name, channel in zip(CHANNELS, planned.channels(), strict=True):
+        for name, channel in zip(CHANNELS, found.channels(), strict=True):
             columns |= zip(channel_columns(name), map(np.ascontiguousarray, channel), strict=True)
         if fit.method == "pooled":
-            columns |= {f"{n}_response_sd": planned.response_sd[k] for k, n in enumerate(CHANNELS)}
+            columns |= {f"{n}_response_sd": found.response_sd[k] for k, n in enumerate(CHANNELS)}
         if fit.saturation:
             columns["saturation"] = np.full(len(latest), fit.saturation)
         if fit.habituation:
@@ -211,7 +211,12 @@ def _write_drivers(shard: ShardHistory, writing: _Writing) -> _DriverSums:
         outputs.write_part(writing.folder, bucket, [written := pa.table(columns)])
         gaps = fit.coverage.gaps(panel)
         covered = ~np.any(list(gaps.values()), axis=0)
-        parameters = np.array([found.response, found.persistence]) @ covered
+        # The summary states what a 10% discount does, on the portfolio's one curve.
+        tenth = np.full(len(latest), 0.1)
+        to_one_curve = dose(tenth, of_offers.get("saturation", fit.saturation)) / dose(
+            tenth, fit.saturation
+        )
+        parameters = np.array([found.response * to_one_curve, found.persistence]) @ covered
         uncovered = Counter({str(why): int(which.sum()) for why, which in gaps.items()})
         sums.append(_DriverSums(parameters, uncovered, fingerprint(written)))
     return add_up(sums)

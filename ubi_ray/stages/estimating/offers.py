@@ -43,13 +43,16 @@ def choose_terms(
 
 def learn(
     log: RunLog, table: PolicyTable, histories: Histories, response: ResponseFit
-) -> OfferFit | None:
-    """Return the fit of the histories' offer, if they have one, and log what it assumes."""
+) -> tuple[OfferFit | None, list[str]]:
+    """Return the fit of the histories' offer, if they have one, and log what it assumes.
+
+    With it come the cautions, if there are any, that the evidence is for a different offer.
+    """
+    cautions = _other_kinds(table, histories)
     if (terms := histories.offer) is None:
-        return None
+        return None, cautions
     records = histories.shards.map_and_keep(_offers_of)
-    same_offer = not other_kinds(table, histories)
-    fit = learn_offers(histories.panels, records, response, terms, same_offer)
+    fit = learn_offers(histories.panels, records, response, terms, same_offer=not cautions)
     records.drop()
     if fit is None:
         raise InputError(
@@ -79,7 +82,7 @@ def learn(
             f"Drivers with no offer have {level:.2f} times the harsh events that they had at "
             "first. Everybody's usual rate follows that, at its latest level."
         )
-    return fit
+    return fit, cautions + _other_cut(fit)
 
 
 def _offers_of(shard: ShardHistory) -> OfferHistory:
@@ -91,7 +94,7 @@ def _listed(names: Sequence[str]) -> str:
     return ", ".join(map(repr, names))
 
 
-def other_kinds(table: PolicyTable, histories: Histories) -> list[str]:
+def _other_kinds(table: PolicyTable, histories: Histories) -> list[str]:
     """Return a caution if the history's discounts were not given on the terms that the plan's are.
 
     The runs of `--after` record their terms. Otherwise only the table's `earned` shows that there
@@ -110,7 +113,7 @@ def other_kinds(table: PolicyTable, histories: Histories) -> list[str]:
         return [
             f"The history's rewards had to be earned, and this plan's have no condition, "
             f"{_DIFFERENT}. A discount that is simply given may do nothing, and then all of it is "
-            f"lost. To plan offers that are earned, give --earn-back {cut}."
+            f"lost, as any range allows. To plan offers that are earned, give --earn-back {cut}."
         ]
     said = [
         f"The offers of {name} {how}, {_DIFFERENT}."
@@ -138,9 +141,9 @@ def _difference(theirs: OfferTerms | None, ours: OfferTerms) -> str | None:
     return None
 
 
-def cautions(fit: OfferFit | None) -> list[str]:
+def _other_cut(fit: OfferFit) -> list[str]:
     """Return a caution if the table's own payouts plainly fit another cut than the plan's."""
-    if not (fit and (cut := fit.payouts.other_cut)):
+    if not (cut := fit.payouts.other_cut):
         return []
     return [
         f"The table's 'earned' fits a cut of about {cut:.0%}, not "
