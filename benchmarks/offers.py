@@ -9,10 +9,17 @@ import pandas as pd
 from benchmarks.bench import Bench, Row, Target, table, targets
 from benchmarks.earned_solver import earned_cases
 from benchmarks.insurers import outside_module
+from tests.stakes import HARSH, StakeWorld
 
 _SEEDS, _DRIVERS, _PILOT = range(5), 50_000, 0.15
 _FIRST_PLAN = {"assume_response": 1.25, "pilot": "30%", "holdout": "20%"}
 _OTHER_CUTS = (0.15, 0.5)
+_OUR_KINDS: dict[str, dict[str, Any]] = {
+    "60 events a period": {},
+    "4 events a period": {"events": 4},
+    "By distance": {"by_distance": True},
+    "A cut of 60%": {"cut": 0.6},
+}
 
 
 def measure(bench: Bench) -> None:
@@ -21,7 +28,8 @@ def measure(bench: Bench) -> None:
         cases = {name: (name, _PILOT, None) for name in ("plain", "gaming", "placebo")}
         cases["no history"] = "plain", 0.0, None
         runs = {name: _over_seeds(bench, case, _SEEDS) for name, case in cases.items()}
-        for cut in _OTHER_CUTS:  # These take seeds of their own.
+        runs["plain, other seeds"] = _over_seeds(bench, cases["plain"], range(10, 15))
+        for cut in _OTHER_CUTS:
             runs[f"cut of {cut:.0%}"] = _over_seeds(bench, ("plain", _PILOT, cut), range(10, 12))
         header = [
             "Drivers",
@@ -32,8 +40,9 @@ def measure(bench: Bench) -> None:
         ]
         table([*header, "Ranges held the gain, the bill"], map(_row, runs, runs.values()))
         groups.append(_against_the_truth(runs))
-    else:
-        print("Without --earners, only the solver is measured.")
+    cases_of_ours = [(kind, budget) for kind in _OUR_KINDS for budget in ("2%", "0.3%")]
+    header = ["Our drivers", "Budget", "Mean stake", "True over planned spend", "Range held it"]
+    table([*header, "Reported over true saving"], bench.map(_in_our_world, cases_of_ours))
     targets(*groups, _solver(bench))
 
 
@@ -64,6 +73,17 @@ def _judged(bench: Bench, world: str, pilot: float, cut: float | None, seed: int
         "most_spent": max(found["spent"], max(run.spend) / run.budget[0]),
         "worst_payout": owed.sub(paid, fill_value=0).abs().max(),
     }
+
+
+def _in_our_world(bench: Bench, kind: str, budget: str) -> Row:
+    """Our drivers follow another rule. A small budget gives stakes far below the pilot's."""
+    world = StakeWorld.piloted(20_000, **_OUR_KINDS[kind])
+    run = bench.run("reprice", world.table(), budget=budget, earn_back=world.cut, harsh=HARSH)
+    plan, usual = world.offers(run)
+    prevented, rewards = world.expected(plan, usual)
+    held = "yes" if run.spend_range[0] <= rewards[0] <= run.spend_range[1] else "no"
+    stake, saving = plan[0][plan[0] > 0].mean(), run.saving / (prevented - rewards).sum()
+    return kind, budget, f"{stake:.1%}", f"{rewards[0] / run.spend[0]:.2f}", held, f"{saving:.2f}"
 
 
 def _row(name: str, own: Any) -> Row:
