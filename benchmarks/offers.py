@@ -28,9 +28,9 @@ def measure(bench: Bench) -> None:
         cases = {name: (name, _PILOT, None) for name in ("plain", "gaming", "placebo")}
         cases["no history"] = "plain", 0.0, None
         runs = {name: _over_seeds(bench, case, _SEEDS) for name, case in cases.items()}
-        runs["plain, other seeds"] = _over_seeds(bench, cases["plain"], range(10, 15))
+        runs["plain, other seeds"] = _over_seeds(bench, cases["plain"], range(20, 25))
         for cut in _OTHER_CUTS:
-            runs[f"cut of {cut:.0%}"] = _over_seeds(bench, ("plain", _PILOT, cut), range(10, 12))
+            runs[f"cut of {cut:.0%}"] = _over_seeds(bench, ("plain", _PILOT, cut), range(20, 22))
         header = [
             "Drivers",
             "Reported",

@@ -104,9 +104,10 @@ def calibrate(
         """Return the forecast with these parameters."""
         return replace(prior, intercept=guess[0], slope=guess[1], gradient=guess[2], tilt=guess[3])
 
+    steadiness, sizes = offers.steadiness, past.sizes
     found, _ = fit_moments(
         past,
-        offers.steadiness,
+        np.array([np.ones(len(sizes)), steadiness, sizes, steadiness * sizes]),
         lambda guess: replayed - model(guess).line(offers).share(doses),
         _SHARE_SD,
         [_INTERCEPT, _SLOPE, _GRADIENT, _TILT],

@@ -9,8 +9,8 @@ Method: at the reference stake, a driver's response is
     steadiness = log(typical noise / their noise)
 
 Events and scores respond by different amounts, which is the *scale*. Effort pays more surely where
-events are less noisy, which is the *gradient*. The two are fitted to past offers' falls, as
-`past_offers` describes.
+events are less noisy, which is the *gradient*. The two are fitted as `past_offers` describes, so
+that the error in the fall for each unit of stake has a mean of 0, and no trend with steadiness.
 
 Assumptions: nobody gains by cutting more than the offer asks, so a measured fall levels off near
 the cut. A driver's saturation is therefore `response / cut`, if that is above the portfolio's. A
@@ -115,9 +115,10 @@ def fit_effort(
         """Return the model with these parameters."""
         return replace(prior, scale=guess[0], gradient=guess[1])
 
+    steadiness = prior.steadiness(drivers)[past.driver]
     found, std_errors = fit_moments(
         past,
-        prior.steadiness(drivers)[past.driver],
+        np.array([np.ones(len(steadiness)), steadiness]) / np.exp(past.sizes),
         lambda guess: past.ratios - past.own(model(guess).events(stakes, drivers)[1]),
         np.hypot(np.nan_to_num(drivers.noise[past.driver]), _SPREAD_OF_FALLS),
         [scale, _GRADIENT],

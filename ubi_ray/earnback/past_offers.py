@@ -1,8 +1,7 @@
 """Past offers, replayed under the present terms, and the way that models are fitted to them.
 
-Method: the generalised method of moments, with normal priors. A model's errors must have a mean of
-0, and no trend with the driver's noise, the size of the stake or their product. Offers count most
-where a plan's money goes: near the *reference stake*, and to drivers with many events.
+Method: the generalised method of moments, with normal priors. Offers count most where a plan's
+money goes: near the *reference stake*, and to drivers with many events.
 """
 
 from collections.abc import Callable, Sequence
@@ -77,6 +76,11 @@ class PastOffers(NamedTuple):
         )
 
     @property
+    def sizes(self) -> Floats:
+        """The log of each stake over the reference stake."""
+        return np.log(self.stakes / self.reference_stake)
+
+    @property
     def reference_stake(self) -> float:
         """The mean stake of the latest offers, by their `importance`."""
         if not len(self.period):
@@ -96,7 +100,7 @@ class Parameter(NamedTuple):
 
 def fit_moments(
     past: PastOffers,
-    steadiness: Floats,
+    instruments: Floats,
     errors: Callable[[Floats], Floats],
     error_sds: Floats | float,
     priors: Sequence[Parameter],
@@ -105,17 +109,14 @@ def fit_moments(
     """Return the posterior mode of some parameters, and their standard errors.
 
     `errors(parameters)` gives each offer's outcome less its forecast, and `error_sds` their rough
-    standard deviations. `steadiness` is each offer's, as in `effort`. With no offers the result is
-    the priors.
+    standard deviations. The errors must be uncorrelated with each row of `instruments`. With no
+    offers the result is the priors.
     """
     means, sds, lows, highs = np.array(priors).T
     if not len(past.stakes):
         return means.tolist(), sds.tolist()
-    sizes = np.log(past.stakes / past.reference_stake)
-    kernel = past.importance * np.exp(-0.5 * (sizes / _BANDWIDTH) ** 2)
-    instruments = (
-        kernel * np.array([np.ones(len(sizes)), steadiness, sizes, steadiness * sizes]) / error_sds
-    )
+    kernel = past.importance * np.exp(-0.5 * (past.sizes / _BANDWIDTH) ** 2)
+    instruments = kernel * instruments / error_sds
     # These combinations of the moments are independent, and each has a variance of 1.
     values, vectors = np.linalg.eigh(instruments @ instruments.T)
     weights = (vectors / np.sqrt(values.clip(1e-6))).T @ instruments / error_sds
