@@ -71,9 +71,8 @@ class PastOffers(NamedTuple):
     @property
     def importance(self) -> Floats:
         """Each offer's weight, which is its usual rate, since a plan's money follows events."""
-        return (
-            self.usual.rates.clip(max=np.quantile(self.usual.rates, 0.99)) / self.usual.rates.mean()
-        )
+        rates = self.usual.rates.clip(max=np.quantile(self.usual.rates, 0.99))
+        return rates / rates.mean()
 
     @property
     def sizes(self) -> Floats:

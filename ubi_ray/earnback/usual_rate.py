@@ -38,7 +38,7 @@ from ubi_ray.earnback.history import OfferHistory
 from ubi_ray.earnback.terms import OfferTerms
 
 # A usual rate needs this share of a typical driver's driving in one period. It is a judgement:
-# three months of a year, which is about what insurers' own monitoring periods last.
+# three months of a year.
 LEAST_DRIVING = 0.25
 # The volatility where no driver has two periods to measure it by. It is a judgement, and a standard
 # deviation of 14% between a driver's periods.
@@ -61,8 +61,8 @@ class UsualRates(NamedTuple):
 
     Attributes:
         rates: The usual rates, which are NaN where there had been too little driving.
-        by_chance: The variance of a rate's error is this times `dispersion * rate`, plus
-        by_period: this times `volatility * rate²`.
+        by_chance: The factor of `dispersion * rate` in the variance of a rate's error.
+        by_period: The factor of `volatility * rate²` in that variance.
     """
 
     rates: Floats
@@ -121,9 +121,8 @@ class Credibility:
         error = self.dispersion * self.mean * by_chance
         error += self.volatility * np.minimum(mean**2, second_moment) * by_period
         credibility = self.variance / (self.variance + error)
-        rates = (credibility * mean + (1 - credibility) * self.mean) * np.vstack(
-            [levels[:1], levels]
-        )
+        rates = credibility * mean + (1 - credibility) * self.mean
+        rates *= np.vstack([levels[:1], levels])  # each period expects the level of the one before
         return UsualRates(rates, credibility * by_chance, credibility * by_period)
 
     def next_rates(self, history: OfferHistory, expected: Floats | float) -> UsualRates:
