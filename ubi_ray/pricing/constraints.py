@@ -85,7 +85,7 @@ class Constraints:
                 drivers[low] <= drivers[high] + problem.TOLERANCE
             )
             drivers[low, hair] = drivers[high, hair]  # 0.3 - 0.1 is not quite 0.2
-        drivers[FLOOR:SEGMENT, without_usual_rate(table)] = 0.0  # whatever the other rules say
+        bar_from_offers(drivers, without_usual_rate(table))
         drivers[SEGMENT] = 1 + table.segment_indices(self.segments)
         return drivers
 
@@ -96,6 +96,11 @@ def without_usual_rate(table: Columns) -> Bools:
     They are those whose `usual_events` is blank or 0. A table without that column has none.
     """
     return table.numbers("usual_events", 0.0 if table.has("usual_events") else 1.0) == 0
+
+
+def bar_from_offers(drivers: Floats, chosen: Bools) -> None:
+    """Set all of the chosen drivers' floors and caps to 0, whatever the other rules say."""
+    drivers[FLOOR:SEGMENT, chosen] = 0.0
 
 
 def fix_first_discount(drivers: Floats, chosen: Bools, discounts: Floats) -> None:

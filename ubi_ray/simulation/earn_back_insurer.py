@@ -10,7 +10,7 @@ from ubi_ray.earnback.terms import Driving
 from ubi_ray.experiment.assignment import Participants
 from ubi_ray.model.dynamics import Channel, Earning, dose
 from ubi_ray.model.panel import Panel
-from ubi_ray.pricing.problem import FLOOR, SEGMENT
+from ubi_ray.pricing.constraints import bar_from_offers
 from ubi_ray.programme.offers import OfferFit
 from ubi_ray.response.history import Estimates
 from ubi_ray.simulation.earn_back_worlds import EarnBackWorld
@@ -81,7 +81,7 @@ class EarnBackInsurer(SimulatedInsurer):
     ) -> Participants:
         """Return the drivers with their forecast shares. Those with no usual rate get no offer."""
         found = super().participants(probability, severity, **(optional | self._forecast))
-        found.drivers[FLOOR:SEGMENT, ~(self._usual[self.present] > 0)] = 0.0
+        bar_from_offers(found.drivers, ~(self._usual[self.present] > 0))
         return found
 
     def pay(self, paid: Floats, design: tuple[Floats, Floats] | None = None) -> YearSums:

@@ -10,7 +10,7 @@ from ubi_ray.runs.buckets import stage
 from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.stored import StoredRun
 from ubi_ray.runs.workspace import Workspace
-from ubi_ray.stages.records import DESIGN, EarlierRun, PolicyTable
+from ubi_ray.stages.records import DESIGN, ROUNDED_DISCOUNT, EarlierRun, PolicyTable
 from ubi_ray.tables import schema
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.layout import Choices, open_table
@@ -22,7 +22,6 @@ from ubi_ray.tables.staging import Staged, numbers
 _PLAN = (schema.DRIVER_ID, Role("premium"), Role("discount_1"), Role("pilot", "count"))
 _DESIGN = (*_PLAN, *map(Role, DESIGN))
 _OFFERS = (schema.DRIVER_ID, Role("usual_events", required=True), Role("usual_distance"))
-_DIFFERENT = 5e-4  # between two discounts, beyond what rounding in an export explains
 
 
 def read_earlier_runs(
@@ -124,5 +123,5 @@ def _agreement(bucket: int, policies: Policies, earlier: EarlierRun) -> Floats:
         if len(compared := np.flatnonzero((periods == period) & np.isfinite(ratios))):
             usual = np.median(ratios[compared])
             alike[compared] = np.abs(ratios[compared] - usual) <= 0.05 * usual
-    terms = np.ones(len(paid)), alike, ~np.isnan(paid), np.abs(paid - discount) > _DIFFERENT
+    terms = np.ones(len(paid)), alike, ~np.isnan(paid), np.abs(paid - discount) > ROUNDED_DISCOUNT
     return np.array([np.bincount(periods, term, policies.periods) for term in terms], float)

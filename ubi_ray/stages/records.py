@@ -29,6 +29,8 @@ if TYPE_CHECKING:  # Commands that estimate nothing use these records too, and n
 
 # The columns of design/, beside the id, the premium and the first discount.
 DESIGN = ("floor", "offer", "planned", "pilot_chance", "predicted_claimants", "predicted_claims")
+# A table's discount is the run's own if it is this near, which rounding in an export explains.
+ROUNDED_DISCOUNT = 5e-4
 
 
 class Tally(NamedTuple):

@@ -126,14 +126,8 @@ def _replay(bucket: int, stored: StoredRun, *staged: Staged) -> tuple[Replay, Fi
         "premium",
         "is not the driver's premium.",
     )
-    _check_offers(
-        findings,
-        stored,
-        staged[1],
-        table,
-        plan,
-        problem.ledger(drivers, discounts, terms).rewards[0],
-    )
+    first_rewards = problem.first_rewards(drivers, discounts[0])
+    _check_offers(findings, stored, staged[1], table, plan, first_rewards)
     # The stored grid sizes only say where to work hardest. Any sizes at all give a valid bound.
     cells = numbers(proof, "cells").astype(np.intp)
     bounds = driver_bounds(drivers, terms, stored.shadow_prices.clip(0), cells)
@@ -144,7 +138,7 @@ def _replay(bucket: int, stored: StoredRun, *staged: Staged) -> tuple[Replay, Fi
         bounds.sum(),
         problem.baseline_premium(drivers, terms.horizon, limits),
         problem.spend(drivers, discounts, limits),
-        problem.first_rewards(drivers, discounts[0])[drawn].sum(),
+        first_rewards[drawn].sum(),
         int(numbers(plan, "holdout", 0.0).sum()),
         int(problem.is_curved(drivers)),
         float(discounts[0] @ premium),

@@ -79,7 +79,7 @@ def choose_offer(run: Run, table: PolicyTable, model: StoredModel | None) -> Off
     if settings.offer.earn_back is None:
         return None
     if model and not table.own_scores:
-        features = model.for_table(table.policies.moments).design.features
+        features = model.design.features
     else:
         features = features_of(table, settings.features.harsh)
     return offers.choose_terms(table, features, settings.features.harsh, settings.offer)

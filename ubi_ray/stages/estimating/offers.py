@@ -35,9 +35,12 @@ def choose_terms(
             "with --harsh NAME, as in --harsh harsh_brakes. With --model, train that with --harsh."
         )
     moments = {name: Moments(*table.policies.moments[name]) for name in harsh}
-    rates = [n for n, own in moments.items() if not (own.are_of_whole_periods or own.show_counts)]
+    rates = [
+        name
+        for name, own in moments.items()
+        if own.x > 0 and not (own.are_of_whole_periods or own.show_counts)
+    ]
     least = LEAST_DISTANCE if options.least_distance is None else options.least_distance
-    rates = [name for name in rates if moments[name].x > 0]
     return OfferTerms(options.earn_back, "distance" in table.layout, least, (*harsh,), (*rates,))
 
 

@@ -40,8 +40,9 @@ def offer_history(
         return (some.places - skipped) * shape[1] + some.drivers
 
     parts = replace(policies, in_parts=False).rows(bucket, True) if policies.in_parts else rows
-    totals = total_driving(parts, terms, cells_of(parts), panel.present.size)
-    driving, cells = Driving(*(each.reshape(shape) for each in totals)), cells_of(rows)
+    cells, cells_of_parts = cells_of(rows), cells_of(parts)
+    totals = total_driving(parts, terms, cells_of_parts, panel.present.size)
+    driving = Driving(*(each.reshape(shape) for each in totals))
     earned, stated, distances = np.full((3, *shape), np.nan)
     earned.flat[cells[cells >= 0]] = rows.numbers("earned")[cells >= 0]
     for run in (each for each in earlier if each.place >= skipped):
@@ -55,11 +56,12 @@ def offer_history(
         )
         for grid, name in ((stated, "usual_events"), (distances, "usual_distance")):
             grid.flat[cells[here]] = numbers(own, name)[found[here]]
+        if theirs.cut != terms.cut:
+            earned[period] = np.nan
+            continue
         recorded = Driving(*(each[period] for each in driving))
         owed = theirs.earned(recorded, stated[period], distances[period])
         unrecorded = np.isnan(earned[period]) & ~np.isnan(stated[period])
         earned[period, unrecorded] = owed[unrecorded]
-        if theirs.cut != terms.cut:
-            earned[period] = np.nan
     history = OfferHistory(driving, panel.present, panel.discounts, earned, stated)
-    return history, Parts.of(parts, terms, cells_of(parts))
+    return history, Parts.of(parts, terms, cells_of_parts) if policies.in_parts else Parts()

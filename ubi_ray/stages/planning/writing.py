@@ -115,7 +115,7 @@ def _plan(shard: DriverShard, book: Book, arms: Arms | None, output: Output) -> 
         }
         columns |= offers.conditions(labels, output.offer)
         if output.offer or shard.knows_earned_shares:
-            columns[offers.EXPECTED_REWARD] = problem.ledger(drivers, plan, book.terms).rewards[0]
+            columns[offers.EXPECTED_REWARD] = problem.first_rewards(drivers, plan[0])
         if output.experiment.pilot:
             columns["pilot"] = drawn
         if arms and output.experiment.holdout:

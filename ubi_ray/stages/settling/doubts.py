@@ -13,7 +13,7 @@ from ubi_ray.earnback.terms import Driving
 from ubi_ray.errors import InputError
 from ubi_ray.runs.stored import StoredRun
 from ubi_ray.stages.driving import Parts
-from ubi_ray.stages.records import OfferPeriod
+from ubi_ray.stages.records import ROUNDED_DISCOUNT, OfferPeriod
 from ubi_ray.tables.policies import Rows
 from ubi_ray.tables.staging import numbers
 
@@ -25,7 +25,6 @@ _USUAL_EVENTS, _USUAL_DISTANCE = (0.85, 1.4), (0.7, 1.4)
 _ENOUGH = 20  # drivers from whom to judge a book
 _STANDARD_ERRORS = 3
 _WHOLE = 0.9  # the least exposure that passes for a whole period
-_DIFFERENT = 5e-4  # between two discounts, beyond what rounding in an export explains
 _REPRICED = 1.25  # a premium that moved by more than this factor is hardly the same policy's
 
 
@@ -71,7 +70,7 @@ def gather(
     terms, discount, has_data = period.terms, numbers(plan, "discount_1"), driving.exposure > 0
     offered, known = discount > 0, owners >= 0
     whose = owners[known]
-    differs = np.abs(rows.numbers("discount")[known] - discount[whose]) > _DIFFERENT
+    differs = np.abs(rows.numbers("discount")[known] - discount[whose]) > ROUNDED_DISCOUNT
     # A split row's premium may be for its own days only.
     ratios = (rows.numbers("premium")[known] / numbers(plan, "premium")[whose])[
         rows.exposure[known] >= _WHOLE
