@@ -8,11 +8,10 @@ from pathlib import Path
 
 import boto3
 import ray
-from ray._private import ray_constants
 
 import ubi_ray
 from tests import portfolios, servers
-from ubi_ray.cluster.runtime import local_ray
+from ubi_ray.cluster.local import local_ray
 
 
 def test_it_sets_what_keeps_ray_on_loopback_and_then_puts_it_back(monkeypatch, tmp_path):
@@ -22,10 +21,9 @@ def test_it_sets_what_keeps_ray_on_loopback_and_then_puts_it_back(monkeypatch, t
     def init(address, **options):
         launcher_file = Path.home() / "ray_bootstrap_config.yaml"
         seen.update(os.environ, address=address, launcher_file=launcher_file.read_text())
-        seen.update(options, outward=ray_constants.ENABLE_RAY_CLUSTER)
+        seen.update(options)
 
     monkeypatch.setattr(ray, "init", init)
-    monkeypatch.setattr(ray_constants, "ENABLE_RAY_CLUSTER", True)
     monkeypatch.setenv("HOME", str(tmp_path))
     for name in [name for name in os.environ if name.startswith(("RAY_", "AWS_"))]:
         monkeypatch.delenv(name)
@@ -35,7 +33,6 @@ def test_it_sets_what_keeps_ray_on_loopback_and_then_puts_it_back(monkeypatch, t
     expected = {
         "address": "local",
         "launcher_file": "{}\n",
-        "outward": False,
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_USAGE_STATS_REPORT_URL": "none",
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
@@ -43,7 +40,15 @@ def test_it_sets_what_keeps_ray_on_loopback_and_then_puts_it_back(monkeypatch, t
     assert expected.items() <= seen.items()
     assert not any(name.startswith("AWS_") for name in seen)
     assert os.environ == before
-    assert ray_constants.ENABLE_RAY_CLUSTER
+    assert seen["RAY_AUTH_TOKEN_PATH"] == str(token := tmp_path / ".ray/auth_token")
+    assert (len(token.read_text()), token.stat().st_mode & 0o77) == (64, 0)
+
+
+def test_it_says_when_an_earlier_import_of_ray_keeps_it_off_loopback(monkeypatch, caplog):
+    monkeypatch.setattr(ray, "init", lambda *_, **__: None)
+    monkeypatch.setattr(ray.util, "get_node_ip_address", lambda: "192.0.2.1")
+    with local_ray(1):
+        assert "listens on 192.0.2.1" in caplog.text
 
 
 def test_it_is_quiet_and_keeps_the_users_aws_settings(tmp_path):
@@ -74,12 +79,12 @@ def test_it_is_quiet_and_keeps_the_users_aws_settings(tmp_path):
     assert [line for line in done.stderr.splitlines() if not line.startswith(progress)] == []
 
 
-def test_ctrl_c_leaves_no_process_behind(tmp_path):
-    portfolios.drivers(5000).to_parquet(tmp_path / "in.parquet")
-    line = "-m ubi_ray optimize in.parquet --budget 900 --workers 2 --method subgradient"
+def test_ctrl_c_after_training_ends_the_run_and_leaves_no_process_behind(tmp_path):
+    portfolios.policies(3000)[0].to_parquet(tmp_path / "in.parquet")
+    line = "-m ubi_ray reprice in.parquet --budget 900 --assume-response 1 --workers 2"
     options = {"cwd": tmp_path, "stderr": subprocess.PIPE, "text": True, "start_new_session": True}
     with servers.started([sys.executable, *line.split()], **options) as process:
-        assert any(line.startswith("Planning") for line in process.stderr)
+        assert any(line.startswith("Scoring") for line in process.stderr)
         children = process.children(recursive=True)
         os.killpg(process.pid, signal.SIGINT)  # as a terminal does
         assert process.wait(120) == 130

@@ -1,22 +1,21 @@
-"""Real Ray actors, Ray Train and Ray Data, against the same code in one process."""
+"""Real Ray actors and Ray Data, against the same code in one process."""
 
 import os
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
 import ray
 import ray.data
-import xgboost
 
 from tests import earners, oracle, portfolios
 from tests.stakes import HARSH, StakeWorld
-from ubi_ray import InputError, RunError
-from ubi_ray.cluster import ray_data, ray_train
+from tests.worlds import World
+from ubi_ray import InputError
+from ubi_ray.cluster import collective
 from ubi_ray.cluster.actors import ActorPool
-from ubi_ray.cluster.pool import Pool
-from ubi_ray.cluster.runtime import local_ray
+from ubi_ray.cluster.local import local_ray
+from ubi_ray.cluster.runtime import open_pool
 from ubi_ray.stages import simulating
 from ubi_ray.stages.histories import panels as histories
 from ubi_ray.tables.storage import Location
@@ -24,25 +23,25 @@ from ubi_ray.tables.storage import Location
 
 @pytest.fixture(scope="module", autouse=True)
 def _ray():
-    with local_ray(2):
+    with local_ray(5):
         yield
 
 
-def test_workers_move_the_cost_by_no_more_than_the_gap(run):
-    table = portfolios.drivers(5000, "responsive")
-    alone, shared = (run("optimize", table, budget=25_000, workers=n) for n in (0, None))
-    oracle.check(shared, table, 25_000)
-    assert shared.summary["workers"] == len(list(Path(shared.out, "plan").iterdir())) == 2
-    assert alone.lower_bound <= shared.cost
-    assert shared.lower_bound <= alone.cost
-    assert shared.gap <= 1e-4
+def test_any_number_of_workers_gives_the_same_plan(run):
+    table = portfolios.drivers(60_000, "responsive")
+    alone, two, five = (run("optimize", table, budget=300_000, workers=n) for n in (0, 2, None))
+    assert [each.summary["workers"] for each in (alone, two, five)] == [0, 2, 5]
+    assert len(list(Path(five.out, "plan").iterdir())) == 8
+    for shared in (two, five):
+        pd.testing.assert_frame_equal(alone.table("plan"), shared.table("plan"), check_exact=True)
+    assert five.gap <= 1e-4
 
 
 def test_workers_settle_and_check_offers_that_one_process_made(run):
     made = run("optimize", earners.drivers(100), budget="3%", horizon=1, earn_back=0.3, csv=True)
     rows = earners.driving(plan := made.table("plan"))
     result = run("settle", made.out, rows, harsh=earners.HARSH, workers=2)
-    assert result.summary["workers"] == len(list(Path(result.out, "payouts").iterdir())) == 2
+    assert result.summary["workers"] == 2
     paid = result.table("payouts").set_index("driver_id").reward
     assert paid.to_dict() == earners.owed(plan, rows, 0.3).reward.to_dict()
 
@@ -51,17 +50,12 @@ def test_workers_give_the_usual_rates_and_shares_that_one_process_does(run):
     table, options = StakeWorld.piloted(1500).table(), {"earn_back": 0.3, "harsh": HARSH}
     fits = (run("estimate", table, workers=n, **options).table("drivers") for n in (0, 2))
     alone, shared = (each.set_index("driver_id").sort_index() for each in fits)
-    assert alone.usual_events.equals(shared.usual_events)
-    shares = ["earned_base", "earned_slope"]
-    pd.testing.assert_frame_equal(alone[shares], shared[shares], rtol=0.01)
+    pd.testing.assert_frame_equal(alone, shared, check_exact=True)
 
 
 def test_workers_do_not_give_way_to_other_programs():
-    pool = ActorPool(2, 60)
-    try:
+    with open_pool(2, None, 60, 0, 2) as pool:
         assert pool.shard_ids.map(lambda _: os.nice(0)) == [os.nice(0)] * 2
-    finally:
-        pool.release()
 
 
 def test_more_workers_than_drivers(run):
@@ -93,96 +87,43 @@ def test_repeats_in_different_files_are_found(run, tmp_path):
         run("optimize", tmp_path / "parts", budget=9, workers=2)
 
 
-def test_ray_train_matches_one_process_and_drops_no_row(run):
-    policies = portfolios.policies(6001)[0]
-    alone, shared = (
-        run("reprice", policies, assume_response=1, budget="1%", workers=n) for n in (0, 2)
-    )
-    fits = [result.summary["model"]["probability"] for result in (alone, shared)]
-    assert fits[1]["rows"] == len(shared.table("scores")) == 6001
-    assert fits[1]["log_loss"] == pytest.approx(fits[0]["log_loss"], rel=0.005)
-    oracle.check(shared, shared.table("drivers"), shared.budget)
-    again = run("score", policies, model=shared.out).table("scores")
-    scores = [t.set_index("driver_id").sort_index() for t in (again, shared.table("scores"))]
-    pd.testing.assert_frame_equal(*scores)
+def test_one_set_of_actors_trains_scores_and_plans_as_one_process_does(run, monkeypatch):
+    table = portfolios.policies(2000, years=2)[0]
+    options, processes, call = {"assume_response": 1, "budget": "1%"}, {}, ActorPool.run
 
+    def watched(pool, own, changes):
+        asked = own._replace(function=os.getpid, args=(), kwargs={}, keep_as=None)
+        processes[str(own)] = frozenset(call(pool, asked, False))
+        return call(pool, own, changes)
 
-@pytest.fixture
-def large(monkeypatch):
-    """So that Ray Data is used."""
-    monkeypatch.setattr(Pool, "is_small", lambda *_: False)
-
-
-def test_scoring_starts_again_after_a_loss_and_doubles_no_row(tmp_path, caplog, large):
-    files, out, struck = (
-        [tmp_path / f"{k}.parquet" for k in range(2)],
-        tmp_path / "out",
-        tmp_path / "struck",
-    )
-    for k, file in enumerate(files):
-        pd.DataFrame({"row": range(5 * k, 5 * k + 5), "bucket": k}).to_parquet(file)
-
-    @ray.remote(num_cpus=0)
-    class Doomed:
-        def die(self):
-            os._exit(1)
-
-    def score(rows):
-        if not struck.exists():
-            struck.touch()
-            (out / "bucket=0").mkdir(parents=True, exist_ok=True)
-            pd.DataFrame({"row": [0]}).to_parquet(out / "bucket=0/earlier.parquet")
-            ray.get(Doomed.remote().die.remote())  # as when the actor that lists files is lost
-        return rows
-
-    ray_data.map_by_bucket(ActorPool(2, 60), [*map(Location.of, files)], score, Location.of(out))
-    assert sorted(pd.read_parquet(out).row) == list(range(10))
-    assert "scoring lost a worker" in caplog.text
-
-
-def two_files(folder):
-    for k in range(2):
-        pd.DataFrame({"row": [k], "bucket": k}).to_parquet(folder / f"{k}.parquet")
-    return [Location.of(folder / f"{k}.parquet") for k in range(2)]
-
-
-@pytest.mark.parametrize(
-    ("raised", "shown"),
-    [
-        (ZeroDivisionError, RunError("scoring failed: ZeroDivisionError: the true cause")),
-        (InputError, InputError("the true cause")),
-    ],
-)
-def test_an_error_in_scoring_is_shown_and_not_tried_again(tmp_path, caplog, large, raised, shown):
-    def score(_):
-        raise raised("the true cause")
-
+    monkeypatch.setattr(ActorPool, "run", watched)
     own_settings = vars(ray.data.DataContext.get_current()).copy()
-    with pytest.raises(type(shown)) as caught:
-        ray_data.map_by_bucket(
-            ActorPool(2, 60), two_files(tmp_path), score, Location.of(tmp_path / "out")
-        )
-    assert str(caught.value) == str(shown)
-    assert "lost a worker" not in caplog.text
+    alone, shared = (run("reprice", table, workers=n, **options) for n in (0, 2))
+    assert any("_predict" in each for each in processes)
+    assert [len(each) for each in set(processes.values())] == [2]
+    assert shared.summary["model"] == alone.summary["model"]
+    for name in ("scores", "plan"):
+        pd.testing.assert_frame_equal(alone.table(name), shared.table(name), check_exact=True)
+    oracle.check(shared, shared.table("drivers"), shared.budget)
     assert vars(ray.data.DataContext.get_current()) == own_settings
 
 
-def test_an_error_in_training_is_shown_and_not_tried_again(tmp_path, caplog, monkeypatch):
-    monkeypatch.setattr(ray_train, "spread", lambda *_: (2, 1))  # as on two nodes
+def test_a_measured_response_gives_the_same_plan_on_workers(run):
+    table = World.piloted("plain", 3000, 0, share=0.5).table()
+    alone, shared = (run("reprice", table, budget="2%", holdout=0.1, workers=n) for n in (0, 2))
+    assert alone.saving > 0
+    pd.testing.assert_frame_equal(alone.table("plan"), shared.table("plan"), check_exact=True)
 
-    def fit(_, is_first):
-        if not is_first:
-            raise ZeroDivisionError("the true cause")
-        xgboost.collective.allreduce(np.ones(1), xgboost.collective.Op.SUM)  # so this fails too
 
-    with pytest.raises(RunError, match=r"^training failed: ZeroDivisionError: the true cause$"):
-        ray_train.train(ActorPool(2, 60), two_files(tmp_path), fit, Location.of(tmp_path / "work"))
+def test_a_file_that_ray_data_cannot_read_is_named(tmp_path, caplog):
+    with open_pool(1, None, 60, 0, 1) as pool, pytest.raises(FileNotFoundError, match="absent"):
+        collective.train(pool, [Location.of(tmp_path / "absent")], lambda tables, _: list(tables))
     assert "lost a worker" not in caplog.text
 
 
 def test_too_many_workers_is_an_error_and_not_a_wait(run):
-    with pytest.raises(InputError, match=r"--workers 3: .* 2 CPUs"):
-        run("optimize", portfolios.drivers(9), budget=9, workers=3, wait=5)
+    with pytest.raises(InputError, match=r"--workers 6: .* 5 CPUs"):
+        run("optimize", portfolios.drivers(9), budget=9, workers=6, wait=2)
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,7 @@ import signal
 import psutil
 
 from tests import servers
-from ubi_ray.cluster.actors import ActorPool
-from ubi_ray.cluster.runtime import local_ray
+from ubi_ray.cluster.runtime import open_pool
 
 
 def test_lost_shards_are_rebuilt_together(tmp_path):
@@ -17,8 +16,8 @@ def test_lost_shards_are_rebuilt_together(tmp_path):
         servers.wait_until(lambda: len(list(tmp_path.iterdir())) == 2, 60)
         return shard_id.number, os.getpid()
 
-    with local_ray(2):
-        loaded = ActorPool(2, 120).shard_ids.map_and_keep(load)
+    with open_pool(2, None, 120, 0, 2) as pool:
+        loaded = pool.shard_ids.map_and_keep(load)
         actors = [psutil.Process(pid) for _, pid in loaded.map(tuple)]
         for number, actor in enumerate(actors):
             (tmp_path / str(number)).unlink()

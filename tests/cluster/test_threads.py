@@ -9,15 +9,17 @@ import ubi_ray
 from tests import oracle, portfolios
 from tests.worlds import World
 from ubi_ray.cluster import runtime
+from ubi_ray.runs import job
 
 
 @pytest.fixture
 def all_large(monkeypatch):
-    monkeypatch.setattr(runtime, "BUCKET_BYTES", 1)
+    monkeypatch.setattr(job, "shard_count", lambda _: 8)
 
 
-def test_shards_move_the_cost_by_no_more_than_the_gap(run, request):
+def test_shards_move_the_cost_by_no_more_than_the_gap(run, request, monkeypatch):
     table = portfolios.drivers(5000, "responsive")
+    monkeypatch.setattr(job, "shard_count", lambda _: 1)
     alone = run("optimize", table, budget=25_000)
     request.getfixturevalue("all_large")
     shared = run("optimize", table, budget=25_000)
@@ -51,7 +53,7 @@ def test_ray_starts_unasked_only_where_threads_would_leave_cores_idle(monkeypatc
     monkeypatch.setattr(runtime, "machine_cores", lambda: cores)
     monkeypatch.setattr(runtime, "local_ray", lambda cpus: 1 / 0)
     try:
-        with runtime.open_pool(None, None, 1, 1e9):
+        with runtime.open_pool(None, None, 1, 1e9, 32):
             started = False
     except ZeroDivisionError:
         started = True

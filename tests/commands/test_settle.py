@@ -13,7 +13,7 @@ from tests import earners, portfolios
 from tests.earners import HARSH
 from ubi_ray import InputError
 from ubi_ray.cli import main
-from ubi_ray.runs import job
+from ubi_ray.cluster import sizing
 
 
 def planned(folder, table, **options):
@@ -80,7 +80,7 @@ def test_each_reward_is_the_slow_one_in_any_bucket(run, request, monkeypatch, ma
     made = request.getfixturevalue(made)
     plan = made.table("plan")
     rows = with_gaps(earners.driving(plan), staked(plan))
-    monkeypatch.setattr(job, "BUCKET_BYTES", 10_000)
+    monkeypatch.setattr(sizing, "BUCKET_BYTES", 10_000)
     result = run("settle", made.out, rows.sample(frac=1, random_state=0), harsh=HARSH)
     expected = earners.owed(plan, rows, cut, least)
     assert expected.reason.nunique() == 5 + bool(least)
@@ -144,7 +144,7 @@ def test_ids_of_several_columns_match_without_their_zeros(run, tmp_path, monkeyp
     plan = made.table("plan")
     rows = earners.driving(plan)
     given = rows.drop(columns="driver_id").assign(policy=plan.policy.astype(int), car=plan.car)
-    monkeypatch.setattr(job, "BUCKET_BYTES", 2000)
+    monkeypatch.setattr(sizing, "BUCKET_BYTES", 2000)
     result = run("settle", made.out, given, harsh=HARSH)
     assert_pays(result, earners.owed(plan, rows, 0.3))
     assert list(result.table("payouts").policy.str.len().unique()) == [4]

@@ -5,19 +5,14 @@ import os
 import shutil
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 from sklearn.metrics import log_loss
-from xgboost import RabitTracker, collective
 
 import ubi_ray
 from tests import portfolios
-from ubi_ray.cluster import ray_train
-from ubi_ray.cluster.pool import Pool
 from ubi_ray.risk import fit, linear, sampling, terms
 from ubi_ray.risk.losses import Cloglog
 from ubi_ray.risk.trained import FOLDS, UNSEEN, Design, Feature
@@ -35,7 +30,7 @@ def draw(count, seed=0, power=0.6, noise=0):
     amounts = claimed * rng.gamma(2, 500, count)
     matrix, places = np.array(columns, np.float32).T, np.zeros(count, int)
     rows = matrix, claimed, amounts, ones, places, drivers, drivers % FOLDS, rng.random(count)
-    return fit.TrainingRows(*rows), rate
+    return fit.TrainingRows(*rows, rng.random((count, 2)), drivers // 3000), rate
 
 
 def trained(rows, with_severity=False):
@@ -88,7 +83,8 @@ def test_weak_signal_is_found_among_many_idle_features():
 
 def start(rows):
     chosen, loss = terms.choose(FEATURES, rows.matrix), Cloglog(rows.claimed, rows.exposure)
-    return linear.fit(chosen, rows.matrix, loss, -3.0, rows.folds != np.arange(FOLDS)[:, None])
+    training = rows.folds != np.arange(FOLDS)[:, None]
+    return linear.fit(chosen, rows.matrix, loss, -3.0, training, rows.buckets)
 
 
 def test_harsh_events_that_seem_to_help_get_a_flat_curve():
@@ -121,7 +117,7 @@ def test_stored_curves_give_the_fitted_margins_on_awkward_columns():
 @pytest.mark.parametrize(("terms", "claimants"), [(10, 10_000), (10_000, 5000)])
 def test_the_sample_is_bounded_and_its_thinning_is_true(terms, claimants):
     claimed = np.arange(400_000) % 40 == 0
-    used, thinning = sampling.sample(claimed, terms, np.random.default_rng(0))
+    used, thinning = sampling.sample(claimed, terms, np.random.default_rng(0).random(400_000))
     kept = claimed[used].sum()
     assert kept == pytest.approx(claimants, rel=0.04)
     assert kept / (len(used) - kept) * thinning == pytest.approx(1 / 39, rel=0.06)
@@ -134,46 +130,6 @@ def test_the_thinned_loss_is_the_likelihood_of_the_sample():
     assert loss.values(logs).mean() == pytest.approx(log_loss(claimed, sampled))
     rise = (loss.values(logs + 1e-6) - loss.values(logs - 1e-6)) / 2e-6
     assert loss.derivatives(logs)[0] == pytest.approx(rise, rel=1e-5)
-
-
-def test_workers_with_unlike_rows_agree_on_one_model():
-    rows = draw(12_000)[0]
-    tracker = RabitTracker(n_workers=2, host_ip="127.0.0.1")
-    tracker.start()
-
-    def work(own):
-        with collective.CommunicatorContext(**tracker.worker_args(), dmlc_timeout=60):
-            return trained(fit.TrainingRows(*(column[own] for column in rows)), True)
-
-    quiet = ~rows.claimed & (rows.matrix[:, 0] < 30)  # so one worker has no claimant
-    with ThreadPoolExecutor() as threads:
-        first, second = threads.map(work, (quiet, ~quiet))
-    assert first.model.rate.starts == second.model.rate.starts
-    alone = trained(rows, True)
-    for target, name in (("probability", "log_loss"), ("severity", "deviance")):
-        assert first.metrics[target][name] == pytest.approx(alone.metrics[target][name], rel=0.005)
-
-
-@pytest.mark.parametrize(
-    ("nodes", "cpus", "files", "expected"),
-    [
-        ([2], 2, 2, (1, 2)),
-        ([0, 16, 16, 16], 48, 99, (3, 16)),
-        ([16, 16, 16], 8, 99, (1, 8)),
-        ([1, 16, 16], 33, 99, (2, 16)),
-        ([4, 4, 4], 12, 2, (2, 4)),
-    ],
-)
-def test_one_worker_a_node(nodes, cpus, files, expected):
-    assert ray_train.spread(nodes, cpus, files) == expected
-
-
-def test_ray_data_gives_the_scores_of_one_process(run, monkeypatch):
-    policies = portfolios.policies(1500)[0]
-    model = run("train", policies).out
-    monkeypatch.setattr(Pool, "is_small", lambda *_: False)
-    scores = (run("score", policies, model=model, workers=n).table("scores") for n in (0, 2))
-    pd.testing.assert_frame_equal(*(each.set_index("driver_id").sort_index() for each in scores))
 
 
 def test_features_that_never_vary_give_one_rate():

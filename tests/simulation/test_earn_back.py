@@ -8,7 +8,7 @@ import pytest
 
 from tests import portfolios
 from ubi_ray import InputError
-from ubi_ray.cluster import runtime
+from ubi_ray.runs import job
 from ubi_ray.simulation.earn_back_insurer import EarnBackInsurer
 
 
@@ -122,9 +122,10 @@ def test_drivers_stay_for_the_reward_that_they_got(run, insurers):
 
 def test_the_number_of_shards_changes_nothing(run, monkeypatch, insurers):
     table, options = drivers(500), {"policies": "riskiest", "lapse": 0.1}
+    monkeypatch.setattr(job, "shard_count", lambda _: 1)
     _, one = direct(run, table, **options)
     alone = len(insurers)
-    monkeypatch.setattr(runtime, "BUCKET_BYTES", 1)
+    monkeypatch.setattr(job, "shard_count", lambda _: 8)
     _, several = direct(run, table, **options)
     assert len(insurers) > 2 * alone
     pd.testing.assert_frame_equal(one, several, rtol=1e-9)

@@ -12,8 +12,8 @@ import pytest
 
 import ubi_ray
 from tests import earners, portfolios
+from ubi_ray.cluster import sizing
 from ubi_ray.earnback.terms import OfferTerms
-from ubi_ray.runs import job
 from ubi_ray.runs.sections import CarriedColumns, Span
 from ubi_ray.stages import offers
 
@@ -94,7 +94,7 @@ def test_without_terms_only_an_earned_share_adds_a_column(run):
 
 
 def test_true_files_pass_when_sorted_and_saved_again_in_many_buckets(copy, monkeypatch):
-    monkeypatch.setattr(job, "BUCKET_BYTES", 5000)
+    monkeypatch.setattr(sizing, "BUCKET_BYTES", 5000)
     for name in ("offers.csv", "plan.csv"):
         edit(
             copy / name,

@@ -1,8 +1,9 @@
 """A pool of shards, and the handles through which a coordinator reaches their objects.
 
-A *shard* holds its share of the data as objects, and runs functions on them. The *coordinator* is
+A *shard* holds one bucket of drivers as objects, and runs functions on them. The *coordinator* is
 the process that runs the command, and it sends every call to all the shards. `Pool` keeps its
-shards in that same process, and `actors.ActorPool` puts them on Ray.
+shards in that same process, and `actors.ActorPool` deals them to Ray workers. Either way the
+shards, and the order of their answers, are the same.
 """
 
 import itertools
@@ -46,7 +47,7 @@ class Call(NamedTuple):
 
 
 class Shard:
-    """Holds objects and runs functions on them. Ray wraps this very class as an actor."""
+    """Holds objects and runs functions on them."""
 
     def __init__(self, shard_id: ShardId) -> None:
         self._objects: dict[Name, Any] = {Name(0): shard_id}
@@ -71,23 +72,11 @@ class Pool:
     """
 
     workers = 0  # the number of Ray workers, so 0 means that Ray is not used
-    wait = 0.0  # seconds to wait for a cluster to provide workers
 
     def __init__(self, shards: int = 1) -> None:
         self.shards, self._names = shards, map(Name, itertools.count(1))
         self._shards: list[Shard] = []
         self.shard_ids: Sharded[ShardId] = _Handle(self, Name(0))
-
-    def usable_workers(self) -> int:
-        """Return how many of the workers could run now, which is fewer once a node is lost."""
-        return self.workers
-
-    def is_small(self, buckets: int) -> bool:
-        """Return whether there is at most one bucket for each worker.
-
-        Starting new processes would then take longer than the work itself.
-        """
-        return buckets <= self.workers
 
     def new_name(self) -> Name:
         """Return a name that no object in this pool has had."""
@@ -103,9 +92,9 @@ class Pool:
             self._shards = [Shard(ShardId(number, self.shards)) for number in range(self.shards)]
         return in_threads(lambda shard: shard.run(call), self._shards)
 
-    def release(self) -> None:
-        """Forget every object and free the CPUs. The next call starts fresh shards."""
-        self._shards = []
+    def on_each_node(self, function: Callable[[], object]) -> None:
+        """Call `function` once on each machine that the pool uses, to prepare it for later work."""
+        function()
 
 
 @dataclass(frozen=True)

@@ -4,39 +4,26 @@ import logging
 import os
 import socket
 import sys
-import tempfile
+import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
+from contextlib import ExitStack, contextmanager
+from importlib import metadata
 from urllib.parse import urlsplit
 
+from ubi_ray.cluster import sizing
+from ubi_ray.cluster.local import QUIET, environment, local_ray
 from ubi_ray.cluster.pool import Pool
 from ubi_ray.compute.threads import machine_cores
 from ubi_ray.errors import InputError
 
 log = logging.getLogger("ubi_ray")
 
-BUCKET_BYTES = 128e6  # the most unpacked input for one bucket, on average
-# Without Ray, an input of at least BUCKET_BYTES is split among this many shards. The number does
-# not depend on the machine's cores, so that every machine gives the same plan.
-_THREADED_SHARDS = 8
-# Ray is worth its start-up time only with more cores than those shards can use, and an input of
-# about this size or more.
-_RAY_PAYS_FROM_BYTES = 400e6
-
-_QUIET = {
-    "RAY_DATA_DISABLE_PROGRESS_BARS": "1",
-    "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
-    "RAY_SCHEDULER_EVENTS": "0",
-}
-_LOOPBACK = {
-    "RAY_USAGE_STATS_ENABLED": "0",
-    "RAY_USAGE_STATS_REPORT_URL": "none",
-    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # or Ray looks up this machine's outward address
-    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",  # or workers reinstall their packages
-}
-# Ray would lower its workers' priority, so that on a busy machine they hardly ran.
-_USUAL_PRIORITY = {"RAY_worker_niceness": "0"}
+# Staying on loopback rests on how Ray starts, so each minor version is checked before it is added.
+RAY_VERSIONS = ("2.59", "2.60", "2.61")
+# Threads keep about this many cores busy. Ray is worth its start-up time only with more, and with
+# an input of about this size or more.
+_CORES_FOR_THREADS, _RAY_PAYS_FROM_BYTES = 8, 400e6
+_CPUS_FREED_WITHIN = 2.0  # seconds, in which Ray learns that a run has just ended
 
 
 def _is_running() -> bool:
@@ -54,35 +41,79 @@ def is_attached(address: str | None) -> bool:
 
 
 @contextmanager
-def open_pool(workers: int | None, address: str | None, wait: float, size: float) -> Iterator[Pool]:
-    """Yield the pool that the options ask for, starting or joining Ray if that is needed.
+def open_pool(
+    workers: int | None, address: str | None, wait: float, size: float, shards: int
+) -> Iterator[Pool]:
+    """Yield a pool of `shards` shards where the options ask, starting or joining Ray if need be.
 
     `workers` is 0 to run in this process. If it is None, an existing cluster gives a worker for
-    each CPU, and otherwise a local Ray starts only for a large input on a large machine. `wait` is
-    the seconds to wait for workers, and `size` is the input's size in bytes.
+    each free CPU, and otherwise a local Ray starts only for a large input on a large machine.
+    `wait` is the seconds to wait for workers, and `size` is the input's size in bytes.
     """
     running, attached = _is_running(), is_attached(address)
     address = address or os.environ.get("RAY_ADDRESS")
     if workers is None and not attached:
-        cpus = machine_cores()
-        workers = cpus if cpus > _THREADED_SHARDS and size >= _RAY_PAYS_FROM_BYTES else 0
+        pays = machine_cores() > _CORES_FOR_THREADS and size >= _RAY_PAYS_FROM_BYTES
+        workers = min(machine_cores(), shards) if pays else 0
     if workers == 0:
         log.info("Running in this process. --workers N runs on Ray.")
-        yield Pool(_THREADED_SHARDS if size >= BUCKET_BYTES else 1)
+        yield Pool(shards)
         return
+    _check_ray_version()
     with ExitStack() as stack:
         if not running:
             stack.enter_context(_joined(str(address)) if attached else local_ray(workers or 1))
-        import ray
-
         from ubi_ray.cluster.actors import ActorPool
+        from ubi_ray.cluster.crew import Crew
 
-        pool = ActorPool(workers or max(1, int(ray.cluster_resources().get("CPU", 0))), wait)
-        stack.callback(pool.release)
+        workers = workers or min(max(_free_cpus(), 1), shards)
         where = "the attached Ray cluster" if attached else "local Ray"
-        noun = "worker" if pool.workers == 1 else "workers"
-        log.info("Running on %s, with %d %s.", where, pool.workers, noun)
-        yield pool
+        noun = "worker" if workers == 1 else "workers"
+        log.info("Running on %s, with %d %s.", where, workers, noun)
+        if workers > shards:
+            log.info("An input of this size keeps only %d of them busy.", shards)
+        crew = Crew(workers, _memory_to_reserve(size, workers), wait)
+        stack.callback(crew.end)
+        crew.start()
+        yield ActorPool(shards, crew)
+
+
+def _check_ray_version() -> None:
+    """Raise InputError unless the installed Ray is one of `RAY_VERSIONS`, without importing it."""
+    version = metadata.version("ray")
+    if ".".join(version.split(".")[:2]) not in RAY_VERSIONS:
+        raise InputError(
+            f"Ray {version} is installed, but ubi-ray runs only on Ray {RAY_VERSIONS[0]} to "
+            f"{RAY_VERSIONS[-1]}. Install one of those, here and on the cluster, or give "
+            "--workers 0 to run without Ray."
+        )
+
+
+def _free_cpus() -> int:
+    """Return how many of the cluster's CPUs no other job holds."""
+    import ray
+
+    deadline, cpus = time.monotonic() + _CPUS_FREED_WITHIN, ray.cluster_resources().get("CPU", 0)
+    while (free := ray.available_resources().get("CPU", 0)) < cpus and time.monotonic() < deadline:
+        time.sleep(0.1)
+    return int(free)
+
+
+def _memory_to_reserve(size: float, workers: int) -> float:
+    """Return the bytes that each worker asks for: what it should need, if the cluster has that."""
+    import ray
+
+    resources = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+    nodes = [(int(each.get("CPU", 0)), each.get("memory", 0)) for each in resources]
+    wanted, possible = sizing.memory_wanted(size, workers), sizing.memory_possible(nodes, workers)
+    if wanted > possible:
+        log.warning(
+            "Each worker may need %.1f GB, but there is room for %.1f. If workers are lost for "
+            "lack of memory, use more or larger nodes.",
+            wanted / 1e9,
+            possible / 1e9,
+        )
+    return min(wanted, possible)
 
 
 @contextmanager
@@ -98,7 +129,7 @@ def _joined(address: str) -> Iterator[None]:
             raise InputError(
                 f"--address {address}: no Ray cluster answers there ({error})."
             ) from None
-    with environment(_QUIET):
+    with environment(QUIET):
         import ray
 
         try:
@@ -118,83 +149,3 @@ def _joined(address: str) -> Iterator[None]:
             yield
         finally:
             ray.shutdown()
-
-
-@contextmanager
-def local_ray(cpus: int) -> Iterator[None]:
-    """Run a private Ray with `cpus` CPUs for the block. It contacts nothing beyond loopback."""
-    with environment(_USUAL_PRIORITY | dict(os.environ) | _QUIET | _LOOPBACK):
-        import ray
-        from ray._private import ray_constants, worker
-        from ray._private.authentication import authentication_token_setup
-
-        # Ray's access token belongs in the real home. If that is read-only, it goes in ours.
-        with suppress(Exception), _muted():
-            authentication_token_setup.ensure_token_if_auth_enabled()
-        token = Path.home() / ".ray" / "auth_token"
-        if os.path.exists(token):
-            os.environ.setdefault("RAY_AUTH_TOKEN_PATH", str(token))
-        with _home_without_probes() as home:
-            # Ray reads its loopback setting on import, which the caller may already have done.
-            outward, ray_constants.ENABLE_RAY_CLUSTER = ray_constants.ENABLE_RAY_CLUSTER, False
-            try:
-                with environment({"HOME": home}):
-                    ray.init(
-                        "local",
-                        num_cpus=cpus,
-                        num_gpus=0,
-                        resources={"TPU": 0},  # or Ray may ask a metadata server about them
-                        include_dashboard=False,
-                        logging_level=logging.ERROR,
-                        log_to_driver=False,
-                    )
-                yield
-            finally:
-                if worker._global_node:  # or Ray waits a second for its idle autoscaler to stop
-                    worker._global_node.kill_monitor(check_alive=False)
-                ray.shutdown()
-                ray_constants.ENABLE_RAY_CLUSTER = outward
-
-
-@contextmanager
-def environment(values: dict[str, str]) -> Iterator[None]:
-    """Set these environment variables for the block, and then restore the whole environment."""
-    before = dict(os.environ)
-    os.environ.update(values)
-    try:
-        yield
-    finally:
-        for name in os.environ.keys() - before.keys():
-            del os.environ[name]
-        os.environ.update(before)
-
-
-@contextmanager
-def _muted() -> Iterator[None]:
-    """Discard standard error for the block, since Ray's C++ code bypasses Python's logging."""
-    saved = os.dup(2)
-    with open(os.devnull, "w") as nowhere:
-        os.dup2(nowhere.fileno(), 2)
-    try:
-        yield
-    finally:
-        os.dup2(saved, 2)
-        os.close(saved)
-
-
-@contextmanager
-def _home_without_probes() -> Iterator[str]:
-    """Yield the path of a temporary home folder for Ray's processes.
-
-    Ray asks cloud metadata servers where it is, even with usage statistics off, unless the home
-    folder holds a launcher file. Everything else is linked from the real home, so the user's AWS
-    settings and Python packages keep working.
-    """
-    with tempfile.TemporaryDirectory(prefix="ubi-ray-home-") as folder:
-        launcher_file = Path(folder, "ray_bootstrap_config.yaml")
-        launcher_file.write_text("{}\n")
-        with suppress(OSError):
-            for entry in Path.home().iterdir():
-                if entry.name not in (launcher_file.name, ".ray"):  # Ray refuses that as a link
-                    Path(folder, entry.name).symlink_to(entry)
-        yield folder

@@ -34,8 +34,9 @@ def demo(**options: Any) -> PlanResult:
     settings = _for_the_demo(resolve("demo", options))
     with running(settings, [*WRITES, "policies", "effects.csv"]) as run:
         sources = learning.open_sources(run, _simulate_book(run))
-        warm_start, await_compiling = planning.open_warm_start(run), planning.start_compiling(run)
+        warm_start = planning.open_warm_start(run)
         run.begin(sources.inputs.size)
+        planning.start_compiling(run)
         if (drivers := learning.estimated_before(run)) is None:
             table = learning.read_policies(run, sources)
             scorer = risk.train_or_load(run, table, None)
@@ -44,7 +45,7 @@ def demo(**options: Any) -> PlanResult:
             histories = learning.build_histories(run, table, scorer, scores, [])
             learning.evaluate(run, table, histories)
             drivers = learning.estimate(run, table, histories)
-        planning.plan(run, loading.load(run, drivers, await_compiling), warm_start)
+        planning.plan(run, loading.load(run, drivers), warm_start)
         return PlanResult.of(finish(run))
 
 

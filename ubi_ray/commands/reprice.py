@@ -41,8 +41,8 @@ def reprice(policies: Table, **options: Any) -> PlanResult:
         check_columns(
             settings.spending, settings.rules, sources.inputs.has("segment"), has_discounts
         )
-        await_compiling = planning.start_compiling(run)
         run.begin(sources.inputs.size)
+        planning.start_compiling(run)
         if (drivers := learning.estimated_before(run)) is None:
             table = learning.read_policies(run, sources)
             offer = learning.choose_offer(run, table, sources.model)
@@ -52,6 +52,6 @@ def reprice(policies: Table, **options: Any) -> PlanResult:
             risk.keep_features(run, table, scorer)
             histories = learning.build_histories(run, table, scorer, scores, earlier, offer)
             drivers = learning.estimate(run, table, histories)
-        portfolio = loading.load(run, drivers, await_compiling)
+        portfolio = loading.load(run, drivers)
         planning.plan(run, portfolio, warm_start)
         return PlanResult.of(finish(run))

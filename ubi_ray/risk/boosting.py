@@ -21,9 +21,10 @@ import xgboost as xgb
 from ubi_ray.compute import progress
 from ubi_ray.compute.arrays import Bools, Floats
 from ubi_ray.compute.threads import in_threads
+from ubi_ray.risk.binning import binned
 from ubi_ray.risk.losses import Loss
 from ubi_ray.risk.trained import Design
-from ubi_ray.risk.workers import total
+from ubi_ray.risk.workers import sum_over_rows, total
 
 # Early stopping decides how many trees a model has. Its values are judgements that trade the last
 # small gains for time. The held-out loss is checked every few rounds. Boosting stops once it has
@@ -34,6 +35,9 @@ _LEAST_GAIN = 1e-4
 # A run that is still gaining after these rounds has much to learn, so its learning rate is doubled,
 # up to 0.5. The rounds are a judgement too.
 _DOUBLE_ETA_AFTER = (100, 200)
+# Derivatives are rounded to multiples of this. XGBoost's float64 sums of them are then exact up to
+# 500 million, so that its trees do not depend on how the rows are dealt to threads and workers.
+_DERIVATIVE_STEP = np.float32(2.0**-24)
 
 
 class Problem(NamedTuple):
@@ -43,15 +47,16 @@ class Problem(NamedTuple):
     constraints: tuple[int, ...]  # for each column, 1 if margins may not fall with it, or else 0
     loss: Loss  # which holds the rows' outcomes
     base: float  # a row's log mean is this plus its margin
+    draws: Floats  # a uniform number for each row
 
     @classmethod
-    def of(cls, design: Design, inputs: Floats, loss: Loss, base: float) -> "Problem":
+    def of(
+        cls, design: Design, inputs: Floats, loss: Loss, base: float, draws: Floats
+    ) -> "Problem":
         """Return the problem for `inputs`, of shape (rows, columns), binned as XGBoost needs."""
-        # XGBoost needs a row on every worker, so each gets a blank one that never counts.
         width = inputs.shape[1]
-        inputs = np.vstack([inputs, np.full((1, width), np.nan, np.float32)])
-        data = xgb.QuantileDMatrix(inputs, np.zeros(len(inputs)), **design.arguments(width))
-        return cls(data, design.constraints(width), loss, base)
+        data = binned(inputs, draws, design.arguments(width))
+        return cls(data, design.constraints(width), loss, base, draws)
 
 
 class Boosted(NamedTuple):
@@ -69,8 +74,8 @@ def held_out_loss(problem: Problem, margins: Iterable[Floats], held_out: Bools) 
     `margins` and the masks `held_out` both have shape (models, rows). No two masks may overlap.
     """
     log_means = problem.base + np.select(list(held_out), list(margins)).astype(float)
-    loss, count = total([problem.loss.values(log_means) @ held_out.any(axis=0), held_out.sum()])
-    return loss / max(count, 1)
+    loss = sum_over_rows(problem.loss.values(log_means) * held_out.any(axis=0))
+    return float(loss / max(total([held_out.sum()])[0], 1))
 
 
 def boost(
@@ -82,16 +87,27 @@ def boost(
     rows that decide when to stop. Each has shape (models, rows). `settings` are XGBoost's. A row
     outside a model's training mask gets no gradient, so all the models share one matrix.
     """
-    data, constraints, loss, base = problem
+    data, constraints, loss, base, draws = problem
+    # XGBoost would choose its subsample by the rows' order, so it is chosen here by their draws.
+    subsample, rng = settings["subsample"], np.random.default_rng(settings["seed"])
+    settings = {**settings, "subsample": 1}
     settings = {**settings, "base_score": 0.0, "monotone_constraints": constraints, "verbosity": 0}
     boosters, margins = [xgb.Booster(settings, [data]) for _ in starts], list(starts)
     gradient, hessian = np.zeros((2, data.num_row()), np.float32)
     eta, milestone, gained_at = settings["eta"], np.inf, 0
     best_round, best = 0, Boosted([], [], np.inf)
+
+    def rounded_derivatives(own: Floats) -> Floats:
+        """Return the gradient and Hessian at one model's margins, with shape (2, rows)."""
+        derivatives = np.array(loss.derivatives(np.float32(base) + own), np.float32)
+        return np.rint(derivatives / _DERIVATIVE_STEP) * _DERIVATIVE_STEP
+
     for done in range(1, _MOST_ROUNDS + 1):
-        by_fold = in_threads(lambda own: loss.derivatives(np.float32(base) + own), margins)
+        by_fold, drawn = in_threads(rounded_derivatives, margins), training
+        if subsample < 1:  # a random multiple of a draw has a fresh uniform fraction
+            drawn = training & (draws * rng.integers(2**10, 2**20) % 1 < subsample)
         for k, (booster, train, derivatives) in enumerate(
-            zip(boosters, training, by_fold, strict=True)
+            zip(boosters, drawn, by_fold, strict=True)
         ):
             gradient[:-1], hessian[:-1] = derivatives[0] * train, derivatives[1] * train
             booster.boost(data, done - 1, grad=gradient, hess=hessian)
@@ -119,10 +135,12 @@ def calibrate(loss: Loss, margins: Floats, base: float) -> tuple[float, float]:
     `base`. The slope is shrunk towards 1, and held within 0 and 1.5. A negative one would turn the
     monotone constraints around.
     """
-    coefficients, terms = np.array([base, 1.0]), np.array([np.ones_like(margins), margins])
+    coefficients = np.array([base, 1.0])
     for _ in range(40):
-        gradient, hessian = loss.derivatives(coefficients @ terms)
-        sums = total(np.column_stack([terms @ gradient, (terms * hessian) @ terms.T]))
+        gradient, hessian = loss.derivatives(coefficients[0] + coefficients[1] * margins)
+        g0, g1 = (sum_over_rows(gradient * margins**power) for power in range(2))
+        h0, h1, h2 = (sum_over_rows(hessian * margins**power) for power in range(3))
+        sums = np.array([[g0, h0, h1], [g1, h1, h2]])
         # A normal prior on the slope, with mean 1 and precision 4, settles it when the margins
         # hardly vary. That and the cap of 1.5 are judgements: a fitted model's slope is near 1.
         sums[1] += [4 * (coefficients[1] - 1), 0, 4]
@@ -132,6 +150,6 @@ def calibrate(loss: Loss, margins: Floats, base: float) -> tuple[float, float]:
         move = np.clip(slope - coefficients[1], -0.5, 0.5)
         shift = np.clip(-(sums[0, 0] + sums[0, 2] * move) / (sums[0, 1] + 1e-9), -1, 1)
         coefficients += [shift, move]
-        if total([abs(shift) + abs(move)])[0] < 1e-4:
+        if not total([abs(shift) + abs(move) >= 1e-4])[0]:
             break
     return float(coefficients[0]), float(coefficients[1])

@@ -17,7 +17,9 @@ Assumptions: the claim rate is steady within a period, and a period's levels mov
 rate by one factor and their severity by another. Severity does not depend on exposure. Amounts
 above the cap, and claims that paid nothing, change every driver's severity by the same factor.
 
-Every worker runs `fit` on its own rows, with or without Ray, and all end with the same model.
+Every worker runs `fit` on its own rows, with or without Ray, and all end with the same model. It is
+the same to the last bit however the buckets of rows are dealt: samples follow from each row's own
+draws, `binning` fixes the trees' bins, and `workers` adds up exactly.
 """
 
 from dataclasses import dataclass, replace
@@ -31,7 +33,7 @@ from ubi_ray.risk import linear, metrics, sampling, terms, trend
 from ubi_ray.risk.boosting import Problem, boost, calibrate, held_out_loss
 from ubi_ray.risk.losses import Cloglog, Gamma, Loss, OversampledLogistic
 from ubi_ray.risk.trained import FOLDS, Design, RiskModel, Target, rows_of
-from ubi_ray.risk.workers import own_generator, shared_sample, total
+from ubi_ray.risk.workers import shared_sample, sum_over_rows, sums_by_group, total
 
 # The linear start has the smooth effects, so the trees are there for interactions. They may be
 # deep, but claims are mostly chance, so their leaves are shrunk hard and labels split one by one.
@@ -68,7 +70,7 @@ _KNOT_ROWS = 20_000
 
 
 class TrainingRows(NamedTuple):
-    """One worker's rows. Every field but `matrix` has shape (rows,)."""
+    """One worker's rows. A field has shape (rows,), unless it says otherwise."""
 
     matrix: Floats  # (rows, features), with labels as codes and NaN for missing values
     claimed: Bools  # whether the row has at least one claim
@@ -78,6 +80,26 @@ class TrainingRows(NamedTuple):
     drivers: Keys  # a key that is the same on all of a driver's rows
     folds: Ints  # the fold that holds the row out, the same on all of a driver's rows
     draws: Floats  # uniform, and the same on all of a driver's rows; they split rows for tuning
+    row_draws: Floats  # (rows, 2): uniform; the first samples the table, the second that sample
+    buckets: Ints  # a bucket's rows are together, on one worker, and always in the same order
+
+    @classmethod
+    def joined(cls, parts: list["TrainingRows"], width: int) -> "TrainingRows":
+        """Return the `parts`, each of `width` features, end to end. There may be none.
+
+        The list is emptied as it is copied, so that the features are never held twice.
+        """
+        floats, ints = np.empty(0), np.empty(0, np.int8)
+        flags, keys = ints.astype(bool), ints.astype(np.uint64)
+        blanks = flags, floats, floats, ints, keys, ints, floats, np.empty((0, 2)), ints
+        fields = [
+            np.concatenate(each) for each in zip(blanks, *(p[1:] for p in parts), strict=True)
+        ]
+        matrix = np.empty((end := len(fields[0]), width), np.float32, order="F")
+        while parts:
+            last = parts.pop().matrix
+            matrix[end - len(last) : end], end = last, end - len(last)
+        return cls(matrix, *fields)
 
 
 @dataclass(frozen=True)
@@ -118,8 +140,8 @@ def fit(rows: TrainingRows, recipe: Recipe) -> Trained:
     `rows` are this worker's own. Every worker must call this at once, with the same recipe.
     """
     design, paper, claimed = recipe.design, recipe.design.paper_recipe, rows.claimed
-    count, claimants, exposure = total([len(claimed), claimed.sum(), rows.exposure.sum()])
-    base = float(np.log(-np.log1p(-claimants / count) * count / exposure))
+    count, claimants = total([len(claimed), claimed.sum()])
+    base = float(np.log(-np.log1p(-claimants / count) * count / sum_over_rows(rows.exposure)))
     inputs, cloglog = design.inputs(rows.matrix), Cloglog(claimed, rows.exposure)
     if paper:
         repeated = OversampledLogistic(claimed, np.log(rows.exposure), count / claimants - 1)
@@ -153,9 +175,9 @@ def _sampled_rate(rows: TrainingRows, recipe: Recipe, base: float) -> _Task:
 
     It also chooses the linear model's terms. `base` is the log of the overall claim rate.
     """
-    rng = own_generator(recipe.seed)
-    chosen = terms.choose(recipe.design.features, shared_sample(rows.matrix, _KNOT_ROWS, rng))
-    used, thinning = sampling.sample(rows.claimed, sum(len(each.kinds) for each in chosen), rng)
+    draws = rows.row_draws[:, 0]
+    chosen = terms.choose(recipe.design.features, shared_sample(rows.matrix, _KNOT_ROWS, draws))
+    used, thinning = sampling.sample(rows.claimed, sum(len(each.kinds) for each in chosen), draws)
     loss = Cloglog(rows.claimed[used], rows.exposure[used].astype(np.float32), thinning)
     return _Task(used, rows_of(rows.matrix, used), chosen, loss, base, RATE)
 
@@ -169,9 +191,7 @@ def _period_levels(loss: Cloglog, log_means: Floats, places: Ints, periods: int)
     the variance between periods. A period with no training rows takes the level of the last one
     before it that has some, or else of the first that has.
     """
-    gradient, information = total(
-        [np.bincount(places, each, periods) for each in loss.derivatives(log_means)]
-    )
+    gradient, information = sums_by_group(places, periods, *loss.derivatives(log_means))
     known = np.flatnonzero(information > 0)
     # The floor keeps the level finite in a period where nobody claimed.
     raw = np.log((1 - gradient[known] / information[known]).clip(0.05))
@@ -180,14 +200,16 @@ def _period_levels(loss: Cloglog, log_means: Floats, places: Ints, periods: int)
     return levels[(np.searchsorted(known, np.arange(periods), side="right") - 1).clip(0)]
 
 
-def _start(task: _Task, training: Bools) -> linear.Fitted:
+def _start(task: _Task, rows: TrainingRows, training: Bools) -> linear.Fitted:
     """Return the linear models from which the trees start, one for each training mask.
 
     `training` has shape (models, used rows). A task with no terms gets no models and margins of 0.
     """
     if not task.terms:
         return linear.Fitted([], np.zeros(training.shape, np.float32), np.zeros(1))
-    return linear.fit(task.terms, task.inputs, task.loss, task.base, training)
+    return linear.fit(
+        task.terms, task.inputs, task.loss, task.base, training, rows.buckets[task.used]
+    )
 
 
 def _learn(task: _Task, rows: TrainingRows, recipe: Recipe) -> tuple[Target, dict[str, Any]]:
@@ -197,15 +219,16 @@ def _learn(task: _Task, rows: TrainingRows, recipe: Recipe) -> tuple[Target, dic
     result of tuning if the recipe asks for that.
     """
     settings, record = task.settings | {"seed": recipe.seed}, {}
-    problem = Problem.of(recipe.design, task.inputs, task.loss, task.base)
+    draws = rows.row_draws[task.used, 1]
+    problem = Problem.of(recipe.design, task.inputs, task.loss, task.base, draws)
     if recipe.trials:
         from ubi_ray.risk.tuning import TRAIN, stratified_splits, tune
 
         splits = stratified_splits(rows.drivers, rows.claimed, rows.draws)[task.used]
-        margins = _start(task, splits[None] == TRAIN).margins
+        margins = _start(task, rows, splits[None] == TRAIN).margins
         settings, record["tuning"] = tune(problem, margins, splits, settings, recipe.trials)
     held_out = rows.folds[task.used] == np.arange(FOLDS)[:, None]
-    start = _start(task, ~held_out)
+    start = _start(task, rows, ~held_out)
     found = boost(problem, start.margins, ~held_out, held_out, settings)
     losses = [held_out_loss(problem, m, held_out) for m in (0 * start.margins, start.margins)]
     sums_of_squares = np.resize(start.sums_of_squares, len(recipe.design.features))
@@ -240,7 +263,7 @@ def _fit_severity(
     )
     cap = edges[min(np.searchsorted(below, CAP_QUANTILE * below[-1]), len(edges) - 1)]
     loss = Gamma(rows.amounts[paid].clip(max=cap))
-    capped, above_cap = total([loss.amounts.sum(), (rows.amounts > cap).sum()])
+    capped, above_cap = sum_over_rows(loss.amounts), total([(rows.amounts > cap).sum()])[0]
     base = float(np.log(capped / below[-1]))
     settings = PAPER if recipe.design.paper_recipe else SEVERITY
     task = _Task(paid, rows_of(inputs, paid), chosen, loss, base, settings)
@@ -248,17 +271,16 @@ def _fit_severity(
     margins = target.margins(recipe.design, inputs, rows.folds)
     intercept, slope = calibrate(loss, margins[paid], base)
     severity, claimed = np.exp(intercept + slope * margins), rows.claimed
-    sums = trend.amount_sums(
-        rows.amounts[claimed] / severity[claimed], rows.places[claimed], recipe.periods
-    )
-    measured = trend.severity_levels(sums := total(sums))
+    by_claimant = trend.amount_terms(rows.amounts[claimed] / severity[claimed])
+    sums = sums_by_group(rows.places[claimed], recipe.periods, *by_claimant)
+    measured = trend.severity_levels(sums)
     levels, first_low = trend.credible_levels(measured)
     levels -= np.average(levels[measured.known], weights=sums[0, measured.known])
     severity *= np.exp(levels[rows.places])
     # One factor brings in what the gamma fit left out: the excess over the cap, and unpaid claims.
     still_to_come = np.isnan(measured.values) & (sums[0] >= trend.LEAST_CLAIMANTS)
     on_record = ~still_to_come[rows.places]
-    amount, expected = total([rows.amounts @ on_record, (chance * severity) @ on_record])
+    amount, expected = (sum_over_rows(x * on_record) for x in (rows.amounts, chance * severity))
     scale = amount / expected
     target = replace(target, intercept=intercept + float(np.log(scale) + levels[-1]), slope=slope)
     scores = metrics.of_severity(scale * severity[rows.claimed], rows.amounts[rows.claimed])

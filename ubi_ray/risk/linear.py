@@ -23,12 +23,13 @@ import numpy as np
 from scipy.linalg import block_diag, lapack, solve_triangular
 from scipy.optimize import nnls
 
-from ubi_ray.compute.arrays import Bools, Floats
+from ubi_ray.compute.arrays import Bools, Floats, Ints
 from ubi_ray.compute.threads import in_threads
+from ubi_ray.risk.design_matrix import DesignMatrix
 from ubi_ray.risk.losses import Loss
 from ubi_ray.risk.terms import FeatureTerms
 from ubi_ray.risk.trained import Linear, Profile
-from ubi_ray.risk.workers import total
+from ubi_ray.risk.workers import sum_over_rows, total
 
 # The values below are judgements.
 
@@ -48,7 +49,6 @@ _FIRST_VARIANCE, _VARIANCE_BOUNDS = 0.01, (1e-7, 4.0)
 # The degrees of freedom with which a kind's variance counts in each of its groups'. It steadies a
 # group that the data say little about, and one well-measured effect outweighs it.
 _HYPERPRIOR_WEIGHT = 0.5
-_BLOCK = 2048  # rows added to a Hessian at a time
 
 
 class Fitted(NamedTuple):
@@ -133,25 +133,27 @@ class _Prior:
 
 
 def fit(
-    terms: Sequence[FeatureTerms], matrix: Floats, loss: Loss, base: float, training: Bools
+    terms: Sequence[FeatureTerms],
+    matrix: Floats,
+    loss: Loss,
+    base: float,
+    training: Bools,
+    buckets: Ints,
 ) -> Fitted:
     """Return a penalised GLM for each training mask, fitted over all workers' rows.
 
     `matrix` holds this worker's features, with shape (rows, features), and `loss` their outcomes.
     `base` is a constant in every log mean, which the margins leave out. `training` has shape
-    (models, rows), and marks the rows that each model may learn from.
+    (models, rows), and marks the rows that each model may learn from. `buckets` has each row's.
     """
-    prior = _Prior(terms)
-    basis = np.ones((prior.starts[-1], len(matrix)), np.float32)
-    for k, each in enumerate(terms):
-        basis[prior.starts[k] : prior.starts[k + 1]] = each.basis(matrix[:, k])
-    effects, margins = np.zeros((len(training), len(basis))), np.zeros(training.shape, np.float32)
+    prior, basis = _Prior(terms), DesignMatrix(terms, matrix, buckets)
+    effects, margins = np.zeros((len(training), basis.terms)), np.zeros(training.shape, np.float32)
     variances = np.full((len(training), len(prior.kinds)), _FIRST_VARIANCE)
 
     def losses(margins: Floats) -> Floats:
         """Return each model's unpenalised loss, summed over its training rows on all workers."""
         values = in_threads(loss.values, np.float32(base) + margins)
-        return total([v.sum(where=s, dtype=float) for v, s in zip(values, training, strict=True)])
+        return sum_over_rows(np.where(training, values, 0))
 
     now, loss_at_hessian = losses(margins), np.full(len(training), np.inf)
     for _ in range(_MOST_STEPS):
@@ -160,13 +162,13 @@ def fit(
         )
         gradients = (gradients * training).astype(np.float32, copy=False)
         if total([(np.abs(now - loss_at_hessian) > _HESSIAN_REFRESH * now).any()])[0]:
-            hessians = _hessians(basis, weights * training)
+            hessians = basis.hessians(weights * training)
             hessians, loss_at_hessian = prior.mixing.T @ hessians @ prior.mixing, now
         # Amounts vary by more or less than their loss supposes, and the shrinkage must follow. For
         # the gamma loss this is Pearson's estimate, with one pseudo-row at a dispersion of 1.
-        dispersion = total(np.einsum("ij,ij->i", gradients, gradients)) + 1
+        dispersion = sum_over_rows(np.square(gradients, dtype=float)) + 1
         dispersion /= hessians[:, 0, 0] + 1
-        descents = -total(gradients @ basis.T) @ prior.mixing
+        descents = -basis.gradients(gradients) @ prior.mixing
         steps = np.empty_like(effects)
         for k, hessian in enumerate(hessians):
             linear_term = descents[k] + hessian @ effects[k]
@@ -175,7 +177,7 @@ def fit(
             )
             steps[k] = best - effects[k]
         precisions = dispersion[:, None] * [prior.precisions(each) for each in variances]
-        moves, before = (steps @ prior.mixing.T).astype(np.float32) @ basis, now
+        moves, before = basis.times(steps @ prior.mixing.T), now
         for _ in range(_MOST_HALVINGS):
             now = losses(margins + moves)
             penalty_change = (precisions * steps * (effects + steps / 2)).sum(axis=1)
@@ -197,26 +199,6 @@ def fit(
         for own in effects @ prior.mixing.T
     ]
     return Fitted(models, margins, np.array(sums_of_squares))
-
-
-def _hessians(basis: Floats, weights: Floats) -> Floats:
-    """Return each model's Hessian in the coefficients, X'WX, summed over all workers.
-
-    `basis` is X', with shape (terms, rows). `weights` has shape (models, rows), and holds each
-    row's own Hessian, or 0 to leave it out. The result has shape (models, terms, terms).
-    """
-
-    def summed(own: Floats) -> Floats:
-        """Return X'WX on this worker, with shape (terms, terms), for one model's row weights."""
-        sums, rows = np.zeros((len(basis), len(basis))), np.flatnonzero(own)
-        for some in np.split(rows, range(_BLOCK, len(rows), _BLOCK)):
-            block = basis.take(some, axis=1)
-            block *= np.sqrt(own[some], dtype=np.float32)
-            sums += block @ block.T
-        return sums
-
-    # Terms can repeat each other, and rounding must not then make the Hessian indefinite.
-    return total(in_threads(summed, weights)) * (1 + 1e-5 * np.eye(len(basis)))
 
 
 def _curve(terms: FeatureTerms, coefficients: Floats) -> Profile:

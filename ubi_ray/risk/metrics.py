@@ -13,7 +13,7 @@ import xgboost as xgb
 from ubi_ray.compute.arrays import Bools, Floats
 from ubi_ray.risk.losses import Gamma
 from ubi_ray.risk.trained import Design
-from ubi_ray.risk.workers import total
+from ubi_ray.risk.workers import sum_over_rows, sums_by_group, total
 
 # The histogram's bins are each 0.1% wide, and run from 1e-8 to about 1e12, so that they serve for
 # probabilities and for amounts.
@@ -31,7 +31,7 @@ def _ranked(predicted: Floats, actual: Floats | Bools) -> Floats:
     Its rows are each bin's count, sum of `predicted` and sum of `actual`, lowest prediction first.
     """
     bins = (np.log(predicted.clip(_LEAST) / _LEAST) / _WIDTH).clip(max=_BINS).astype(np.intp)
-    sums = total([np.bincount(bins, each, _BINS + 1) for each in (None, predicted, actual)])
+    sums = sums_by_group(bins, _BINS + 1, np.ones(len(bins)), predicted, actual)
     return sums[:, sums[0] > 0]
 
 
@@ -68,7 +68,7 @@ def of_probability(chance: Floats, claimed: Bools, flagged: Bools) -> dict[str, 
     chance = chance.clip(1e-15, 1 - 1e-15)
     tn, fp, fn, tp = total(np.bincount(2 * claimed + flagged, minlength=4))
     count, rate = tn + fp + fn + tp, (fn + tp) / (tn + fp + fn + tp)
-    loss = total([-np.log(np.where(claimed, chance, 1 - chance)).sum()])[0]
+    loss = -float(sum_over_rows(np.log(np.where(claimed, chance, 1 - chance))))
     ranked = _ranked(chance, claimed)
     others = ranked[0] - ranked[2]
     concordant_pairs = ranked[2] @ (np.cumsum(others) - others / 2)
@@ -98,9 +98,9 @@ def of_severity(predicted: Floats, amounts: Floats) -> dict[str, Any]:
     ordered by prediction, and is not normalised.
     """
     error, paid = predicted - amounts, amounts > 0
-    deviance = 2 * Gamma(amounts[paid]).values(np.log(predicted[paid])).sum()
-    count, amount, squares = total([len(amounts), amounts.sum(), amounts @ amounts])
-    squared_error, absolute_error, deviance = total([error @ error, np.abs(error).sum(), deviance])
+    deviance = 2 * sum_over_rows(Gamma(amounts[paid]).values(np.log(predicted[paid])))
+    count, amount, squares = sum_over_rows([amounts**power for power in range(3)])
+    squared_error, absolute_error = sum_over_rows([error**2, np.abs(error)])
     ranked = _ranked(predicted, amounts)
     below = (np.cumsum(ranked[2]) - ranked[2] / 2) / amount
     unexplained = _ratio(squared_error, max(squares - amount**2 / count, 0.0))

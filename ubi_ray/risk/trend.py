@@ -125,8 +125,13 @@ def amount_sums(relative_amounts: Floats, places: Ints, periods: int) -> Floats:
     `relative_amounts` are claimants' amounts over their expected ones, and `places` their periods'
     indices. The result has shape (3, periods), and adds up over shards.
     """
+    return np.array([np.bincount(places, each, periods) for each in amount_terms(relative_amounts)])
+
+
+def amount_terms(relative_amounts: Floats) -> Floats:
+    """Return what each claimant adds to `amount_sums`, with shape (3, claimants)."""
     capped = relative_amounts.clip(max=_MOST_RELATIVE_AMOUNT)
-    return np.array([np.bincount(places, capped**power, periods) for power in range(3)])
+    return np.array([capped**power for power in range(3)])
 
 
 def severity_levels(sums: Floats) -> Levels:

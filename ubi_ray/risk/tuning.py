@@ -14,6 +14,7 @@ from ubi_ray.risk.boosting import Problem, boost, held_out_loss
 from ubi_ray.risk.workers import total
 
 TRAIN, VALIDATION, TEST = range(3)
+_BISECTIONS = 53  # one for each bit of a draw
 
 
 def stratified_splits(drivers: Keys, claimed: Bools, draws: Floats) -> Ints:
@@ -25,9 +26,23 @@ def stratified_splits(drivers: Keys, claimed: Bools, draws: Floats) -> Ints:
     _, first, driver = np.unique(drivers, return_index=True, return_inverse=True)
     ever_claimed, splits = np.bincount(driver, claimed) > 0, np.empty(len(first), np.intp)
     for stratum in map(np.flatnonzero, (ever_claimed, ~ever_claimed)):
-        rank = draws[first[stratum]].argsort().argsort()
-        splits[stratum] = np.searchsorted([0.7, 0.85], (rank + 0.5) / max(len(stratum), 1))
+        own = draws[first[stratum]]
+        splits[stratum] = np.searchsorted(_quantiles(own, np.array([0.7, 0.85])), own)
     return splits[driver]
+
+
+def _quantiles(draws: Floats, shares: Floats) -> Floats:
+    """Return the least values at or below which these shares of all workers' `draws` lie.
+
+    No worker has all the draws, so they are found by bisection between 0 and 1.
+    """
+    ordered, wanted = np.sort(draws), np.rint(shares * total([len(draws)]))
+    low, high = np.zeros_like(shares), np.ones_like(shares)
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        enough = total(np.searchsorted(ordered, middle, side="right")) >= wanted
+        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+    return high
 
 
 def tune(

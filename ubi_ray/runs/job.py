@@ -9,7 +9,8 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from ubi_ray.cluster.pool import ShardId
-from ubi_ray.cluster.runtime import BUCKET_BYTES, open_pool
+from ubi_ray.cluster.runtime import open_pool
+from ubi_ray.cluster.sizing import shard_count
 from ubi_ray.errors import InputError
 from ubi_ray.options.parsing import is_frame
 from ubi_ray.options.settings import Settings
@@ -54,10 +55,10 @@ class Job:
 
         The number of buckets follows from the size, unless it is given.
         """
-        cluster = self.settings.cluster
+        cluster, buckets = self.settings.cluster, buckets or shard_count(size)
         with self.log.step("start", "Starting", quietly=True):
             pool = self._stack.enter_context(
-                open_pool(cluster.workers, cluster.address, cluster.wait, size)
+                open_pool(cluster.workers, cluster.address, cluster.wait, size, buckets)
             )
             for unseen in pool.shard_ids.map(_first_unseen, list(shared)):
                 if unseen:
@@ -66,7 +67,6 @@ class Job:
                         "storage. Put the input and --out on s3://, where every node can reach "
                         "them."
                     )
-        buckets = buckets or pool.shards * int(1 + size // (pool.shards * BUCKET_BYTES))
         self.workspace = Workspace(pool, buckets, self.scratch)
 
 

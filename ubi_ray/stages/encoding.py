@@ -1,4 +1,4 @@
-"""Writing the policies out as numbers, for Ray Train and Ray Data to read."""
+"""Writing the policies out as numbers, for training and scoring to read."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -38,8 +38,8 @@ def encode(
     if table.policies.uneven:
         for text in model_folder.footing_assumptions(features):
             log.assume(text)
-    files = [outputs.part(folder, bucket) for bucket, (rows, _) in enumerate(answers) if rows]
-    return Encoded(files, len(features))
+    filled = [bucket for bucket, (rows, _) in enumerate(answers) if rows]
+    return Encoded(folder, filled, len(features))
 
 
 def _encode(
@@ -65,8 +65,8 @@ def _encode(
             counts["negative amounts, taken as nothing"] += (rows.amounts < 0).sum()
     columns = {
         "bucket": np.full(len(keys), bucket, np.int32),
-        "position": np.arange(len(keys)),
         "key": keys,
+        "driver": rows.table[KEY].to_numpy(),
         "place": rows.places,
         "usable": usable,
         "claimed": rows.claimed > 0,

@@ -74,10 +74,15 @@ class PolicyTable:
 
 @dataclass(frozen=True)
 class Encoded:
-    """The policies as numbers: a file for each bucket with rows, each of `width` features."""
+    """The policies as numbers: a part in `folder` for each of the `buckets` that has rows."""
 
-    files: list[Location]
-    width: int
+    folder: Location
+    buckets: list[int]
+    width: int  # the number of features
+
+    @property
+    def files(self) -> list[Location]:
+        return [outputs.part(self.folder, bucket) for bucket in self.buckets]
 
     def matrix(self, table: pa.Table) -> Floats:
         """Return the features of some encoded rows, as (rows, features)."""
@@ -95,11 +100,16 @@ class Scores:
     severity: float | None  # one for all, wherever there is no other
     own_first: bool = True
 
+    def folder_of(self, bucket: int) -> Location:
+        """Return the folder of the model's scores for one bucket, each with its row's position."""
+        assert self.modelled
+        return self.modelled / f"bucket={bucket}"
+
     def of(self, bucket: int, rows: Rows) -> Floats:
         """Return the claim probability and severity of a bucket's rows, as (2, rows)."""
         scores = np.full((2, len(rows.table)), np.nan)
         if self.modelled:
-            folder, scored = self.modelled / f"bucket={bucket}", np.zeros(len(rows.table), bool)
+            folder, scored = self.folder_of(bucket), np.zeros(len(rows.table), bool)
             for name in folder.files():
                 table = outputs.read_file(folder / name)
                 positions = table["position"].to_numpy()

@@ -1,12 +1,10 @@
 """Giving every row a claim probability and a severity."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
-from ubi_ray.cluster import ray_data
 from ubi_ray.compute.arrays import Floats
 from ubi_ray.model.dynamics import CHANNELS
 from ubi_ray.runs import model_folder
@@ -50,8 +48,8 @@ def score(
     assert scores.modelled
     policies = table.policies
     with log.step("score", "Scoring every row"):
-        predict = partial(_predict, model, encoded, model.levels(policies.labels))
-        ray_data.map_by_bucket(workspace.pool, encoded.files, predict, scores.modelled)
+        scores.modelled.remove()  # which may hold part of the scores, before a resume
+        workspace.each_bucket(_predict, model, encoded, model.levels(policies.labels), scores)
         sums = np.sum(workspace.each_bucket(_write, policies, scores, folder), axis=0)
     calibration = _compare_with_claims(log, policies, sums)
     if scores.severity is not None and model.has_severity:
@@ -61,13 +59,17 @@ def score(
     return calibration
 
 
-def _predict(model: StoredModel, encoded: Encoded, levels: Floats, table: pa.Table) -> pa.Table:
-    """Return the scores of some encoded rows. `levels` are those of `StoredModel.levels`."""
+def _predict(
+    bucket: int, model: StoredModel, encoded: Encoded, levels: Floats, scores: Scores
+) -> None:
+    """Write the model's scores of one bucket's rows. `levels` are those of `StoredModel.levels`."""
+    if bucket not in encoded.buckets:
+        return
+    table = outputs.read_part(encoded.folder, bucket)
     folds, level = model.folds(table["key"].to_numpy()), levels[:, table["place"].to_numpy()]
-    scores = dict(
-        zip(CHANNELS, model.load().score(encoded.matrix(table), folds, level), strict=True)
-    )
-    return pa.table({"bucket": table["bucket"], "position": table["position"], **scores})
+    predicted = model.load().score(encoded.matrix(table), folds, level)
+    columns = {"position": np.arange(len(table)), **dict(zip(CHANNELS, predicted, strict=True))}
+    outputs.write_part(scores.folder_of(bucket), 0, [pa.table(columns)])
 
 
 def _write(bucket: int, policies: Policies, scores: Scores, folder: Location) -> Floats:

@@ -1,6 +1,6 @@
 """Choosing the features, and fitting the risk models."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ubi_ray.cluster import ray_train
+from ubi_ray.cluster import collective
 from ubi_ray.compute import progress
 from ubi_ray.errors import InputError
 from ubi_ray.options.groups import ColumnOptions, FeatureOptions, RiskOptions
@@ -99,7 +99,7 @@ def train(
     with log.step("train", title):
         about = table.policies.labels, "driver_id" in table.layout, folder, log.remote_listener()
         on_rows = partial(_fit, recipe, encoded, *about)
-        ray_train.train(workspace.pool, encoded.files, on_rows, workspace.scratch)
+        collective.train(workspace.pool, encoded.files, on_rows)
     metrics = (folder / "metrics.json").read_json()
     if capped := metrics.get("severity", {}).get("capped_claims"):
         log.counts["large claims, capped for the fit and their excess shared"] = capped
@@ -155,24 +155,35 @@ def _fit(
     by_id: bool,
     folder: Location,
     note: Note,
-    table: pa.Table,
+    tables: Iterable[pa.Table],
     is_first: bool,
 ) -> None:
-    """Fit the models on one training worker's rows. The first worker writes the model folder."""
-    if not (usable := table["usable"].to_numpy()).all():
-        table = table.filter(usable)
-    keys = table["key"].to_numpy()
-    rows = fit.TrainingRows(
-        encoded.matrix(table),
-        claimed=table["claimed"].to_numpy(),
-        amounts=table["amount"].to_numpy(),
-        exposure=table["exposure"].to_numpy(),
-        places=table["place"].to_numpy(),
-        drivers=keys,
-        folds=model_folder.folds_of(keys, recipe.seed),
-        draws=ids.draws(keys, recipe.seed, "split"),
+    """Fit the models on one training worker's buckets. The first worker writes the model folder."""
+    rows = fit.TrainingRows.joined(
+        [_usable_rows(table, encoded, recipe.seed) for table in tables], encoded.width
     )
     with progress.heard_by(note if is_first else lambda _: None):
         trained = fit.fit(rows, recipe)
     if is_first:
         model_folder.write(folder, trained, periods, recipe.seed, by_id)
+
+
+def _usable_rows(table: pa.Table, encoded: Encoded, seed: int) -> fit.TrainingRows:
+    """Return those of a bucket's encoded rows that can be trained on, with their random draws."""
+    if not (usable := table["usable"].to_numpy()).all():
+        table = table.filter(usable)
+    # As copies, so that the table's memory can be freed.
+    own = {name: np.array(table[name]) for name in table.column_names if not name.startswith("x")}
+    row_keys = own["driver"] + own["place"].astype(np.uint64)
+    return fit.TrainingRows(
+        encoded.matrix(table),
+        claimed=own["claimed"],
+        amounts=own["amount"],
+        exposure=own["exposure"],
+        places=own["place"],
+        drivers=own["driver"],
+        folds=model_folder.folds_of(own["key"], seed),
+        draws=ids.draws(own["key"], seed, "split"),
+        row_draws=np.column_stack([ids.draws(row_keys, seed, use) for use in ("rows", "trees")]),
+        buckets=own["bucket"],
+    )

@@ -1,7 +1,5 @@
 """The steps that make the solver ready, and plan on a loaded portfolio."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ubi_ray.compute.arrays import Floats
@@ -20,13 +18,10 @@ def open_warm_start(run: Run) -> Floats | None:
     return warm_start_prices(StoredRun.at(run.locate(path)).planned, run.settings.spending)
 
 
-def start_compiling(run: Run) -> Callable[[], object] | None:
-    """Compile the solver in another process if that would help, and return a way to wait for it."""
-    if (process := compiling.start_in_background(run.settings.cluster)) is None:
-        return None
-    run.at_end(process.wait)
-    run.at_end(process.kill)
-    return process.wait
+def start_compiling(run: Run) -> None:
+    """Have each machine that lacks a compiled solver compile one, while the run goes on."""
+    run.at_end(compiling.cancel)
+    run.workspace.pool.on_each_node(compiling.start)
 
 
 def plan(run: Run, portfolio: Portfolio, warm_start: Floats | None) -> None:

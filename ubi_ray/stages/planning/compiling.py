@@ -7,10 +7,9 @@ from functools import cache
 import numpy as np
 
 from ubi_ray.cluster.pool import Pool
-from ubi_ray.cluster.runtime import is_attached
 from ubi_ray.compute.compiled import needs_compiling
 from ubi_ray.model.dynamics import Channel
-from ubi_ray.options.groups import ClusterOptions, SubgradientOptions
+from ubi_ray.options.groups import SubgradientOptions
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.driver.bound import grid_bounds
 from ubi_ray.pricing.portfolio import bundle
@@ -19,18 +18,34 @@ from ubi_ray.pricing.portfolio.solution import Task
 from ubi_ray.pricing.reference import subgradient
 from ubi_ray.stages.planning.driver_shard import DriverShard
 
+_compilers: list[subprocess.Popen[bytes]] = []  # that this process started, and has not waited for
 
-def start_in_background(cluster: ClusterOptions) -> subprocess.Popen[bytes] | None:
-    """Return a process that compiles while this one trains, or None if none would help."""
-    if is_attached(cluster.address) or not needs_compiling(grid_bounds):
-        return None
+
+def start() -> None:
+    """Start a process that compiles for this machine in the background, unless that is done."""
+    if _compilers or not needs_compiling(grid_bounds):
+        return
     code = (
         f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import warm_up; "
         "warm_up(None, 'bundle', False, False)"
     )
     # If it fails, the shards compile for themselves and report why.
     quiet = subprocess.DEVNULL
-    return subprocess.Popen([sys.executable, "-c", code], stdout=quiet, stderr=quiet)
+    _compilers.append(subprocess.Popen([sys.executable, "-c", code], stdout=quiet, stderr=quiet))
+
+
+def finish() -> None:
+    """Wait for any process that `start` began here."""
+    for process in _compilers:
+        process.wait()
+    _compilers.clear()
+
+
+def cancel() -> None:
+    """End any process that `start` began here. Ray does the same when it ends a worker."""
+    for process in _compilers:
+        process.kill()
+    finish()
 
 
 def warm_up(shard: DriverShard | None, method: str, curved: bool, standing: bool) -> None:

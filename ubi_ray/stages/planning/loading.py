@@ -1,6 +1,5 @@
 """Loading a drivers table into the shards, ready to solve, and saying what it rests on."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -64,16 +63,9 @@ class Portfolio:
 
 
 def load_portfolio(
-    workspace: Workspace,
-    log: RunLog,
-    table: DriversTable,
-    options: PricingOptions,
-    await_compiling: Callable[[], object] | None = None,
+    workspace: Workspace, log: RunLog, table: DriversTable, options: PricingOptions
 ) -> Portfolio:
-    """Have each shard read its drivers and apply the constraints, and compile the solver.
-
-    `await_compiling` waits for any compiling that began earlier.
-    """
+    """Have each shard read its drivers and apply the constraints, and compile the solver."""
     rules, provenance = options.rules, Provenance.beside(table.folder)
     constraints = Constraints.of(options.spending, rules, options.lapses)
     with log.step("load", "Loading the drivers", quietly=True):
@@ -107,8 +99,7 @@ def load_portfolio(
     if not shards.map(lambda shard: shard.knows_lapses)[0]:
         log.assume(NO_RATE_KNOWN)
     with log.step("compile", "Compiling the solver, which only a first run does", quietly=True):
-        if await_compiling:
-            await_compiling()
+        workspace.pool.on_each_node(compiling.finish)
         shards.map(compiling.warm_up, options.solver.method, curved, rules.standing)
     calendar, horizon = provenance and provenance.calendar, constraints.terms.horizon
     labels = [calendar.label(period) for period in range(horizon)] if calendar else None
