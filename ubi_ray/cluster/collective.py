@@ -147,16 +147,17 @@ def _quiet_ray_data() -> Iterator[None]:
     """Set Ray Data up for the block, and hide its logs. The caller's settings are left alone."""
     import ray.data
 
-    context = ray.data.DataContext.get_current().copy()
-    context.enable_progress_bars = context.print_on_execution_start = False
-    context.raise_original_map_exception = True
-    context.target_max_block_size = None  # so that a file's rows are never parted
     logger = logging.getLogger("ray.data")
     level = logger.level
     logger.setLevel(logging.CRITICAL)
     try:
-        with warnings.catch_warnings(), ray.data.DataContext.current(context):
+        with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module=r"ray\.")
-            yield
+            context = ray.data.DataContext.get_current().copy()
+            context.enable_progress_bars = context.print_on_execution_start = False
+            context.raise_original_map_exception = True
+            context.target_max_block_size = None  # so that a file's rows are never parted
+            with ray.data.DataContext.current(context):
+                yield
     finally:
         logger.setLevel(level)
