@@ -4,6 +4,7 @@ import http.client
 import os
 import re
 import socket
+import struct
 import subprocess
 import sys
 import threading
@@ -13,6 +14,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import NamedTuple
 
+import boto3
 import psutil
 
 BIN = Path(sys.executable).parent
@@ -86,13 +88,36 @@ class Request(NamedTuple):
     ended: float
 
 
+# What `before` may return to reset the connection: at once, after the server has done as it was
+# asked, or halfway through the body of its answer.
+RESET, LOSE_ANSWER, CUT_BODY = "reset", "lose the answer", "cut the body"
+
+
+def s3_error(status, code):
+    """An answer for `before` to give."""
+    return status, {}, f"<Error><Code>{code}</Code><Message>{code}</Message></Error>".encode()
+
+
+def failing_deletes(endpoint, body, keys, code):
+    """Delete all that a bulk delete names but `keys`, and return the answer that lists those."""
+    named = re.findall("<Key>(.*?)</Key>", body.decode())
+    if not (failed := [key for key in named if re.fullmatch(keys, key)]):
+        return None
+    if others := [{"Key": key} for key in named if key not in failed]:
+        client = boto3.Session().client("s3", endpoint_url=endpoint)
+        client.delete_objects(Bucket="motor", Delete={"Objects": others})
+    errors = "".join(f"<Error><Key>{key}</Key><Code>{code}</Code></Error>" for key in failed)
+    return 200, {}, f"<DeleteResult>{errors}</DeleteResult>".encode()
+
+
 @contextmanager
-def relaying(endpoint, before=lambda *_: None):
+def relaying(endpoint, before=lambda *_: None, port=0):
     """A proxy of the S3 server at `endpoint`, and the list of the requests that it has served.
 
-    `before(method, key, query, body)` may wait, or answer in the server's place.
+    `before(method, key, query, body)` may wait, answer in the server's place, or ask for a reset.
+    After the block, connections are refused until another proxy is given the same `port`.
     """
-    served = []
+    served, closed = [], threading.Event()
 
     class Handler(BaseHTTPRequestHandler):
         protocol_version = "HTTP/1.1"
@@ -105,7 +130,12 @@ def relaying(endpoint, before=lambda *_: None):
             )
             path, _, query = self.path.partition("?")
             key = path.lstrip("/").partition("/")[2]
-            status, headers, answer = before(self.command, key, query, body) or self.ask(body)
+            fate = RESET if closed.is_set() else before(self.command, key, query, body)
+            if fate in (RESET, LOSE_ANSWER):
+                if fate == LOSE_ANSWER:
+                    self.ask(body)
+                return self.reset()
+            status, headers, answer = fate if fate and fate != CUT_BODY else self.ask(body)
             headers, answer = (
                 {"Content-Length": len(answer)} | headers,
                 answer * (self.command != "HEAD"),
@@ -117,7 +147,15 @@ def relaying(endpoint, before=lambda *_: None):
             for name, value in headers.items():
                 self.send_header(name, value)
             self.end_headers()
+            if fate == CUT_BODY:
+                self.wfile.write(answer[: len(answer) // 2])
+                return self.reset()
             self.wfile.write(answer)
+
+        def reset(self):
+            self.connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            self.close_connection = True
+            self.connection.close()
 
         def ask(self, body):
             with closing(http.client.HTTPConnection(endpoint.removeprefix("http://"))) as server:
@@ -130,11 +168,12 @@ def relaying(endpoint, before=lambda *_: None):
     class Proxy(ThreadingHTTPServer):
         request_queue_size = 128
 
-    with Proxy(("127.0.0.1", 0), Handler) as proxy:
-        threading.Thread(target=proxy.serve_forever, daemon=True).start()
+    with Proxy(("127.0.0.1", port), Handler) as proxy:
+        threading.Thread(target=proxy.serve_forever, args=[0.02], daemon=True).start()
         try:
             yield f"http://127.0.0.1:{proxy.server_port}", served
         finally:
+            closed.set()
             proxy.shutdown()
 
 

@@ -12,11 +12,13 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
+from ubi_ray.tables import retries
 from ubi_ray.tables.storage import Location
 
 log = logging.getLogger("ubi_ray")
 # Seconds between log lines, between redraws of the bar, and between reads or writes of a note.
 _LINE_EVERY, _BAR_EVERY, _NOTE_EVERY = 10.0, 0.25, 2.0
+_sending = threading.Lock()  # held while this process has a note on its way to S3
 
 
 @dataclass
@@ -39,7 +41,8 @@ class Meter:
         """
         if time.monotonic() - self._read_at > _NOTE_EVERY:
             self._read_at = time.monotonic()
-            with suppress(Exception):  # there may be no note, and progress is never worth failing
+            # There may be no note, and progress is never worth failing or waiting for.
+            with suppress(Exception), retries.once():
                 self(self.note.read_json())
         seconds = time.monotonic() - self.began
         if self.share < 0.03:
@@ -51,7 +54,8 @@ class Meter:
 class Note:
     """A progress listener for a worker, which now and then writes the share done to `file`.
 
-    The first call only starts the clock, so a short step writes nothing.
+    The first call only starts the clock, so a short step writes nothing. A note that cannot be
+    written is dropped, and the worker never waits for S3.
     """
 
     file: Location
@@ -60,8 +64,20 @@ class Note:
     def __call__(self, share: float) -> None:
         if time.time() - self._written_at > _NOTE_EVERY:
             if self._written_at:
-                self.file.write_json(share)
+                self._write(share)
             self._written_at = time.time()
+
+    def _write(self, share: float) -> None:
+        def send() -> None:
+            with suppress(Exception), retries.once():
+                self.file.write_json(share)
+            _sending.release()
+
+        if self.file.is_local:
+            with suppress(OSError):
+                self.file.write_json(share)
+        elif _sending.acquire(blocking=False):
+            threading.Thread(target=send, daemon=True).start()
 
 
 @contextmanager

@@ -39,7 +39,7 @@ from ubi_ray.runs.folder import read_versioned
 from ubi_ray.runs.summary import Input
 from ubi_ray.tables import cells, ids, schema
 from ubi_ray.tables.policies import EXPOSURE, TOTAL
-from ubi_ray.tables.storage import Location
+from ubi_ray.tables.storage import Location, translating_storage_errors
 
 MODEL_VERSION = 3
 ENTRIES = ("model.json", "boosters", "trained_on", "metrics.json")
@@ -209,8 +209,9 @@ class StoredModel:
 
         Raise InputError if there is none, or if a booster's file is missing.
         """
-        if not (folder / "model.json").exists() and (folder / "model/model.json").exists():
-            folder = folder / "model"  # a run of reprice holds its model there
+        with translating_storage_errors(folder):
+            if not (folder / "model.json").exists() and (folder / "model/model.json").exists():
+                folder = folder / "model"  # a run of reprice holds its model there
         stored = read_versioned(folder / "model.json", "a model folder", MODEL_VERSION)
         features = tuple(map(_feature_from, stored["features"]))
         lines = tuple(

@@ -40,7 +40,8 @@ class BlockCache:
 class RangedFile(io.BufferedIOBase):
     """A read-only, seekable file over an S3 object of `size` bytes.
 
-    Given the object's ETag as `tag`, a fetch fails if the object has changed since.
+    Given the object's ETag as `tag`, a fetch fails if the object has changed since. If a fetch
+    failed, a `with` block raises that error, since pyarrow and zipfile may report a damaged file.
     """
 
     def __init__(
@@ -50,6 +51,7 @@ class RangedFile(io.BufferedIOBase):
         self._position = self._streak = 0  # the streak is the bytes read since the last jump
         self._prefetched: dict[int, bytes] = {}
         self._latest: dict[int, bytes] = {}  # from the last read that had to fetch
+        self._failure: OSError | None = None
 
     @classmethod
     def of(cls, key: Key) -> "RangedFile":
@@ -62,6 +64,11 @@ class RangedFile(io.BufferedIOBase):
         file = cls(key, size, tag)
         file._prefetched = _split(0, content)
         return file
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        self.close()
+        if self._failure and isinstance(error, Exception | None):
+            raise self._failure from None
 
     def readable(self) -> bool:
         return True
@@ -116,7 +123,14 @@ class RangedFile(io.BufferedIOBase):
         for number in sorted(numbers - blocks.keys()):
             joins = runs and runs[-1].stop == number and len(runs[-1]) < _BLOCKS_A_REQUEST
             runs.append(range(runs.pop().start if joins else number, number + 1))
-        for fetched in map_concurrently(self._fetch, runs):
+        if self._failure:  # a reader that tries again would wait out the outage again
+            raise self._failure
+        try:
+            answers = map_concurrently(self._fetch, runs)
+        except OSError as error:
+            self._failure = error
+            raise
+        for fetched in answers:
             blocks |= fetched
             if self._cache:
                 self._cache.add(self._key.path, fetched)

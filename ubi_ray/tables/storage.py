@@ -4,16 +4,20 @@ import json
 import os
 import shutil
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import IO, Any, cast
 
 import fsspec
 
-from ubi_ray.errors import InputError
-from ubi_ray.tables import s3
+from ubi_ray.errors import InaccessibleError, InputError, StorageRefusal
+from ubi_ray.tables import retries, s3
 from ubi_ray.tables.ranges import BlockCache, RangedFile
 from ubi_ray.tables.s3 import Answer, Item
+from ubi_ray.tables.uploads import Upload
+
+_guard: ContextVar[Callable[[], object]] = ContextVar("guard", default=lambda: None)
 
 
 @dataclass(frozen=True)
@@ -120,14 +124,14 @@ class Location:
         return [name for name in names if name in listed]
 
     def open(self, mode: str = "rb") -> IO[bytes]:
-        """Open the file in a binary mode. Writing creates any missing parent folders."""
+        """Open the file as "rb", "wb" or "xb". Writing creates any missing parent folders."""
         if self.is_local:
             if "r" not in mode:
                 os.makedirs(self.parent.path, exist_ok=True)
             return open(self.path, mode)
         if "r" in mode:
             return cast(IO[bytes], RangedFile.of(self._key))
-        return self.filesystem.open(self.path, mode)
+        return cast(IO[bytes], Upload(self._key, exclusive="x" in mode))
 
     def open_listed(self, size: int, tag: str | None, cache: BlockCache) -> IO[bytes]:
         """Open for reading a file whose size and ETag are known from a listing.
@@ -153,7 +157,7 @@ class Location:
     def write(self, content: bytes) -> None:
         """Write a whole file atomically, so that a reader never sees half of it."""
         target = replace(self, url=f"{self.url}.{os.getpid()}.tmp") if self.is_local else self
-        with self._key.naming_denials(), target.open("wb") as file:
+        with target.open("wb") as file:
             file.write(content)
         if self.is_local:
             os.replace(target.path, self.path)
@@ -194,23 +198,45 @@ class Location:
                 is_folder = details["type"] == "directory"
                 yield from self._walk(path, skip) if is_folder else [(path, details)]
 
-    def remove(self) -> None:
-        """Remove this file, or this folder and all that it holds, if it exists."""
+    def remove(self, spare: Callable[[str], bool] | None = None) -> list[str]:
+        """Remove this file, or this folder and all that it holds, if it exists.
+
+        The files directly inside for whose names `spare` is true are left, and their names
+        returned.
+        """
+        _guard.get()()
+        spared: list[str] = []
         with suppress(FileNotFoundError, NotADirectoryError):
-            if self.is_local:
+            if not self.is_local:
+                key = self._key
+                found = {x["Key"].removeprefix(f"{key.key}/"): x["Key"] for x in key.objects()}
+                spared = [name for name in found if spare and spare(name)]
+                key.delete([found[name] for name in found if name not in spared])
+            elif spare:
+                spared = list(filter(spare, names := self.names()))
+                for name in set(names) - set(spared):
+                    (self / name).remove()
+            else:
                 is_folder = os.path.isdir(self.path) and not os.path.islink(self.path)
                 (shutil.rmtree if is_folder else os.unlink)(self.path)
-            else:
-                self._key.delete([each["Key"] for each in self._key.objects()])
+        return spared
 
     def remove_file(self) -> None:
         """Remove what is known to be a file. On S3 this saves the listing that `remove` needs."""
         self.remove() if self.is_local else self._key.delete([self._key.key])
 
-    def move(self, target: "Location") -> None:
+    def remove_holding(self, names: list[str]) -> None:
+        """Remove a folder that is known to hold only these files, likewise without a listing."""
+        if self.is_local:
+            self.remove()
+        else:
+            self._key.delete([(self / name)._key.key for name in names])
+
+    def move(self, target: "Location", may_stay: bool = False) -> None:
         """Move this file or folder, if it exists, to `target`, merging it with any folder there.
 
-        On S3 this copies and then deletes, so it is not atomic.
+        On S3 this copies and then deletes, so it is not atomic. If the original `may_stay`, it is
+        only copied there.
         """
         if not self.is_local:
             own, theirs, found = self._key, target._key, list(self._key.objects())
@@ -220,7 +246,9 @@ class Location:
                 own._replace(key=each["Key"]).copy(there, each["Size"])
 
             s3.map_concurrently(copy, found)
-            own.delete([each["Key"] for each in found])
+            if not may_stay:
+                _guard.get()()
+                own.delete([each["Key"] for each in found])
         elif self.exists() and not target.exists():
             os.makedirs(target.parent.path, exist_ok=True)
             os.rename(self.path, target.path)
@@ -231,27 +259,35 @@ class Location:
             self.remove()
 
 
+def guarding_removals(check: Callable[[], object]) -> AbstractContextManager[None]:
+    """Return a context in which `Location.remove` first calls `check`, which may raise."""
+    return retries.setting(_guard, check)
+
+
 @contextmanager
 def translating_storage_errors(location: Location) -> Iterator[None]:
-    """Turn denied access, or S3 being missing or unreachable, into an InputError with advice."""
+    """Turn denied access, or a wrong bucket, endpoint or credentials, into an InaccessibleError.
+
+    An outage is no fault of the input, so it is let through.
+    """
     try:
         try:
-            yield
+            with retries.opening():
+                yield
+        except InaccessibleError:
+            raise
         except InputError:
             if not location.is_local:  # raises if the real cause is a missing S3 bucket
                 any(location._key.objects())
             raise
     except PermissionError as error:
-        raise InputError(
+        raise InaccessibleError(
             f"{error.filename or location}: access was denied. Check your rights to list and "
             "read the input, and also to write and delete in --out."
         ) from error
-    except Exception as error:
-        if not location.is_local and isinstance(error, FileNotFoundError):
-            raise InputError(f"{location}: no such bucket or file. Check the name.") from error
-        if type(error).__module__.startswith("botocore"):
-            raise InputError(
-                f"{location}: S3 could not be reached ({error}). "
-                "Check your AWS credentials and --s3-endpoint."
-            ) from error
-        raise
+    except FileNotFoundError as error:
+        if location.is_local:
+            raise
+        raise InaccessibleError(f"{location}: no such bucket or file. Check the name.") from error
+    except StorageRefusal as error:
+        raise InaccessibleError(f"{error}.") from error
