@@ -12,7 +12,7 @@ from contextlib import suppress
 from typing import Any
 
 import ubi_ray
-from ubi_ray.errors import InputError, RunError
+from ubi_ray.errors import AlreadyFinished, InputError, RunError, StorageError
 from ubi_ray.options import commas
 from ubi_ray.options.commands import COMMANDS
 from ubi_ray.options.declaration import flag
@@ -97,9 +97,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     before = display.shown.set(display.as_bar if sys.stderr.isatty() else display.as_lines)
     try:
         result = getattr(ubi_ray, command)(*arguments, **options)
+    except AlreadyFinished as outcome:
+        print(outcome, file=sys.stderr)
+        return 0
     except (InputError, RunError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
+    except StorageError as error:
+        print(f"error: Storage failed: {error}.", file=sys.stderr)
+        return 1
     except PermissionError as error:
         print(f"error: {error}. Check your rights.", file=sys.stderr)
         return 2

@@ -1,6 +1,9 @@
 """Reading from and writing to a real S3 server, alone and as a submitted Ray job."""
 
+import os
+import re
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -58,6 +61,28 @@ def test_a_submitted_job_reads_and_writes_s3(endpoint):
     assert len(plan) == 2000
     assert drivers.premium @ given == pytest.approx([9000] * 8, rel=1e-6)
     assert found.cost == pytest.approx(oracle.costs(drivers, given).sum())
+
+
+def test_a_worker_that_meets_lasting_resets_gives_one_line_and_keeps_the_work(endpoint):
+    upload(endpoint, "resets.csv", DRIVERS)
+
+    def before(method, key, *_):  # only workers write the plan
+        return servers.RESET if method == "PUT" and "/results/plan/" in key else None
+
+    line = "-m ubi_ray optimize s3://motor/resets.csv --budget 900 --out s3://motor/reset"
+    with servers.relaying(endpoint, before) as (proxy, _):
+        done = subprocess.run(
+            [sys.executable, *line.split(), "--workers", "2", "--s3-endpoint", proxy],
+            env=os.environ | {"AWS_MAX_ATTEMPTS": "2"},
+            capture_output=True,
+            text=True,
+        )
+    assert "Traceback" not in done.stderr
+    assert done.returncode == 1
+    last = done.stderr.splitlines()[-1]
+    assert re.fullmatch(r"error: .*/plan/part-.*connection failed.*2 attempts.*--resume\.", last)
+    work = boto3.client("s3", endpoint_url=endpoint).list_objects(Bucket="motor", Prefix="reset/")
+    assert any(each["Key"].endswith("checkpoint.json") for each in work["Contents"])
 
 
 def test_overwriting_on_s3_leaves_nothing_of_the_earlier_run(run, endpoint):

@@ -6,17 +6,20 @@ last. A swap that is cut short is undone, by the same run if it can and otherwis
 
 An *entry* is a file or folder directly inside OUT, such as `plan`. A work folder holds:
 
-    owner.json        the host and process id of the run that is using it
+    owner.json        the lease of the run that made it, and owner-N.json those of later owners
     checkpoint.json   what `--resume` needs
     results/          the entries that the run will publish
     replaced/         during the swap, the earlier entries that were set aside
-    incoming.json     during the swap, the names of the entries that are being moved in
+    incoming.json     from the swap on, the names of the entries that are being moved in
+
+An undone swap removes `incoming.json` before it frees the lock, and a clean-up removes it last. So
+a work folder that has that file but not the lock is *spent*: it was published, and only its
+clean-up is left to do.
 """
 
-import json
 import logging
 import os
-import socket
+import shlex
 import time
 import uuid
 from collections.abc import Collection, Iterable
@@ -24,6 +27,9 @@ from contextlib import suppress
 from typing import Any
 
 from ubi_ray.errors import InputError, RunError
+from ubi_ray.runs.lease import Lease, LeaseLost, is_lease
+from ubi_ray.runs.lock import Lock
+from ubi_ray.tables import retries
 from ubi_ray.tables.storage import Location, translating_storage_errors
 
 log = logging.getLogger("ubi_ray")
@@ -31,8 +37,8 @@ log = logging.getLogger("ubi_ray")
 SUMMARY = "summary.json"
 FORMAT_VERSION = 3  # of a run: its summary, tables and checkpoint
 
-_LOCK_WAIT = 60  # seconds to wait for another run to finish publishing
-_LOCK_STALE = 3600  # seconds after which a lock taken on another host counts as abandoned
+_CHECKPOINT, _INCOMING = "checkpoint.json", "incoming.json"
+_LOCK_WAIT = 180  # seconds to wait for another run to finish publishing, perhaps through an outage
 
 
 def read_versioned(file: Location, what: str, newest: int = FORMAT_VERSION) -> dict[str, Any]:
@@ -58,53 +64,72 @@ def read_versioned(file: Location, what: str, newest: int = FORMAT_VERSION) -> d
     return content
 
 
-def _state(work: Location) -> str:
-    """Return "running", "ended" or "elsewhere" for the run that owns a work folder.
+def _is_marker(name: str) -> bool:
+    """Return whether a file in a work folder tells later runs what may be done with the folder."""
+    return name == _INCOMING or is_lease(name)
 
-    "elsewhere" means that it is on another host, so there is no telling whether it is alive.
-    """
+
+def _remove(work: Location) -> None:
+    """Remove a work folder, with its markers last, so that a later run can finish the removal."""
+    work.remove_holding(work.remove(spare=_is_marker))
+
+
+def _warn_of_leftovers(work: Location, error: Exception) -> None:
+    """Say that a folder could not be removed, and how to remove it."""
+    log.warning(
+        "%s may hold personal data, and could not be removed (%s). Delete it with `%s %s`, or "
+        "leave it to the next run with this --out.",
+        *(work, error, "rm -r" if work.is_local else "aws s3 rm --recursive"),
+        shlex.quote(work.url),
+    )
+
+
+def _discard(lease: Lease) -> None:
+    """Remove the unpublished work folder of a lease that we hold, or warn that it could not be."""
     try:
-        owner = (work / "owner.json").read_json()
-        if owner["host"] != socket.gethostname():
-            return "elsewhere"
-        os.kill(owner["pid"], 0)  # signal 0 only tests that the process exists
-    except (FileNotFoundError, ProcessLookupError):
-        return "ended"
-    except PermissionError:
-        pass
-    return "running"
+        lease.check()
+        (lease.work / _CHECKPOINT).remove_file()  # first, so that half a folder is never resumed
+        lease.end()
+        _remove(lease.work)
+    except OSError as error:
+        lease.release()
+        _warn_of_leftovers(lease.work, error)
 
 
-def _clear(work: Location) -> None:
-    """Remove a work folder, or warn that it could not be, since it may hold personal data."""
-    try:
-        work.remove()
-    except Exception as error:
-        log.warning("%s may hold personal data, and could not be removed (%s).", work, error)
+def _move(lease: Lease, source: Location, target: Location, *groups: Iterable[str]) -> None:
+    """Move named entries from one folder to another, for as long as the lease is held.
 
-
-def _move(source: Location, target: Location, *turns: Iterable[str]) -> None:
-    """Move named entries from one folder to another.
-
-    Each of `turns` is a group of names, which may move concurrently. One group is finished before
-    the next begins.
+    The names in each of `groups` may move concurrently. One group is finished before the next
+    begins.
     """
-    for names in turns:
-        source.each(lambda name: (source / name).move(target / name), names)
+
+    def move(name: str) -> None:
+        lease.check()
+        (source / name).move(target / name)
+
+    for names in groups:
+        source.each(move, names)
 
 
 class RunFolder:
     """One run's use of OUT.
 
     The run calls `claim`, writes under `results`, and ends with `publish`, `leave` or `discard`.
+
+    Attributes:
+        finished: The summary in OUT, if `--resume` found nothing to go on with but a clean-up.
+        has_saved: Whether this process has saved a checkpoint.
     """
 
     def __init__(self, out: Location, names: Collection[str], overwrite: bool) -> None:
         """Choose a work folder, without creating it. The run may write the entries in `names`."""
         self.out, self._names, self._overwrite = out, names, overwrite
-        self._partial, self._lock = out / ".partial", out / ".partial/lock"
+        self._partial = out / ".partial"
+        self._lock = Lock(self._partial)
         self.work = self._partial / uuid.uuid4().hex[:12]
-        self._begun = False
+        self.finished: dict[str, Any] | None = None
+        self.has_saved = self._is_adopted = False
+        self._lease: Lease | None = None
         self._created = []  # OUT and its parents, as far as this run will have to create them
         while out.is_local and not out.exists():
             self._created.append(out)
@@ -116,7 +141,7 @@ class RunFolder:
         return self.work / "results"
 
     def claim(self, resume: bool) -> dict[str, Any] | None:
-        """Check that the run can write to OUT, and mark the work folder as this process's.
+        """Check that the run can write to OUT, and take the lease on its work folder.
 
         With `resume`, take over the latest unfinished run's work folder and return its checkpoint.
         Return None if there is no such run, or without `resume`.
@@ -124,13 +149,16 @@ class RunFolder:
         with translating_storage_errors(self.out):
             if self.out.is_file():
                 raise InputError(f"--out {self.out}: is a file. Name a folder.")
-            self._clear_stale_lock(resume)
-            self._replaced()  # raises now if --overwrite is needed
-            checkpoint = self._adopt() if resume else None
-            owner = {"host": socket.gethostname(), "pid": os.getpid()}
+            had_leftovers = False
+            if self._partial.names():
+                had_leftovers = self._break_lock(wait=resume) | self._tidy(resumable_too=False)
+            if resume and had_leftovers and not self._overwrite and (self.out / SUMMARY).is_file():
+                self.finished = read_versioned(self.out / SUMMARY, "a finished run")
+            else:
+                self.check_is_free()
+            checkpoint = self._adopt() if resume and not self.finished else None
             try:
-                (self.work / "owner.json").write_json(owner)
-                self._begun = True
+                self._lease = self._lease or Lease(self.work, 0)
                 # Publishing needs the right to delete, so test that before the work is done.
                 (self.work / "probe").write(b"")
                 (self.work / "probe").remove_file()
@@ -138,32 +166,52 @@ class RunFolder:
                 raise InputError(f"--out {self.out}: lies under a file. Name a folder.") from error
         return checkpoint
 
+    def check_is_free(self) -> None:
+        """Raise InputError if publishing would replace something, without --overwrite."""
+        self._replaced()
+
+    def check_lease(self) -> None:
+        """Raise LeaseLost if another run has taken over the work folder."""
+        if self._lease:
+            self._lease.check()
+
     def _others(self) -> list[Location]:
         """Return the work folders of other runs in OUT."""
         found = (self._partial / name for name in self._partial.names())
-        return [work for work in found if work not in (self.work, self._lock)]
+        return [work for work in found if work not in (self.work, self._lock.file)]
 
     def _adopt(self) -> dict[str, Any] | None:
         """Take over the work folder with the latest checkpoint, and return that, or None if none.
 
-        Raise InputError if its run is still going on this host.
+        Raise InputError if its run is still going.
         """
-        files = [file for work in self._others() if (file := work / "checkpoint.json").is_file()]
-        saved = [(read_versioned(file, "a run"), file.parent) for file in files]
+        saved = {
+            work: read_versioned(work / _CHECKPOINT, "a run")["saved_at"]
+            for work in self._others()
+            if work.present([_CHECKPOINT, _INCOMING]) == [_CHECKPOINT]
+        }
         if not saved:
             return None
-        checkpoint, work = max(saved, key=lambda pair: pair[0]["saved_at"])
-        if _state(work) == "running":
+        if not (lease := Lease.take_over(max(saved, key=saved.__getitem__), wait=True)):
             raise InputError(
                 f"--resume: the run in {self.out} is still going. Wait for it, or stop it."
             )
-        self.work = work
-        return checkpoint
+        self.work, self._lease, self._is_adopted = lease.work, lease, True
+        if self._lock.holder() == self.work:  # it began to publish while we were looking
+            self._undo(lease)
+            self.check_is_free()
+        return read_versioned(self.work / _CHECKPOINT, "a run")  # which may have moved on as well
 
     def save_checkpoint(self, content: dict[str, Any]) -> None:
         """Write `content` as the run's checkpoint, with the format version and the time."""
         stamped = {"format_version": FORMAT_VERSION, "saved_at": time.time(), **content}
-        (self.work / "checkpoint.json").write_json(stamped)
+
+        def attempt() -> None:
+            self.check_lease()
+            (self.work / _CHECKPOINT).write_json(stamped)
+
+        retries.persistently(attempt, self.work.endpoint)
+        self.has_saved = True
 
     def _replaced(self) -> list[str]:
         """Return the entries in OUT that publishing would replace, with any `summary.json` first.
@@ -189,6 +237,8 @@ class RunFolder:
 
         `rewritten` names the entries that are exempt, because the run writes them out again.
         """
+        if self.finished:  # so nothing will be published
+            return
         doomed = [self.out / name for name in self._replaced() if name not in rewritten]
         for given in inputs:
             if any(entry.holds(given) for entry in doomed):
@@ -203,73 +253,145 @@ class RunFolder:
     def publish(self, summary: dict[str, Any]) -> None:
         """Write the summary and swap the results into OUT, or restore OUT if that fails.
 
-        Afterwards remove this work folder, and those that ended runs have left for `--resume`.
+        Afterwards remove this work folder, and those that ended runs have left for `--resume`. Once
+        the summary is in OUT the run has succeeded, so trouble with that is only a warning.
         """
-        names = self.entries()
+        lease, names = self._lease, self.entries()
+        assert lease, "the folder has not been claimed"
+        lease.check()
         (self.results / SUMMARY).write_json(summary)
-        self._take_lock()
+        self._take_lock(lease)
         try:
             # The summary leaves first and arrives last, since it says that a folder is whole.
             earlier = self._replaced()
-            _move(self.out, self.work / "replaced", earlier[:1], earlier[1:])
-            (self.work / "incoming.json").write_json(names)
-            _move(self.results, self.out, names, [SUMMARY])
-        except BaseException:
-            self._undo(self.work)
-            raise
-        self._lock.remove_file()
-        for work in self._others():
-            if _state(work) == "ended" and (work / "checkpoint.json").exists():
-                _clear(work)
-        self.discard()
+            _move(lease, self.out, self.work / "replaced", earlier[:1], earlier[1:])
+            lease.check()
+            (self.work / _INCOMING).write_json(names)
+            _move(lease, self.results, self.out, names)
+            lease.check()
+            (self.results / SUMMARY).move(self.out / SUMMARY, may_stay=True)
+        except BaseException as error:
+            lease.check()
+            if not (isinstance(error, OSError) and self._is_swapped(self.work)):
+                self._undo(lease)
+                raise
+        self._clean_up(lease)
 
-    def _take_lock(self) -> None:
-        """Create the lock file, or raise RunError if another run holds it for too long."""
-        for _ in range(_LOCK_WAIT * 5):
-            try:
-                with self._lock.open("xb") as file:
-                    file.write(json.dumps({"work": self.work.name, "at": time.time()}).encode())
-                return
-            except FileExistsError:
-                self._clear_stale_lock(False)
-                time.sleep(0.2)
-        raise RunError(
-            f"{self.out}: another run is writing its results there. Retry with --resume."
-        )
-
-    def _clear_stale_lock(self, resume: bool) -> None:
-        """Undo the swap of a run that ended while it held the lock, and free the lock.
-
-        A run on another host is taken to have ended if the lock is old, or if `resume` is set.
-        """
+    def _clean_up(self, lease: Lease) -> None:
+        """Free the lock after publishing, and remove every work folder that is not in use."""
         try:
-            lock = self._lock.read_json()
-        except (FileNotFoundError, NotADirectoryError, ValueError):
+            try:
+                lease.check()
+                self._lock.free(self.work)
+            except OSError:
+                with suppress(OSError), retries.once():  # whoever frees the lock needs the markers
+                    self.work.remove(spare=_is_marker)
+                raise
+            lease.end()
+            _remove(self.work)
+        except (OSError, LeaseLost) as error:
+            lease.release()
+            _warn_of_leftovers(self.work, error)
             return
-        work = self._partial / lock["work"]
-        given_up = resume or time.time() - lock["at"] > _LOCK_STALE
-        if _state(work) == "ended" or (_state(work) == "elsewhere" and given_up):
-            self._undo(work)
+        self._lease = None
+        try:
+            self._tidy(resumable_too=True)
+        except OSError as error:
+            log.warning("%s could not be checked for other runs' work (%s).", self._partial, error)
+        self._remove_empty_folders()
 
-    def _undo(self, work: Location) -> None:
-        """Reverse the swap of the run in `work`, unless it was completed, and free the lock."""
-        incoming = work / "incoming.json"
-        if not (incoming.exists() and (self.out / SUMMARY).exists()):
-            _move(self.out, work / "results", incoming.read_json() if incoming.exists() else [])
+    def _tidy(self, resumable_too: bool) -> bool:
+        """Remove the work folders that are spent, and those of ended runs that have no checkpoint.
+
+        With `resumable_too`, remove those that have one as well. Return whether any was found.
+        """
+        found = False
+        for work in self._others():
+            try:
+                found |= self._tidy_one(work, resumable_too)
+            except (OSError, LeaseLost) as error:
+                found = True
+                _warn_of_leftovers(work, error)
+        return found
+
+    def _tidy_one(self, work: Location, resumable_too: bool) -> bool:
+        """Remove one work folder if `_tidy` should, and return whether it should."""
+        if not (names := work.names()) or self._lock.holder() == work:
+            return False
+        # The second look rules out a swap that was undone just before the lock was read.
+        if _INCOMING in names and (self.out / SUMMARY).exists() and work.present([_INCOMING]):
+            _remove(work)
+            return True
+        if _CHECKPOINT in names and not resumable_too:
+            return False
+        if not (lease := Lease.take_over(work, wait=False)):
+            return False
+        try:  # the run may have gone further between the first look and its end
+            is_resumable = not resumable_too and work.present([_CHECKPOINT])
+            is_unwanted = not is_resumable and self._lock.holder() != work
+        except BaseException:
+            lease.release()
+            raise
+        _discard(lease) if is_unwanted else lease.release()
+        return is_unwanted
+
+    def _take_lock(self, lease: Lease) -> None:
+        """Take the lock, or raise RunError if a run that is still going holds it for too long."""
+        began = time.monotonic()
+        while not self._lock.take(self.work):
+            if not self._break_lock(wait=True) and time.monotonic() - began > _LOCK_WAIT:
+                raise RunError(
+                    f"{self.out}: another run is writing its results there. Retry with --resume."
+                )
+            time.sleep(0.2)
+            lease.check()
+
+    def _break_lock(self, wait: bool) -> bool:
+        """Undo the swap of a run that ended while it held the lock, and return whether one had.
+
+        With `wait`, a run of which nothing is known is watched until its lease renews or lapses.
+        """
+        if not ((work := self._lock.holder()) and (lease := Lease.take_over(work, wait))):
+            return False
+        try:
+            if self._lock.holder() == work:
+                self._undo(lease)
+        finally:
+            lease.release()
+        return True
+
+    def _is_swapped(self, work: Location) -> bool:
+        """Return whether the run in `work`, which holds the lock, has its summary in OUT."""
+        return (work / _INCOMING).exists() and (self.out / SUMMARY).exists()
+
+    def _undo(self, lease: Lease) -> None:
+        """Reverse the swap of a lease's work folder, unless it was completed, and free the lock."""
+        work, incoming = lease.work, lease.work / _INCOMING
+        if not self._is_swapped(work):
+            moved = incoming.read_json() if incoming.exists() else []
+            _move(lease, self.out, work / "results", moved)
+            lease.check()
             incoming.remove_file()
             earlier = {path.split("/")[0] for path in (work / "replaced").files()}
-            _move(work / "replaced", self.out, sorted(earlier - {SUMMARY}), earlier & {SUMMARY})
-        self._lock.remove_file()
+            groups = sorted(earlier - {SUMMARY}), earlier & {SUMMARY}
+            _move(lease, work / "replaced", self.out, *groups)
+        lease.check()
+        self._lock.free(work)
 
     def leave(self) -> None:
-        """Give up ownership of the work folder, but keep its content for `--resume`."""
-        with suppress(Exception):  # the storage may be the very thing that failed
-            (self.work / "owner.json").remove()
+        """Give up the lease on the work folder, but keep its content for `--resume`."""
+        if self._lease:
+            self._lease.release()
 
     def discard(self) -> None:
-        """Remove the work, and any folder that we made and that is now empty."""
-        if self._begun:  # otherwise nothing was written, and the storage may be unreachable
-            _clear(self.work)
+        """Remove the work unless it was an earlier run's, and any empty folder that we made."""
+        if self._is_adopted:
+            self.leave()
+        elif self._lease:  # otherwise nothing was written, and the storage may be unreachable
+            _discard(self._lease)
+        self._remove_empty_folders()
+
+    def _remove_empty_folders(self) -> None:
         with suppress(OSError):
             for folder in (self._partial, *self._created) if self.out.is_local else ():
                 os.rmdir(folder.path)

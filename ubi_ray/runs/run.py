@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import ubi_ray
-from ubi_ray.errors import InputError, RunError
+from ubi_ray.errors import AlreadyFinished, InaccessibleError, InputError, RunError
 from ubi_ray.options.declaration import flag
 from ubi_ray.options.parsing import is_frame
 from ubi_ray.options.settings import Settings
@@ -17,9 +17,9 @@ from ubi_ray.runs.folder import FORMAT_VERSION, RunFolder
 from ubi_ray.runs.job import Job
 from ubi_ray.runs.sections import Section, plain
 from ubi_ray.runs.summary import Header, Input, Summary
-from ubi_ray.tables import outputs
+from ubi_ray.tables import outputs, retries
 from ubi_ray.tables.source import Source
-from ubi_ray.tables.storage import Location
+from ubi_ray.tables.storage import Location, guarding_removals
 
 _WITH_CSV = ("scores", "drivers", "plan")
 # These may change between a run and its --resume, since they change no result.
@@ -122,7 +122,11 @@ class Run(Job):
         self.save()
 
     def save(self) -> None:
-        """Write the checkpoint."""
+        """Write the checkpoint, or raise AlreadyFinished if `--out` holds this very run."""
+        if self.folder.finished:
+            if _changes(Summary.from_json(self.folder.finished).header, self._header(0)):
+                self.folder.check_is_free()
+            raise AlreadyFinished(f"The run had already finished. Results are in {self.folder.out}")
         self.folder.save_checkpoint({"summary": self.summary.to_json(), "saved": plain(self.saved)})
 
     def needs(self, stage: str) -> bool:
@@ -148,40 +152,52 @@ class Run(Job):
         return summary
 
 
-def _check_unchanged(before: Header, now: Header) -> None:
-    """Refuse to resume if the command, an input or an option that shapes results has changed."""
+def _changes(before: Header, now: Header) -> list[str]:
+    """Return the inputs and the options that shape results that differ, or else the command."""
     names = (before.options.keys() & now.options.keys()) - _INCIDENTAL
     changes = [flag(name) for name in sorted(names) if before.options[name] != now.options[name]]
     changes += [each.name for each in now.inputs if each not in before.inputs]
-    if changes or before.command != now.command:
+    return changes or (["the command"] if before.command != now.command else [])
+
+
+def _check_unchanged(before: Header, now: Header) -> None:
+    """Refuse to resume if the command, an input or an option that shapes results has changed."""
+    if changes := _changes(before, now):
         raise InputError(
-            f"--resume: {', '.join(changes) or 'the command'} changed since the unfinished run. "
+            f"--resume: {', '.join(changes)} changed since the unfinished run. "
             "Undo that, or start again without --resume."
         )
 
 
 @contextmanager
 def running(settings: Settings, writes: Collection[str]) -> Iterator[Run]:
-    """Yield a run that may write these entries into --out. Bad input leaves nothing behind."""
+    """Yield a run that may write these entries into --out.
+
+    Bad input leaves nothing behind. Any other failure keeps the work for `--resume`.
+    """
     copies = [f"{name}.csv" for name in writes if name in _WITH_CSV and settings.run.csv]
     copies += ["offers.csv"] if "plan.csv" in copies else []
     out = Location.of(settings.run.out, settings.cluster.s3_endpoint)
-    folder, checkpoint = RunFolder(out, [*writes, *copies], settings.run.overwrite), None
+    folder = RunFolder(out, [*writes, *copies], settings.run.overwrite)
+    retries.answered.clear()
     try:
         checkpoint = folder.claim(settings.run.resume)
-        if settings.run.resume and not checkpoint:
+        if settings.run.resume and not (checkpoint or folder.finished):
             log.info(
                 "There is no unfinished run in %s, so this one starts from the beginning.", out
             )
-        with ExitStack() as stack:
+        with guarding_removals(folder.check_lease), ExitStack() as stack:
             yield Run(settings, folder, checkpoint, stack)
     except BaseException as error:
-        worth_keeping = checkpoint or not isinstance(error, InputError)
-        folder.leave() if worth_keeping else folder.discard()
+        is_cut_off = isinstance(error, InaccessibleError) and folder.has_saved
+        folder.discard() if isinstance(error, InputError) and not is_cut_off else folder.leave()
+        folder.check_lease()  # since files that a later owner removed would explain any error
+        if is_cut_off:
+            raise RunError(f"Storage failed: {error} Then add --resume.") from error
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise RunError(
                 f"{out}: the disk is full. Free some space, then add --resume."
             ) from error
-        if isinstance(error, OSError) or type(error).__module__.startswith("botocore"):
+        if isinstance(error, OSError):
             raise RunError(f"Storage failed: {error}. Once it is mended, add --resume.") from error
         raise
