@@ -31,6 +31,7 @@ PARTS = (
     "cloud",
     "sizing",
     "kills",
+    "outages",
     "reading",
 )
 
