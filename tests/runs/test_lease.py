@@ -146,6 +146,8 @@ def test_a_whole_run_stops_once_its_lease_is_lost(run, tmp_path, monkeypatch):
     def overtaken(*args):
         (work,) = tmp_path.glob(".partial/*")
         (work / "owner-1.json").write_text("{}")
+        with pytest.raises(RunError, match="another run has taken over"):
+            Location.of(work / "results").remove()  # as a stage clears an earlier attempt's files
         return gather(*args)
 
     monkeypatch.setattr(figures, "gather", overtaken)
