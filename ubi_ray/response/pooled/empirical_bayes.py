@@ -1,4 +1,4 @@
-"""Empirical Bayes by maximum marginal likelihood, which is the coordinator of the pooled fit.
+"""Empirical Bayes by maximum marginal likelihood, which fits the pooled model's prior.
 
 Estimand: the distribution over drivers of response, persistence and baseline, which is the prior of
 the model in `posterior`, and from it each channel's mean response.
@@ -7,9 +7,10 @@ Method: L-BFGS-B maximises, over the prior's parameters,
 
     sum over sampled drivers of weight * log p(scores | discounts, prior)  +  log hyperprior
 
-The shards' E-step gives the gradient (Fisher's identity), so the coordinator sees only sums. Plain
-EM steps crawl here, because one driver says so little about their response. Standard errors come
-from a sandwich estimator, on a parametric approximation to the prior.
+The sample's size is bounded, so the coordinator gathers it once and runs every iteration itself.
+The E-step gives the gradient (Fisher's identity). Plain EM steps crawl here, because one driver
+says so little about their response. Standard errors come from a sandwich estimator, on a parametric
+approximation to the prior.
 
 Assumptions: drivers are independent, and discounts depend only on chance and on earlier scores.
 Aiming them at high scores then does not bias the fit: the likelihood already holds those scores,
@@ -25,7 +26,7 @@ from scipy.optimize import minimize
 
 from ubi_ray.causal.significance import Z_99
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.compute.sharded import Sharded, add_up
+from ubi_ray.compute.sharded import Sharded, gather_sample
 from ubi_ray.response.history import History
 from ubi_ray.response.pooled.posterior import Prior
 from ubi_ray.response.pooled.prior import DRIFT_SD, START_SD, Parameters
@@ -83,10 +84,11 @@ def fit_sample(
     needed = counted[1] * (relative_std_error / _TARGET_STD_ERROR) ** 2
     enough = np.clip(needed, _SMALLEST_SHARE * SAMPLE_SIZE, SAMPLE_SIZE)
     untreated, treated = np.minimum([SAMPLE_SIZE, round(enough, -2)] / counted.clip(1), 1)
-    samples = records.map_and_keep(_sample, (untreated, treated))
-    found = fit(samples, periods)
-    samples.drop()
-    return found
+    parts = gather_sample(records, _draw, (untreated, treated))
+    draws, scores, discounts = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
+    order = np.argsort(draws, kind="stable")  # so that the sharding does not set the order of sums
+    history = History(scores, discounts).take(order)
+    return fit(Sample(history, draws[order], (untreated, treated)), periods)
 
 
 def _count(record: tuple[History, Floats]) -> tuple[int, int, int]:
@@ -95,21 +97,23 @@ def _count(record: tuple[History, Floats]) -> tuple[int, int, int]:
     return int((~treated).sum()), int(treated.sum()), len(record[0].discounts)
 
 
-def _sample(record: tuple[History, Floats], rates: tuple[float, float]) -> Sample:
-    """Return one shard's sample, keeping the shares `rates` of untreated and treated drivers."""
-    return Sample(*record, rates)
+def _draw(record: tuple[History, Floats], rates: tuple[float, float]) -> tuple[Floats, ...]:
+    """Return the draws, scores and discounts of one shard's sampled drivers.
+
+    `rates` are the shares to keep of the untreated, and then of the treated.
+    """
+    history, draws = record
+    kept = np.flatnonzero(draws < np.where(history.treated(), rates[1], rates[0]))
+    return draws[kept], *history.take(kept)
 
 
-def fit(samples: Sharded[Sample], periods: int) -> PooledFit:
-    """Return the prior that maximises the samples' penalised marginal likelihood.
+def fit(sample: Sample, periods: int) -> PooledFit:
+    """Return the prior that maximises the sample's penalised marginal likelihood.
 
     It comes with its mean responses and their covariance. `periods` is the history's length.
     """
-    summaries = samples.map(Sample.summary)
-    lowest = np.min([summary.lowest for summary in summaries], axis=0)
-    highest = np.max([summary.highest for summary in summaries], axis=0)
+    lowest, highest, squares, dof, drivers = sample.summary()
     scored = np.isfinite(lowest)  # a channel's scores may all be zero
-    _, _, squares, dof, drivers = add_up(summaries)
     noise = np.sqrt(squares / np.maximum(dof, 1e-9))
     parameters = Parameters(
         periods, np.where(scored, lowest, 0), np.where(scored, highest, 0), noise
@@ -119,10 +123,8 @@ def fit(samples: Sharded[Sample], periods: int) -> PooledFit:
     def loss(vector: Floats) -> tuple[float, Floats]:
         """Return the negative penalised log likelihood per driver at `vector`, and its gradient."""
         model = parameters.model(vector)
-        value, gradient = parameters.objective(
-            vector, model, add_up(samples.map(Sample.gradient, model))
-        )
-        # The search would magnify the last digits, which depend on the order of the shards' sums.
+        value, gradient = parameters.objective(vector, model, sample.gradient(model))
+        # The search would magnify the last digits, which rounding error in the scores can change.
         return round(-value / drivers, 10), (-gradient / drivers).round(8)
 
     def stop_when_flat(intermediate_result: Any) -> None:
@@ -143,8 +145,7 @@ def fit(samples: Sharded[Sample], periods: int) -> PooledFit:
         options={"maxiter": 200, "maxcor": 30, "ftol": 0.0, "gtol": 1e-9},
     )
     model = parameters.model(found.x)
-    information = np.sum(samples.map(Sample.information, model), axis=0)
-    covariance = _covariance(information, periods)
+    covariance = _covariance(sample.information(model), periods)
     std_errors = np.sqrt(np.diag(covariance)[2:])
     return PooledFit(model, response_moments(model)[0], covariance[:2, :2], std_errors)
 
@@ -152,9 +153,9 @@ def fit(samples: Sharded[Sample], periods: int) -> PooledFit:
 def _covariance(information: Floats, periods: int) -> Floats:
     """Return the (4, 4) sandwich covariance of the two mean responses and mean persistences.
 
-    `information` is `Sample.information`, summed over shards. Its first matrix stands in for the
-    Hessian, and its second is the variance of the gradient. The precision of a weak prior is added
-    to both, so that parameters which the data cannot tell apart leave them invertible.
+    `information` is from `Sample.information`. Its first matrix stands in for the Hessian, and its
+    second is the variance of the gradient. The precision of a weak prior is added to both, so that
+    parameters which the data cannot tell apart leave them invertible.
     """
     size = 7 + periods
     # Prior standard deviations, in the order of `Sample.information`. The first six are judgements,

@@ -53,7 +53,7 @@ class Prior(NamedTuple):
     start_ratio: Floats  # the variance of d over that of the noise
     start_mean: Floats  # (2, 2): of d, for drivers scored in the first period, then for the rest
     drift: Floats  # (2, periods): in log scores, and 0 in the latest period
-    # The log marginal density of a level, flattened from (2, LEVEL_COUNTS, LEVEL_BINS).
+    # The log marginal density of a level, flattened from (2, numbers of scores, LEVEL_BINS).
     level_table: Floats
     level_origin: Floats  # the level at the first bin
     level_step: Floats  # the distance between bins
@@ -68,9 +68,9 @@ class Observed(NamedTuple):
     discounts: Floats  # (periods, drivers)
 
 
-# The level table has a row for each number of scores, and a driver with more than 12 takes the
-# last. Both sizes are judgements. They cover a year of monthly scores, and make the bins about 1%
-# wide where mean scores span a factor of 50.
+# The level table has a row for each number of scores that a driver can have, and one with more than
+# 12 takes the last. Both sizes are judgements. They cover a year of monthly scores, and make the
+# bins about 1% wide where mean scores span a factor of 50.
 LEVEL_COUNTS, LEVEL_BINS = 13, 640
 
 # Rows of the per-driver output. The first are posterior means.
@@ -166,7 +166,7 @@ def _fit_point(
     squares = greater(sum_ee - shrink * sum_ke * sum_ke - moment * level, 0.0)
     tail = log(1.0 + squares * (1.0 / (model.dof[ch] * model.variance[ch])))
 
-    counts, bins = LEVEL_COUNTS, LEVEL_BINS
+    counts, bins = len(model.level_table) // (2 * LEVEL_BINS), LEVEL_BINS
     place = (level - model.level_origin[ch]) * (1.0 / model.level_step[ch])
     inside = lesser(greater(place, 0.0), bins - 1.001)
     place = inside + (lesser(n, counts - 1.0) + ch * counts) * bins

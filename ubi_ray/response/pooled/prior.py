@@ -170,8 +170,6 @@ class Parameters:
         x = self._split(vector)
         variance = np.exp(x["log_variance"])
         density = _convolved(_weights(x["levels"])[:, None], self._noise_kernels(variance)[0])
-        table = np.zeros((2, LEVEL_COUNTS, LEVEL_BINS))
-        table[:, : len(self._counts)] = np.log(density + _FLOOR)
         return Prior(
             np.tile(RESPONSES, (2, 1)),
             np.tile(PERSISTENCES, (2, 1)),
@@ -183,7 +181,7 @@ class Parameters:
             x["start_mean"] * self._noise,
             # The latest period has no drift, so baselines are at today's level.
             np.pad(x["drift"] * self._noise, ((0, 0), (0, 1))),
-            table.ravel(),
+            np.log(density + _FLOOR).ravel(),
             self._origin,
             self._step,
         )
@@ -191,12 +189,11 @@ class Parameters:
     def objective(self, vector: Floats, model: Prior, summed: Gradient) -> tuple[float, Floats]:
         """Return the log likelihood plus the log hyperprior, and its gradient in `vector`.
 
-        `model` must be `self.model(vector)`, and `summed` the sum of every shard's gradient there.
+        `model` must be `self.model(vector)`, and `summed` the sample's gradient there.
         """
         x = self._split(vector)
         kernels, kernel_derivatives = self._noise_kernels(model.variance)
-        shape, rows = (2, LEVEL_COUNTS, LEVEL_BINS), slice(len(self._counts))
-        grad_density = (summed.levels * np.exp(-model.level_table)).reshape(shape)[:, rows]
+        grad_density = (summed.levels * np.exp(-model.level_table)).reshape(2, -1, LEVEL_BINS)
         density_derivative = _convolved(_weights(x["levels"])[:, None], kernel_derivatives)
         grad_variance = (grad_density * density_derivative).sum(axis=(1, 2))
         steps = np.diff(model.drift) / DRIFT_SD

@@ -1,4 +1,4 @@
-"""A shard's side of the pooled fit: the E-step on its sample, then its drivers' posterior means.
+"""The pooled fit's passes over drivers: the E-step on a sample, and everyone's posterior means.
 
 `posterior` states the model and its assumptions. A driver is *treated* if they have a score after a
 discount. The others say nothing about responses, but do about baselines, noise and drift.
@@ -88,7 +88,7 @@ def tilted(model: Prior, relative: float) -> Prior:
 
 
 class Sample:
-    """One shard's drivers on whom the prior is fitted, with inverse-probability weights.
+    """The drivers on whom the prior is fitted, with inverse-probability weights.
 
     The weights are scaled so that the more thinly sampled group, treated or untreated, has 1.
     """
