@@ -25,7 +25,7 @@ from ubi_ray.causal.study import BANDS, Cohort, Study, join_samples
 from ubi_ray.causal.subgroups import Subgroup, find_subgroup
 from ubi_ray.causal.trees import CrossFittedTrees, fit_trees
 from ubi_ray.compute.arrays import Bools, Floats, Ints
-from ubi_ray.compute.sharded import Sharded
+from ubi_ray.compute.sharded import Sharded, gather_sample
 from ubi_ray.model.panel import Panel
 
 _SAMPLE_ROWS = 25_000, 40_000  # The trees see at most about this many controls, and treated rows.
@@ -88,7 +88,8 @@ def find_strata(panels: Sharded[Panel], study: Study, curve: int) -> Strata | No
     treated_rows = sum(band.rows for band in study.bands)
     arms = [max(study.rows - treated_rows, 1), treated_rows]
     rates = np.minimum(1, np.divide(_SAMPLE_ROWS, arms))
-    samples = panels.map(_training_sample, study.cohorts.reference, curve, from_events, rates)
+    cohorts = study.cohorts.reference
+    samples = gather_sample(panels, _training_sample, cohorts, curve, from_events, rates)
     random_keys, _, features, (falls, doses), treated = join_samples(samples)
     sample_weights, folds = 1 / rates[treated.astype(np.intp)], folds_of(random_keys)
     if treated.sum() < 4 * _LEAST_LEAF or (sample_weights * doses) @ falls <= 0:
@@ -102,7 +103,7 @@ def find_strata(panels: Sharded[Panel], study: Study, curve: int) -> Strata | No
         return None
     predicted = trees.predict(features, folds)
     edges = _cluster_edges(predicted, weights)
-    strata = panels.map_and_keep(_stratum_of_rows, study.cohorts.reference, trees, edges)
+    strata = panels.map_and_keep(_stratum_of_rows, cohorts, trees, edges)
     found = _group_effects(study, strata, len(edges) + 1, curve, from_events)
     strata.drop()
     if found is None:

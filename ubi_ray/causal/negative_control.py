@@ -27,7 +27,7 @@ from ubi_ray.causal.significance import Z_95, Z_99
 from ubi_ray.causal.study import join_samples
 from ubi_ray.causal.variables import beside_features, log_risk_measures
 from ubi_ray.compute.arrays import Floats, Ints
-from ubi_ray.compute.sharded import Sharded
+from ubi_ray.compute.sharded import Sharded, gather_sample
 from ubi_ray.model.panel import Panel
 
 # The bias in the effect, over that in a control so many rows back. Two rows back, the row between
@@ -88,7 +88,7 @@ def _apparent_effect(panels: Sharded[Panel], rows_back: int) -> tuple[float, flo
     periods = np.flatnonzero(discounted)
     if discounted.sum() < _LEAST_ARM:
         return None
-    samples = panels.map(_sample, rows_back, periods, _SAMPLE_ROWS / rows[periods].sum())
+    samples = gather_sample(panels, _sample, rows_back, periods, _SAMPLE_ROWS / rows[periods].sum())
     keys, _, covariates, targets = join_samples([sample for sample, _ in samples])
     if len(keys) - np.unique(targets[0], return_counts=True)[1].max(initial=0) < _LEAST_ARM:
         return None

@@ -83,10 +83,16 @@ def _design_matrix(bases: list[CovariateBasis], covariates: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class NuisanceModel:
-    """The fitted regressions. `coefficients` has shape (folds, targets, columns)."""
+    """The fitted regressions. Every shard is sent them.
+
+    Attributes:
+        slopes: (folds, targets, columns but the intercept), as float32, like the design matrix.
+        intercepts: (folds, targets). They are set for the rounded slopes, so no mean is moved.
+    """
 
     bases: list[CovariateBasis]
-    coefficients: Floats
+    slopes: Floats
+    intercepts: Floats
 
     @classmethod
     def fit(cls, covariates: Floats, knots: Ints, targets: Floats, folds: Ints) -> "NuisanceModel":
@@ -118,14 +124,13 @@ class NuisanceModel:
             if known.any():
                 used = np.where(known, folds, -1)
                 coefficients[:, group] = _ridge(standardised, targets[group], used)
-        coefficients /= scale
-        coefficients[:, :, 0] -= coefficients @ centre
-        return cls(bases, coefficients)
+        slopes = (coefficients / scale)[:, :, 1:].astype(np.float32)
+        return cls(bases, slopes, coefficients[:, :, 0] - slopes @ centre[1:])
 
     def predict(self, covariates: Floats, folds: Ints) -> Floats:
         """Return (targets, rows) predictions, each from the fit that left out the row's fold."""
-        predictions = np.empty((self.coefficients.shape[1], len(folds)))
-        for fold, coefficients in enumerate(self.coefficients):
+        predictions = np.empty((self.slopes.shape[1], len(folds)))
+        for fold, coefficients in enumerate(np.dstack([self.intercepts, self.slopes])):
             rows = np.flatnonzero(folds == fold)
             columns = _design_matrix(self.bases, covariates.take(rows, axis=1))
             predictions[:, rows] = coefficients @ columns

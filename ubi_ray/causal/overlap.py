@@ -22,7 +22,7 @@ from ubi_ray.causal.nuisance import folds_of
 from ubi_ray.causal.study import join_samples
 from ubi_ray.causal.trees import CrossFittedTrees, fit_trees
 from ubi_ray.compute.arrays import Bools, Floats, Ints
-from ubi_ray.compute.sharded import Sharded
+from ubi_ray.compute.sharded import Sharded, gather_sample
 from ubi_ray.experiment.propensity import AssignmentMechanism, LabelledTrials
 from ubi_ray.model.panel import Panel, Timing
 
@@ -100,7 +100,7 @@ class Coverage:
         found = None
         if others_priced and members and categories:
             rates = np.minimum(1, _SAMPLE_DRIVERS / np.array([others, members]))
-            samples = panels.map(_sample, membership.reference, by_period > 0, rates)
+            samples = gather_sample(panels, _sample, membership.reference, by_period > 0, rates)
             keys, _, features, inside = join_samples(samples)
             targets, folds = inside - inside.mean(), folds_of(keys)
             trees = fit_trees(features, categories, targets, np.ones(len(keys)), folds, _LEAST_LEAF)

@@ -25,7 +25,7 @@ import numpy as np
 from ubi_ray.causal import variables
 from ubi_ray.causal.nuisance import NuisanceModel, folds_of
 from ubi_ray.compute.arrays import Bools, Floats, Ints
-from ubi_ray.compute.sharded import Sharded
+from ubi_ray.compute.sharded import Sharded, gather_sample
 from ubi_ray.experiment.propensity import (
     STEPS,
     AssignmentMechanism,
@@ -188,7 +188,7 @@ def build_study(
         return None
     band_tops, bands = _choose_bands(counts, sums)
     protocol = replace(protocol, band_tops=band_tops)
-    samples = panels.map(_nuisance_sample, protocol, _SAMPLE_ROWS / counts.sum())
+    samples = gather_sample(panels, _nuisance_sample, protocol, _SAMPLE_ROWS / counts.sum())
     random_keys, _, covariates, targets = join_samples([sample for sample, _ in samples])
     nuisance = NuisanceModel.fit(covariates, samples[0][1], targets, folds_of(random_keys))
     cohorts = panels.map_and_keep(_build_cohort, protocol, nuisance)
@@ -284,7 +284,8 @@ def _nuisance_sample(
     """
     panel = panel.take(panel.random_keys < share)
     cohort, covariates, knots = _unfitted_cohort(panel, protocol)
-    targets = np.vstack([cohort.outcomes, cohort.treatment[: 0 if protocol.trials else None]])
+    treatment = cohort.treatment[: 0 if protocol.trials else None]
+    targets = np.vstack([cohort.outcomes, treatment], dtype=np.float32)  # as the cohort holds them
     return (panel.random_keys[cohort.driver], cohort.period, covariates, targets), knots
 
 

@@ -19,7 +19,7 @@ from ubi_ray.causal.nuisance import folds_of
 from ubi_ray.causal.study import join_samples
 from ubi_ray.causal.trees import CrossFittedTrees, fit_trees
 from ubi_ray.compute.arrays import Floats, Ints
-from ubi_ray.compute.sharded import Sharded
+from ubi_ray.compute.sharded import Sharded, gather_sample
 from ubi_ray.lapse.effect import LEAST_SHARE_LEFT, LapseEffect
 from ubi_ray.lapse.rate import LapseRate
 from ubi_ray.model.panel import Panel
@@ -69,7 +69,7 @@ def fit_lapse_model(
     response = max(effect.response, 0.0) if effect and effect.detected else 0.0
     leavers, exposure = np.sum(panels.map(_leavers_and_exposure, measured.periods, response), 0)
     rate, share = float(min(leavers / exposure, 1)), _SAMPLE_ROWS / measured.renewals
-    samples = panels.map(_training_sample, measured.periods, response, share)
+    samples = gather_sample(panels, _training_sample, measured.periods, response, share)
     random_keys, _, predictors, left, shares = join_samples(samples)
     targets, weights, folds = left / shares - rate, shares**2, folds_of(random_keys)
     categories = (*panels.map(lambda panel: panel.categories)[0], None)

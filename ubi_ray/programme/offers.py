@@ -1,12 +1,12 @@
 """Learning from a history what earn-back offers need: usual rates, and the shares to be earned."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ubi_ray.compute.arrays import Bools, Floats, Ints
-from ubi_ray.compute.sharded import Sharded
+from ubi_ray.compute.sharded import Sharded, gather_sample
 from ubi_ray.earnback import bill
 from ubi_ray.earnback.bill import BillUncertainty
 from ubi_ray.earnback.calibration import EarnedShares, calibrate
@@ -154,7 +154,7 @@ def _sample_everyone(histories: Sharded[OfferHistory], panels: Sharded[Panel]) -
         return panel.random_keys[kept], history.take(kept)
 
     count = sum(histories.map(lambda history: int(_has_data(history).sum())))
-    keys, parts = zip(*histories.map(sample, panels.reference, count), strict=True)
+    keys, parts = zip(*gather_sample(histories, sample, panels.reference, count), strict=True)
     return OfferHistory.joined(parts).take(np.argsort(np.concatenate(keys)))
 
 
@@ -177,20 +177,18 @@ def _sample_offers(
     counts = np.sum(histories.map(lambda own: (own.stakes > 0) @ (1 * _has_data(own))), axis=0)
     periods = np.flatnonzero(counts[: known.latest + 1])[-_LATEST_PERIODS:].tolist() or [0]
 
-    def sample(
-        history: OfferHistory, panel: Panel, period: int
-    ) -> tuple[Floats, OfferHistory, Traits]:
-        """Return a shard's part of one period's offers, with their random keys."""
+    def sample(history: OfferHistory, panel: Panel) -> tuple[tuple[Any, ...], ...]:
+        """Return a shard's offers in each period, as periods, random keys, histories and traits."""
         drawn = panel.random_keys * counts[periods].sum() < _most_drivers(history)
-        kept = drawn & _has_data(history) & (history.stakes[period] > 0) & (period <= known.latest)
-        history, panel = history.take(kept), panel.take(kept)
-        return panel.random_keys, history, _traits(history, panel.before(period), fit, known)
+        drawn, found = drawn & _has_data(history), []
+        for period in periods:
+            kept = drawn & (history.stakes[period] > 0) & (period <= known.latest)
+            own, seen = history.take(kept), panel.take(kept)
+            traits = _traits(own, seen.before(period), fit, known)
+            found.append((np.full(seen.drivers, period), seen.random_keys, own, traits))
+        return tuple(found)
 
-    parts = [
-        (np.full(len(keys), period), keys, history, traits)
-        for period in periods
-        for keys, history, traits in histories.map(sample, panels.reference, period)
-    ]
+    parts = [part for own in gather_sample(histories, sample, panels.reference) for part in own]
     offered_in, keys, pieces, traits = zip(*parts, strict=True)
     order = np.lexsort((np.concatenate(keys), np.concatenate(offered_in)))
     history = OfferHistory.joined(pieces).take(order)

@@ -32,9 +32,9 @@ class Spill(NamedTuple):
     file: Location
     bands: range  # the first bucket of each section
     # Byte offsets: section k starts at edges[2k], its bulk at edges[2k + 1], and it ends at
-    # edges[2k + 2].
-    edges: Ints
-    sizes: Ints  # of each section, in bytes once unpacked
+    # edges[2k + 2]. Every shard is sent these, and short tuples pickle smaller than arrays.
+    edges: tuple[int, ...]
+    sizes: tuple[int, ...]  # of each section, in bytes once unpacked
 
 
 class Section(NamedTuple):
@@ -116,15 +116,15 @@ def _write_spill(
                     with pa.ipc.new_stream(stream, part.schema, options=options) as writer:
                         writer.write(part)
                 edges[2 * place + edge] = stream.tell()
-    return Spill(file, bands, np.maximum.accumulate(edges), sizes)
+    return Spill(file, bands, tuple(np.maximum.accumulate(edges).tolist()), tuple(sizes.tolist()))
 
 
 def sections(spills: Iterable[Spill], bucket: int) -> Iterator[Section]:
     """Yield from each spill the section of the band that starts at `bucket`, unless it is empty."""
     for file, bands, edges, sizes in spills:
         if bucket in bands and sizes[place := bands.index(bucket)]:
-            start, bulk, end = edges[2 * place : 2 * place + 3].tolist()
-            yield Section(file, start, bulk, end, int(sizes[place]))
+            start, bulk, end = edges[2 * place : 2 * place + 3]
+            yield Section(file, start, bulk, end, sizes[place])
 
 
 def loads(spills: Sequence[Spill], bands: range) -> Iterator[tuple[range, list[Section]]]:

@@ -87,12 +87,9 @@ class Staged:
     def write(self, shard: int, shards: int) -> Receipt:
         """Check and write the pieces that fall to shard number `shard`, and return its receipt."""
         receipt = Receipt()
-        # The shards' excerpts are merged, so each keeps at most four times its even share.
-        size = min(
-            self.excerpt_size, 4 * self.excerpt_size // max(min(shards, len(self.pieces)), 1)
-        )
         largest_first = sorted(range(len(self.pieces)), key=lambda k: -self.pieces[k].size)
         own = sorted(largest_first[shard::shards])
+        size = self._excerpt_quota(own)
 
         def tables() -> Iterator[pa.Table]:
             for done, index in enumerate(own):
@@ -104,6 +101,17 @@ class Staged:
 
         receipt.spills = self._deal(tables(), self.bands, f"dealt/{shard}")
         return receipt
+
+    def _excerpt_quota(self, own: Sequence[int]) -> int:
+        """Return the most rows that a shard with these pieces adds to the excerpt.
+
+        The shards' excerpts are merged, so each needs only its pieces' share. A margin allows for
+        chance and for rough sizes. Where it falls short, the excerpt is smaller but still fair.
+        """
+        by_size = sum(self.pieces[k].size for k in own) / max(sum(p.size for p in self.pieces), 1)
+        share = max(by_size, len(own) / max(len(self.pieces), 1))
+        expected = share * self.excerpt_size
+        return min(self.excerpt_size, int(1.25 * expected + 8 * expected**0.5))
 
     @property
     def bands(self) -> range:

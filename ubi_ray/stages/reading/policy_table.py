@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ubi_ray.compute.arrays import Bools, Floats
-from ubi_ray.compute.sharded import add_up
+from ubi_ray.compute.arrays import Bools, Floats, Ints
+from ubi_ray.compute.sharded import Packed, add_up
 from ubi_ray.errors import InputError
 from ubi_ray.risk.event_counts import Moments, has_uneven_exposure
 from ubi_ray.runs.log import RunLog
@@ -21,11 +21,11 @@ from ubi_ray.stages.records import PolicyTable, Tally
 from ubi_ray.tables import cells, ids, limits, schema
 from ubi_ray.tables.claims import UNMATCHED
 from ubi_ray.tables.findings import Findings
-from ubi_ray.tables.layout import KEPT_FOR_AUDIT
+from ubi_ray.tables.layout import KEPT_FOR_AUDIT, Layout
 from ubi_ray.tables.meaning import outcome_leakage, soundness, split_rows
 from ubi_ray.tables.meaning.evidence import signs
-from ubi_ray.tables.policies import EXPOSURE, LONG_EXPOSURE, Policies, Rows
-from ubi_ray.tables.staging import KEY, ORDINAL, PIECE, numbers
+from ubi_ray.tables.policies import LONG_EXPOSURE, Policies, Rows
+from ubi_ray.tables.staging import KEY, ORDINAL, PIECE, Staged
 
 _LEAST_LABEL_ROWS, _MOST_LABELS = 10, 255
 # The most rows, and cells, of the sample that shows which features follow exposure.
@@ -39,6 +39,13 @@ class _Levels(NamedTuple):
     claimants: Counter[str]
 
 
+class _Sample(NamedTuple):
+    """One bucket's part of a bounded sample of rows."""
+
+    origins: Ints  # (2, rows): each row's index in its piece, and then that piece's
+    values: Packed  # (1 + numeric features, rows): the exposure, and then the features
+
+
 class _BucketCheck(NamedTuple):
     """What checking one bucket's rows found."""
 
@@ -48,7 +55,7 @@ class _BucketCheck(NamedTuple):
     findings: Findings
     twins: Findings  # on identical rows, which are faults unless the table is in parts of periods
     by_period: Floats  # (2, periods): the claimants and exposure of usable rows
-    sample: pa.Table  # some drivers' numeric features and exposure
+    sample: _Sample
     uneven: bool  # whether any row covers more or less than one whole period
 
 
@@ -100,7 +107,7 @@ def read_policies(workspace: Workspace, log: RunLog, inputs: Inputs, priced: boo
     policies = replace(
         policies,
         in_parts=splits.parts + splits.twins > 0,
-        moments=_moments([each.sample for each in checks]),
+        moments=_moments([each.sample for each in checks], _numeric_features(layout)),
         uneven=any(each.uneven for each in checks),
     )
     own_scores = inputs.has_own_scores
@@ -152,7 +159,7 @@ def _check_bucket(bucket: int, policies: Policies, needed: list[str] | None) -> 
     """Check and count one bucket's rows. The `needed` roles must be filled in the latest period."""
     findings, staged = Findings(), policies.staged
     rows, twins = policies.rows(bucket, features=True, findings=findings), Findings()
-    sample, uneven = _sample(rows, staged.rows_before[-1]), has_uneven_exposure(rows.exposure)
+    sample, uneven = _sample(rows, staged), has_uneven_exposure(rows.exposure)
     wrong, alike, splits = split_rows.classify(rows)
     rule = "must appear once in each period, unless the rows' exposures are parts of it."
     rule += " Remove the repeats, or name the period with --column period=NAME."
@@ -195,28 +202,29 @@ def _check_bucket(bucket: int, policies: Policies, needed: list[str] | None) -> 
     return _BucketCheck(tally, splits, levels, findings, twins, np.array(by_period), sample, uneven)
 
 
-def _sample(rows: Rows, table_rows: int) -> pa.Table:
-    """Return the numeric features and exposure of a bucket's part of a bounded sample of drivers.
+def _numeric_features(layout: Layout) -> list[str]:
+    """Return the staged names of the features that hold numbers."""
+    return [role.name for _, role in layout.prefixed(schema.FEATURE) if role.is_numeric]
 
-    `table_rows` is the number of rows in all buckets. Fleets are left out.
-    """
-    table = rows.table
-    names = [n for n in table.column_names if n.startswith(schema.FEATURE)]
-    names = [name for name in names if table[name].type != pa.string()]
-    share = min(_SAMPLE_ROWS, _SAMPLE_CELLS / max(len(names), 1)) / max(table_rows, 1)
+
+def _sample(rows: Rows, staged: Staged) -> _Sample:
+    """Return a bucket's part of a bounded sample of the table's drivers. Fleets are left out."""
+    table, names = rows.table, _numeric_features(staged.layout)
+    share = min(_SAMPLE_ROWS, _SAMPLE_CELLS / max(len(names), 1)) / max(staged.rows_before[-1], 1)
     drawn = ids.draws(table[KEY].to_numpy(), 0, "exposure") < share
-    kept = table.select([PIECE, ORDINAL, EXPOSURE, *names])
-    return kept.filter(pa.array(drawn & (rows.exposure <= LONG_EXPOSURE)))
+    kept = np.flatnonzero(drawn & (rows.exposure <= LONG_EXPOSURE))
+    origins = np.array([table[name].to_numpy()[kept] for name in (ORDINAL, PIECE)])
+    values = np.array([rows.exposure[kept], *(rows.numbers(name)[kept] for name in names)])
+    return _Sample(origins, Packed.of(values))
 
 
-def _moments(samples: list[pa.Table]) -> dict[str, tuple[float, ...]]:
+def _moments(samples: list[_Sample], names: list[str]) -> dict[str, tuple[float, ...]]:
     """Return each numeric feature's `Moments`, summed in the input's order whatever the buckets."""
-    table = pa.concat_tables(samples).sort_by([(PIECE, "ascending"), (ORDINAL, "ascending")])
-    exposure = numbers(table, EXPOSURE)
+    order = np.lexsort(np.hstack([each.origins for each in samples]))
+    exposure, *features = np.hstack([each.values.unpacked() for each in samples])[:, order]
     return {
-        name.removeprefix(schema.FEATURE): Moments.of(numbers(table, name), exposure)
-        for name in table.column_names
-        if name.startswith(schema.FEATURE)
+        name.removeprefix(schema.FEATURE): Moments.of(values, exposure)
+        for name, values in zip(names, features, strict=True)
     }
 
 
