@@ -87,15 +87,13 @@ class Participants:
         """Return the drivers' random numbers for one period's pilot."""
         return pilot.Lottery(*(self.draw(f"pilot {what} {period}") for what in ("queue", "size")))
 
-    def pilot_demand(self, period: str, task: Task) -> tuple[Floats, Floats]:
-        """Return what the pilot's offers would cost, and what the first period's floors cost.
+    def pilot_demand(self, period: str, task: Task) -> Floats:
+        """Return what the pilot's offers would cost, by segment, as from `Lottery.demand`."""
+        return self._lottery(period).demand(self.drivers, task.terms, len(task.budgets))
 
-        The first is money by segment and by place in the lottery's random order, as from
-        `Lottery.demand`. The second is money against each budget.
-        """
-        limits, floors = len(task.budgets), self.drivers[[FIRST_FLOOR]]
-        demand = self._lottery(period).demand(self.drivers, task.terms, limits)
-        return demand, problem.spend(self.drivers, floors, limits)[:, 0]
+    def first_floor_spend(self, limits: int) -> Floats:
+        """Return what the first period's floors cost, against each of the `limits` budgets."""
+        return problem.spend(self.drivers, self.drivers[[FIRST_FLOOR]], limits)[:, 0]
 
     def draw_pilot(self, period: str, terms: Terms, cutoffs: Floats) -> tuple[int, float]:
         """Draw the pilot's drivers, and fix each one's first discount at their random offer.
@@ -136,10 +134,11 @@ def draw_pilot(
     participants: Sharded[Participants], experiment: Experiment, task: Task
 ) -> tuple[int, float]:
     """Draw the pilot in every shard. Return how many drivers it has, and their expected rewards."""
-    answers = participants.map(Participants.pilot_demand, experiment.period, task)
-    demand, at_floors = (np.sum(each, axis=0) for each in zip(*answers, strict=True))
+    demand = participants.map_and_keep(Participants.pilot_demand, experiment.period, task)
+    at_floors = np.sum(participants.map(Participants.first_floor_spend, len(task.budgets)), axis=0)
     amounts = np.minimum(experiment.pilot * task.aim[:, 0], task.aim[:, 0] - at_floors)
     cutoffs = pilot.cutoffs(demand, amounts)
+    demand.drop()
     drawn, paid = np.sum(
         participants.update(Participants.draw_pilot, experiment.period, task.terms, cutoffs), axis=0
     )

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ubi_ray.compute.arrays import Floats
+from ubi_ray.compute.arrays import Floats, Ints
+from ubi_ray.compute.sharded import Sharded, find_crossings
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.problem import FIRST_CAP, FIRST_FLOOR, SEGMENT, Terms
 
@@ -34,15 +35,16 @@ class Lottery(NamedTuple):
         """Return the expected rewards that the offers add, by segment and place in the queue.
 
         The queue is the drivers in the order of their random number `queue`, cut into equal bins.
-        The result is the money for each bin alone, as (limits, bins), where `limits` is the number
-        of budgets. Row 0 is for the drivers with no segment budget.
+        The result is the money for the first so many bins, as (limits, bins + 1), where `limits` is
+        the number of budgets. Row 0 is for the drivers with no segment budget.
         """
         offered, at_floor = problem.first_rewards(
             drivers, np.array([self.offers(drivers, terms), drivers[FIRST_FLOOR]])
         )
         extra = offered - at_floor
         bins = (self.queue * _BINS).astype(np.intp) + _BINS * drivers[SEGMENT].astype(np.intp)
-        return np.bincount(bins, extra, limits * _BINS).astype(float).reshape(limits, _BINS)
+        by_bin = np.bincount(bins, extra, limits * _BINS).astype(float).reshape(limits, _BINS)
+        return np.pad(by_bin.cumsum(axis=1), ((0, 0), (1, 0)))
 
     def propensities(self, drivers: Floats, terms: Terms, cutoffs: Floats) -> Floats:
         """Return each driver's probability of being drawn for the pilot.
@@ -54,14 +56,22 @@ class Lottery(NamedTuple):
         return cutoffs[drivers[SEGMENT].astype(np.intp)] * eligible
 
 
-def cutoffs(demand: Floats, amounts: Floats) -> Floats:
+def cutoffs(demand: Sharded[Floats], amounts: Floats) -> Floats:
     """Return, for each segment, the share of its drivers whom the pilot can afford to draw.
 
     Drivers are drawn in a random order until the money runs out. `demand` is the cost of their
-    offers along that order: `Lottery.demand`, summed over shards. `amounts` is the money for the
+    offers along that order: each shard's `Lottery.demand`. `amounts` is the money for the
     pilot: first the total, and then each segment's own.
     """
-    reach = (np.cumsum(demand, axis=1) <= amounts[:, None]).sum(axis=1)
+    reach = find_crossings(demand, _BINS + 1, amounts).point
     reach[0] = _BINS
-    within = (demand * (np.arange(_BINS) < reach[:, None])).sum(axis=0)
-    return np.minimum(reach, np.searchsorted(np.cumsum(within), amounts[0], side="right")) / _BINS
+    within = demand.map_and_keep(_total_within, reach)
+    overall = find_crossings(within, _BINS + 1, amounts[:1]).point
+    within.drop()
+    return np.minimum(reach, overall) / _BINS
+
+
+def _total_within(demand: Floats, reach: Ints) -> Floats:
+    """Return a shard's demand over all segments, as (1, bins + 1), if each stops at its `reach`."""
+    places = np.minimum(np.arange(_BINS + 1), reach[:, None])
+    return np.take_along_axis(demand, places, axis=1).sum(axis=0, keepdims=True)

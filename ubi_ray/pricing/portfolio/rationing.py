@@ -1,18 +1,18 @@
 """Baseline heuristics that spend a budget: one discount for all, or greedily in order of risk.
 
 The greedy rules raise drivers from floor to cap, safest or riskiest first, until the budget runs
-out. Each rule has two steps, so that the coordinator sees only sums. Shards report histograms of
-their demand, and the coordinator answers with a level or with the share of each bin that it funds.
+out. Each shard keeps a curve of what a rule would spend as it goes further, and the coordinator
+finds the point at which the sum of those curves meets the budget.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from ubi_ray.compute.arrays import Floats, Ints
-from ubi_ray.compute.sharded import Sharded, add_up
+from ubi_ray.compute.sharded import Crossings, Sharded, find_crossings
 from ubi_ray.model.dynamics import response_kept, response_left
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.portfolio.book import Book
@@ -31,25 +31,12 @@ _LEVELS = np.linspace(0, 1, 2001)  # the uniform discounts between which spend i
 _KNOTS = np.linspace(0, 1, 101)  # those at which it is worked out, if discounts must be earned
 _CORRECTIONS = 2  # the second allows for what the first does to who renews
 RULES = ("uniform", "safest", "riskiest")
+_POINTS = RISK_BINS + 1  # on each curve of demand
 
-
-class Demand(NamedTuple):
-    """What the rules could spend, in money, with a row for each period.
-
-    The last row also stands for any later period.
-    """
-
-    at_floors: Floats  # the spend with everyone at their floor
-    by_risk: Floats  # what raising each risk bin from floor to cap would add
-    by_level: Floats  # what each of _LEVELS would add, clipped to each driver's limits
-
-
-class Rations(NamedTuple):
-    """What each rule gives, with a row for each period. The fields are in the order of RULES."""
-
-    levels: Floats  # the uniform discount
-    safest: Floats  # for each risk bin, the funded share of the spend from floor to cap
-    riskiest: Floats  # likewise
+# How far each rule goes: a point on its curve of demand, with shape (RULES, periods). For the
+# uniform rule that is a place in _LEVELS, and a share of the way to the next. A greedy rule raises
+# so many risk bins from floor to cap, and funds a share of the next.
+Rations: TypeAlias = Crossings
 
 
 def risk_bins(drivers: Floats) -> Ints:
@@ -58,36 +45,26 @@ def risk_bins(drivers: Floats) -> Ints:
     return ((logs + 20) / 0.005).clip(0, RISK_BINS - 1).astype(np.intp)
 
 
-def demand(drivers: Floats, horizon: int = 2) -> Demand:
-    """Return the demand in each period, of the drivers who would be in force with no discounts."""
-    if not drivers[LAPSE].any():
-        both = _demand(drivers, [0, 1], np.broadcast_to(1.0, (2, drivers.shape[1])))
-        return Demand(*(field[np.arange(horizon).clip(max=1)] for field in both))
-    present = problem.retention(drivers).presence(np.zeros((horizon - 1, drivers.shape[1])))
-    return _demand(drivers, range(horizon), present)
-
-
 def _demand(
-    drivers: Floats,
-    periods: Sequence[int],
-    present: Floats,
-    left: Floats | float = 1.0,
-    levels: bool = True,
-) -> Demand:
-    """Return the demand in `periods`. `present` has a row of chances of being in force for each.
+    drivers: Floats, rules: Sequence[str], period: int, present: Floats, left: Floats | float = 1.0
+) -> Floats:
+    """Return what each of `rules` would spend in one period, with shape (rules, _POINTS).
 
-    `left` is the share of each driver's response that habituation has left. Without `levels`, the
-    demand by level, which only the uniform rule needs, is left at 0.
+    The points are _LEVELS for the uniform rule, whose curve is flat after them, and the number of
+    risk bins raised for the others. `present` is each driver's chance of being in force, and `left`
+    is the share of their response that habituation has left.
     """
-    bins, rows = risk_bins(drivers), []
-    floors, caps = problem.floors(drivers, 2), problem.caps(drivers, 2)
-    for period, chance in zip(periods, present, strict=True):
-        low, high, premium = floors[min(period, 1)], caps[min(period, 1)], chance * drivers[PREMIUM]
-        least, most = (problem.earned_discounts(drivers, each, left) for each in (low, high))
-        by_risk = np.bincount(bins, premium * (most - least), RISK_BINS)
-        by_level = _by_level(drivers, low, high, premium, left) if levels else 0 * _LEVELS
-        rows.append((least @ premium, by_risk, by_level))
-    return Demand(*map(np.array, zip(*rows, strict=True)))
+    low, high = (each(drivers, 2)[min(period, 1)] for each in (problem.floors, problem.caps))
+    least, most = (problem.earned_discounts(drivers, each, left) for each in (low, high))
+    premium, added = present * drivers[PREMIUM], np.zeros((len(rules), _POINTS))
+    by_risk = np.bincount(risk_bins(drivers), premium * (most - least), RISK_BINS)
+    for curve, rule in zip(added, rules, strict=True):
+        if rule == "uniform":
+            by_level = np.maximum.accumulate(_by_level(drivers, low, high, premium, left))
+            curve[: len(_LEVELS)], curve[len(_LEVELS) :] = by_level, by_level[-1]
+        else:
+            curve[1:] = np.cumsum(by_risk if rule == "safest" else by_risk[::-1])
+    return least @ premium + added
 
 
 def _by_level(
@@ -115,49 +92,33 @@ def _ramp(starts: Floats, premium: Floats) -> Floats:
     return paying * _LEVELS - owed
 
 
-def funded(by_bin: Floats, amount: float) -> Floats:
-    """Return the share of each bin's demand that `amount` pays for, taking the bins in order."""
-    left = max(amount, 0.0) - (np.cumsum(by_bin) - by_bin)
-    return np.divide(left, by_bin, out=np.ones_like(by_bin), where=by_bin > 0).clip(0, 1)
-
-
-def ration(total: Demand, budgets: Floats) -> Rations:
-    """Return the rations at which each rule meets each period's total budget, given the demand."""
-    levels, safest, riskiest = [], [], []
-    for period, budget in enumerate(budgets):
-        at_floors, by_risk, by_level = (field[min(period, len(field) - 1)] for field in total)
-        room = budget * (1 - 1e-12) - at_floors
-        levels.append(np.interp(room, np.maximum.accumulate(by_level), _LEVELS))
-        safest.append(funded(by_risk, room))
-        riskiest.append(funded(by_risk[::-1], room)[::-1])
-    return Rations(np.array(levels), np.array(safest), np.array(riskiest))
-
-
 def solve_rations(books: Sharded[Book], budgets: Floats) -> Rations:
     """Return the rations at which each rule is expected to spend each period's total budget.
 
-    Unlike `ration`, this allows for the effect of the rule's own discounts on who renews, and on
-    the response that they have left to earn with.
+    This allows for the effect of the rule's own discounts on who renews, and on the response that
+    they have left to earn with.
     """
-    demands = add_up(books.map(_fixed_demand))
-    rations = ration(demands, budgets)
+    demand = books.map_and_keep(_fixed_demand, len(budgets))
+    aims = np.tile(budgets, (len(RULES), 1)).astype(float)
+
+    def meet_aims(rows: Any) -> Rations:
+        """Return the points at which some rules and periods spend just under their aims."""
+        return find_crossings(demand, _POINTS, aims[rows] * (1 - 1e-12), rows)
+
+    point, share = rations = meet_aims(...)
     if any(books.map(_moves_later_demand)):
         # The demand depends on what the rule has paid so far, so the periods go in turn.
         for period in range(1, len(budgets)):
-            for field, rule in enumerate(RULES):
-                total = add_up(books.map(_demand_under, rations, rule, period))
-                rations[field][period] = ration(total, budgets[[period]])[field][0]
-                if rule == "uniform":
-                    demands.at_floors[period], demands.by_level[period] = (
-                        total.at_floors[0],
-                        total.by_level[0],
-                    )
+            so_far = Rations(point[:, : period + 1].copy(), share[:, : period + 1].copy())
+            demand.update(_revise_demand, books.reference, so_far)
+            point[:, period], share[:, period] = meet_aims(np.s_[:, period])
     if any(books.map(_has_earners)):
         # The spend at each level was interpolated, so the aim is moved by what it misses.
-        aims = budgets
+        uniform = RULES.index("uniform")
         for _ in range(_CORRECTIONS):
-            aims = aims + budgets - np.sum(books.map(_uniform_spend, rations), axis=0)
-            rations = rations._replace(levels=ration(demands, aims).levels)
+            aims[uniform] += budgets - np.sum(books.map(_uniform_spend, rations), axis=0)
+            point[uniform], share[uniform] = meet_aims(uniform)
+    demand.drop()
     return rations
 
 
@@ -168,7 +129,8 @@ def _has_earners(book: Book) -> bool:
 
 def _uniform_spend(book: Book, rations: Rations) -> Floats:
     """Return each period's spend on the uniform discount, before it is rounded to any tiers."""
-    untiered, spent = Terms.of(book.terms.horizon), np.zeros(book.terms.horizon)
+    periods = rations.share.shape[1]
+    untiered, spent = Terms.of(periods), np.zeros(periods)
     for start in range(0, book.drivers.shape[1], _CHUNK):
         drivers = book.drivers[:, start : start + _CHUNK]
         spent += problem.spend(drivers, plan(drivers, untiered, rations, "uniform"), 1)[0]
@@ -181,28 +143,42 @@ def _moves_later_demand(book: Book) -> bool:
     return wears or bool(book.drivers[LAPSE_RESPONSE].any())
 
 
-def _fixed_demand(book: Book) -> Demand:
-    """Return the book's `demand`, computed in chunks to limit memory."""
-    starts = range(0, max(book.drivers.shape[1], 1), _CHUNK)
-    return add_up([demand(book.drivers[:, k : k + _CHUNK], book.terms.horizon) for k in starts])
+def _fixed_demand(book: Book, periods: int) -> Floats:
+    """Return the demand of the drivers who would be in force with no discounts.
+
+    The shape is (RULES, periods, _POINTS). It is computed in chunks, to limit memory.
+    """
+    lapses = book.drivers[LAPSE].any()
+    distinct = periods if lapses else min(periods, 2)  # with no lapses, later periods are alike
+    curves = np.zeros((len(RULES), distinct, _POINTS))
+    for start in range(0, book.drivers.shape[1], _CHUNK):
+        drivers = book.drivers[:, start : start + _CHUNK]
+        present = problem.retention(drivers).presence(np.zeros((distinct - 1, drivers.shape[1])))
+        for period, chance in enumerate(present):
+            curves[:, period] += _demand(drivers, RULES, period, chance)
+    return curves.take(np.arange(periods), axis=1, mode="clip")
 
 
-def _demand_under(book: Book, rations: Rations, rule: str, period: int) -> Demand:
-    """Return the demand in one period, if the earlier periods follow `rule`."""
-    drivers = book.drivers
-    so_far = plan(drivers, book.terms, Rations(*(each[: period + 1] for each in rations)), rule)
-    present = problem.retention(drivers).presence(so_far[:-1])[-1:]
-    left = response_left(so_far, drivers[HABITUATION])[-1]
-    return _demand(drivers, [period], present, left, levels=rule == "uniform")
+def _revise_demand(curves: Floats, book: Book, rations: Rations) -> None:
+    """Set each rule's demand in the last period of `rations`, if the earlier ones follow it."""
+    drivers, period = book.drivers, rations.share.shape[1] - 1
+    for row, rule in enumerate(RULES):
+        so_far = plan(drivers, book.terms, rations, rule)
+        present = problem.retention(drivers).presence(so_far[:-1])[-1]
+        left = response_left(so_far, drivers[HABITUATION])[-1]
+        curves[row, period] = _demand(drivers, [rule], period, present, left)[0]
 
 
 def plan(drivers: Floats, terms: Terms, rations: Rations, rule: str) -> Floats:
     """Return the plan that one of RULES gives under these rations, rounded down to any tiers."""
     floors, caps = problem.floors(drivers, 2), problem.caps(drivers, 2)
+    point, share = (field[RULES.index(rule), :, None] for field in rations)
     if rule == "uniform":
-        wanted = np.repeat(rations.levels[:, None], drivers.shape[1], axis=1)
+        below, above = (_LEVELS.take(point + k, mode="clip") for k in (0, 1))
+        wanted = np.repeat(below + share * (above - below), drivers.shape[1], axis=1)
     else:
-        wanted = getattr(rations, rule).take(risk_bins(drivers), axis=1)
+        turns = risk_bins(drivers) if rule == "safest" else RISK_BINS - 1 - risk_bins(drivers)
+        wanted = np.where(turns == point, share, turns < point)
         if problem.earns(drivers):
             return _funded_stakes(drivers, terms, wanted)
     for rows, low, high in zip((wanted[:1], wanted[1:]), floors, caps, strict=True):

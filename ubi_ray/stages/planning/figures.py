@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 from scipy.interpolate import PchipInterpolator
 
-from ubi_ray.compute.arrays import Floats
-from ubi_ray.compute.sharded import Sharded, add_up
+from ubi_ray.compute.arrays import Floats, Ints
+from ubi_ray.compute.sharded import Sharded, add_up, find_crossings
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.driver import kernels
 from ubi_ray.pricing.portfolio import rationing
@@ -35,7 +35,7 @@ class _PlanSums(NamedTuple):
     premium_kept: Floats
     saving_by_scale: Floats
     saving_by_rule: Floats
-    by_risk: Floats  # measures by risk bin
+    by_decile: Floats  # `audit.MEASURES` by decile of risk, as (deciles, measures)
 
 
 def gather(
@@ -43,11 +43,8 @@ def gather(
 ) -> PlanFigures:
     """Return the report's figures for the books' plan, with groups by the `audited` columns."""
     rations = rationing.solve_rations(books, task.budgets[0])
-    answers = shards.map(_sums, books.reference, rations, audited)
+    answers = shards.map(_sums, books.reference, rations, _decile_edges(books), audited)
     sums = add_up([each for each, _ in answers])
-    counts = sums.by_risk[0]
-    deciles = (10 * (np.cumsum(counts) - counts / 2) / counts.sum()).astype(np.intp).clip(max=9)
-    by_decile = np.array([np.bincount(deciles, measure, 10) for measure in sums.by_risk]).T
     return PlanFigures(
         claims_without=sums.claims_without.tolist(),
         claims=sums.claims.tolist(),
@@ -57,12 +54,31 @@ def gather(
         saving_if_no_response=sums.saving_by_scale[0],
         break_even_response=_break_even(sums.saving_by_scale),
         saving_by_rule=dict(zip(rationing.RULES, sums.saving_by_rule.tolist(), strict=True)),
-        by_risk_decile=[audit.described(k + 1, own) for k, own in enumerate(by_decile) if own[0]],
+        by_risk_decile=[
+            audit.described(k, own) for k, own in enumerate(sums.by_decile, 1) if own[0]
+        ],
         in_force=sums.in_force.tolist(),
         claims_prevented=sums.claims_prevented.tolist(),
         premium_kept=sums.premium_kept.tolist(),
         audit={name: audit.compared([own[name] for _, own in answers]) for name in audited},
     )
+
+
+def _decile_edges(books: Sharded[Book]) -> Ints:
+    """Return the first risk bin of each decile after the first. A bin goes by its middle driver."""
+    drivers = sum(books.map(lambda book: book.drivers.shape[1]))
+    ranks = books.map_and_keep(_middle_ranks)
+    # Ranks are multiples of a half and edges of a tenth, so this margin only breaks their ties.
+    below = drivers * np.arange(1, 10) / 10 - 0.01
+    edges = find_crossings(ranks, rationing.RISK_BINS + 1, below).point
+    ranks.drop()
+    return edges
+
+
+def _middle_ranks(book: Book) -> Floats:
+    """Return 0, then a shard's drivers below the middle of each risk bin, as (1, bins + 1)."""
+    counts = np.bincount(rationing.risk_bins(book.drivers), minlength=rationing.RISK_BINS)
+    return np.append(0.0, np.cumsum(counts) - counts / 2)[None]
 
 
 def _break_even(savings: Floats) -> float | None:
@@ -73,17 +89,17 @@ def _break_even(savings: Floats) -> float | None:
 
 
 def _sums(
-    shard: DriverShard, book: Book, rations: rationing.Rations, audited: list[str]
+    shard: DriverShard, book: Book, rations: rationing.Rations, edges: Ints, audited: list[str]
 ) -> tuple[_PlanSums, dict[str, dict[str, Floats]]]:
     """Return one shard's sums, and its `audit.MEASURES` by audited column and group."""
     nobody = book.drivers[:, :0], np.zeros((book.terms.horizon, 0)), np.zeros(0)
-    total, _ = _of_chunk(*nobody, book.terms, rations)
+    total, _ = _of_chunk(*nobody, book.terms, rations, edges)
     by_group: dict[str, dict[str, Floats]] = {name: {} for name in audited}
     columns = {schema.key(name): name for name in shard.labels.column_names}
     for rows, drivers, plan in book.chunks():
         labels = shard.labels[rows]
         current = numbers(labels, "current_discount", 0.0)
-        sums, measures = _of_chunk(drivers, plan, current, book.terms, rations)
+        sums, measures = _of_chunk(drivers, plan, current, book.terms, rations, edges)
         total = add_up([total, sums])
         for name in audited:
             if (key := schema.key(name)) in columns:
@@ -94,9 +110,17 @@ def _sums(
 
 
 def _of_chunk(
-    drivers: Floats, plan: Floats, current: Floats, terms: Terms, rations: rationing.Rations
+    drivers: Floats,
+    plan: Floats,
+    current: Floats,
+    terms: Terms,
+    rations: rationing.Rations,
+    edges: Ints,
 ) -> tuple[_PlanSums, Floats]:
-    """Return some drivers' sums, and each one's `audit.MEASURES` as (measures, drivers)."""
+    """Return some drivers' sums, and each one's `audit.MEASURES` as (measures, drivers).
+
+    `edges` are the risk bins at which deciles begin, from `_decile_edges`.
+    """
     everyone = problem.ledger(drivers, np.zeros_like(plan), terms)
     paid, block, plans = paid_only(drivers, plan)
     idle, under = (problem.ledger(block, each, terms) for each in (0 * plans, plans))
@@ -107,7 +131,8 @@ def _of_chunk(
     measures[1:-1, paid] = np.array(own)[:, : len(paid)]
     anyway = problem.retention(block).presence(0 * plans)[1:]
     falling = (plans[1:] < plans[:-1] - 1e-6).sum(axis=1)
-    bins, claims = rationing.risk_bins(drivers), everyone.claims.sum(axis=1)
+    deciles = np.searchsorted(edges, rationing.risk_bins(drivers), side="right")
+    claims = everyone.claims.sum(axis=1)
     ruled = (rationing.plan(drivers, terms, rations, rule) for rule in rationing.RULES)
     return _PlanSums(
         claims_without=claims,
@@ -119,7 +144,7 @@ def _of_chunk(
         premium_kept=under.premium_kept.sum(axis=1),
         saving_by_scale=_savings_by_scale(block, plans, terms),
         saving_by_rule=np.array([savings(drivers, each, terms).sum() for each in ruled]),
-        by_risk=np.array([np.bincount(bins, each, rationing.RISK_BINS) for each in measures]),
+        by_decile=np.array([np.bincount(deciles, each, 10) for each in measures]).T,
     ), measures
 
 
