@@ -5,7 +5,7 @@ first step above their floor, in the period where it is highest. Above 1, a disc
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -137,6 +137,7 @@ class Book:
         self._all_open = all_open
         self.drivers, self.terms, self.limits, self.shard = drivers, terms, limits, shard
         self.aggregates: Aggregates | None = None
+        self.undecided: dict[int, Any] = {}  # by group, between the two steps of `rounding`
 
     def screen(self) -> Aggregates:
         """Find the open drivers, and return the shard's aggregates.

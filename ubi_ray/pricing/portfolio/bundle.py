@@ -4,8 +4,8 @@ This is the coordinator, which sees the portfolio only as sums and a small core 
 
 1. Maximise the dual. Each round broadcasts shadow prices, gathers sums by group (`rounds`), and
    asks the cutting-plane master problem (`master`) for the next prices within a box.
-2. Recover a primal plan. Round the master's mix of plans to one for each driver, and fit the
-   result to the budget (`primal_recovery`, `menu_recovery`).
+2. Recover a primal plan. Round the master's mix of plans to one for each driver (`rounding`), and
+   fit the result to the budget (`core`, `primal_recovery`, `menu_recovery`).
 3. Refine the dual bound until the gap is met or stops shrinking (`proof`).
 
 Throughout, `room` is the budget less the floors' spend, with shape (limits, periods). The
@@ -29,8 +29,9 @@ from ubi_ray.pricing.portfolio.book import (
     Book,
     Totals,
 )
+from ubi_ray.pricing.portfolio.core import adopt_plan, select_core
 from ubi_ray.pricing.portfolio.master import Master
-from ubi_ray.pricing.portfolio.primal_recovery import Core
+from ubi_ray.pricing.portfolio.rounding import round_mix
 from ubi_ray.pricing.portfolio.solution import Round, Solution, Task, prove, repair_to_budget
 from ubi_ray.pricing.problem import Terms
 
@@ -39,8 +40,9 @@ _MOST_ROUNDS = 500  # the most rounds in one search for prices
 # The first radius of the trust region, as a share of the effective price, when the search starts
 # from the first guess, from given prices, or from those of a sample.
 _COLD_RADIUS, _WARM_RADIUS, _SAMPLED_RADIUS = 0.12, 0.04, 0.005
-# For each attempt at primal recovery: the core's drivers for each limit, and the passes over them.
-_ATTEMPTS = ((48, 40), *[(128, 60)] * 8)
+# For each attempt at primal recovery: the core's drivers for each limit, the passes over them, and
+# the most searches. The first has several, since later attempts seldom undo a poor first result.
+_ATTEMPTS = ((48, 40, 8), *[(128, 60, 1)] * 8)
 
 
 class _Tuning(NamedTuple):
@@ -53,6 +55,8 @@ class _Tuning(NamedTuple):
 
 
 _USUAL = _Tuning(0.05, 40_000, 5000, 32)
+# On a curved problem's menu, recovery moves discounts a step at a time, so it can reallocate less.
+_CURVED = _USUAL._replace(recoverable=4)
 # With habituation a round costs several times as much, so more is done on a sample. Most drivers'
 # bounds are exact, which leaves more of the gap to the planner. Many drivers change periods at
 # once, so the master's mix must be nearly right before recovery.
@@ -82,27 +86,28 @@ def solve(books: Sharded[Book], task: Task, on_round: Callable[[Round], None]) -
     radius = _COLD_RADIUS if task.start is None else _WARM_RADIUS
     groups = max(8, _GROUPS // len(room))
     live_drivers = sum(books.update(rounds.assign_groups, start, groups))
-    tuning = _WITH_HABITUATION if aggregates.habituating else _USUAL
+    tuning = _CURVED if task.terms.curved else _USUAL
+    tuning = _WITH_HABITUATION if aggregates.habituating else tuning
     efforts = rounds.anchor_counts(task.terms)
 
     def least_effort(prices: Floats, compared: tuple[int, ...]) -> int:
         """Return the fewest anchors at which the planner loses only a small part of the gap."""
-        losses = np.sum(books.map(rounds.planner_losses, prices, compared), axis=0)
+        losses = np.sum(books.map(rounds.planner_losses, prices, compared, live_drivers), axis=0)
         enough = losses <= tuning.loss * task.gap * abs(aggregates.floor_cost)
         # Among few drivers one missed plan matters, and a high effort costs next to nothing.
         return max(compared[int(np.argmax(enough))], 16 if live_drivers < 300 else 0)
 
     anchors = _SAMPLE_ANCHORS if aggregates.habituating else least_effort(start, efforts)
     recoverable = tuning.recoverable / max(live_drivers, 1)
-    search = _DualSearch(task, aggregates, room, groups, anchors, recoverable)
+    search = _DualSearch(task, aggregates, room, groups, anchors, live_drivers, recoverable)
     if live_drivers > tuning.sample_above:
-        stride = max(1, live_drivers // (tuning.sample * max(1, len(by_shard) // 2)))
-        start = np.sum(books.map(_sampled_prices, search, start, radius, stride), axis=0)
+        on_sample, stride = replace(search, recoverable=1.0), live_drivers // tuning.sample
+        start = on_sample.run(books, start, radius, lambda _: None, stride).shadow_prices
         radius = _SAMPLED_RADIUS
     if not (aggregates.habituating or aggregates.earning):
         return _solve_from(books, len(by_shard), search, start, radius, on_round)
     # The planner's loss depends much on the prices, so its effort is chosen at the sample's.
-    books.update(rounds.assign_groups, start, groups)
+    live_drivers = sum(books.update(rounds.assign_groups, start, groups))
     search = replace(search, anchors=least_effort(start, efforts[:_COMPARED_EFFORTS]))
     solution = _solve_from(books, len(by_shard), search, start, radius, on_round)
     # A few drivers make most of that loss. If the estimate missed them, more effort is needed.
@@ -124,12 +129,8 @@ def _solve_from(
 ) -> Solution:
     """Take this module's three steps on all the drivers, from the shadow prices `start`."""
     task, anchors = search.task, search.anchors
-
-    def respond(prices: Floats) -> Floats:
-        return np.sum(books.map(rounds.respond, prices, anchors, search.groups, 1), axis=0)
-
-    found = search.run(respond, start, radius, on_round)
-    totals = add_up(books.update(rounds.mix, found.shares, anchors))
+    found = search.run(books, start, radius, on_round)
+    totals = round_mix(books, found.shares, anchors, search.live_drivers)
     totals = _recover_primal(books, shards, task, search.aggregates, totals, found)
     return prove(books, task, totals, found.shadow_prices, anchors, found.history)
 
@@ -182,27 +183,30 @@ class _DualSearch:
     room: Floats
     groups: int
     anchors: int
+    live_drivers: int  # at the first prices
     recoverable: float  # the share of the budget that primal recovery is left to reallocate
 
     def run(
         self,
-        respond: Callable[[Floats], Floats],
+        books: Sharded[Book],
         prices: Floats,
         radius: float,
         on_round: Callable[[Round], None],
+        stride: int = 1,
     ) -> _DualSolution:
         """Maximise the dual from `prices`, in a box-shaped trust region around the best so far.
 
-        `respond` is the oracle: it maps shadow prices to the sums of `rounds.respond`. The search
-        stops when the master predicts almost no gain, the box hardly binds, and the best mix within
-        budget costs little more than the dual value.
+        Each round asks the books for the sums of `rounds.respond`, from one block in every
+        `stride`. The search stops when the master predicts almost no gain, the box hardly binds,
+        and the best mix within budget costs little more than the dual value.
         """
         floor_cost, demand = self.aggregates.floor_cost, self.aggregates.demand.sum()
         unit = max(min(self.room[0].max(), demand), 1e-6 * abs(floor_cost)) or 1.0
         master = Master(self.room, self.groups, unit / self.groups)
         centre, box_binds, history = prices, False, []
         for _ in range(_MOST_ROUNDS):
-            master.record(prices, respond(prices))
+            sums = books.map(rounds.respond, prices, self.anchors, self.groups, stride)
+            master.record(prices, np.sum(sums, axis=0))
             # The planner is not exact, so a later round's plans can beat an earlier round's at its
             # own prices. The centre is therefore valued again.
             best, value = master.value_at(centre), master.value_at(prices)
@@ -229,25 +233,6 @@ class _DualSearch:
         return _DualSolution(centre, floor_cost + best, master.mix()[0], history)
 
 
-def _sampled_prices(
-    book: Book, search: _DualSearch, start: Floats, radius: float, stride: int
-) -> Floats:
-    """Return the shadow prices found on a sample of this shard, times its share of the demand.
-
-    The sample is every `stride`-th block, scaled up to stand for the portfolio. The sum over shards
-    is a weighted mean of their prices. Drivers are dealt to shards at random, so each can search
-    alone, with no broadcasts.
-    """
-    if not (share := book.screen().demand.sum() / (search.aggregates.demand.sum() or 1.0)):
-        return np.zeros_like(start)
-
-    def respond(prices: Floats) -> Floats:
-        return rounds.respond(book, prices, search.anchors, search.groups, stride) / share
-
-    found = replace(search, recoverable=1.0).run(respond, start, radius, lambda _: None)
-    return share * found.shadow_prices
-
-
 def _recover_primal(
     books: Sharded[Book],
     shards: int,
@@ -258,25 +243,33 @@ def _recover_primal(
 ) -> Totals:
     """Fit the books' plan to the budget, and return its totals.
 
-    In each attempt, every shard searches the same core of drivers with its own random numbers, and
-    the cheapest result is taken. Attempts go on while the plan's distance from the dual value takes
-    up much of the allowed gap.
+    Each attempt gathers a core of drivers and searches it here, so its work does not grow with the
+    shards. Attempts go on while the plan's distance from the dual value takes up much of the
+    allowed gap.
     """
     prices = found.shadow_prices
     search = (
         menu_recovery.search if task.terms.curved or task.terms.standing else primal_recovery.search
     )
-    for attempt, (size, passes) in enumerate(_ATTEMPTS):
-        each = -(-size * min(len(prices), 8) // shards)
-        selected = books.map(primal_recovery.select_core, prices, each)
-        core = Core(*(np.concatenate(field, axis=-1) for field in zip(*selected, strict=True)))
+
+    def is_near(cost: float) -> bool:
+        """Return whether a plan of this cost leaves most of the allowed gap to the dual bound."""
+        return cost < np.inf and cost - found.dual_value <= 0.4 * task.gap * abs(cost)
+
+    for attempt, (size, passes, searches) in enumerate(_ATTEMPTS):
+        core = select_core(books, shards, prices, size * min(len(prices), 8))
         if len(core.columns):
             room = task.aim - totals.spend + problem.spend(core.drivers, core.plan, len(prices))
-            results = books.map(search, core, room, prices, passes, (task.seed, attempt))
+            before, results = problem.costs(core.drivers, core.plan, task.terms).sum(), []
+            for turn in range(searches):
+                seed = task.seed, attempt, turn
+                results.append(search(core, task.terms, room, prices, passes, seed))
+                if is_near(totals.cost - before + results[-1][0]):
+                    break
             cost, plan = min(results, key=lambda result: result[0])
-            if attempt == 0 or cost < problem.costs(core.drivers, core.plan, task.terms).sum():
-                totals = add_up(books.update(primal_recovery.accept, core._replace(plan=plan)))
+            if attempt == 0 or cost < before:
+                totals = adopt_plan(books, core, plan)
         totals = repair_to_budget(books, task, aggregates, totals)
-        if totals.cost - found.dual_value <= 0.4 * task.gap * abs(totals.cost):
+        if is_near(totals.cost):
             break
     return totals

@@ -15,8 +15,8 @@ import numpy as np
 from ubi_ray.compute.arrays import Buffer, Floats, Ints
 from ubi_ray.compute.compiled import inlined, kernel
 from ubi_ray.pricing import problem
-from ubi_ray.pricing.portfolio.book import Book, best_at
-from ubi_ray.pricing.portfolio.primal_recovery import Core
+from ubi_ray.pricing.portfolio.book import best_at
+from ubi_ray.pricing.portfolio.core import Core
 from ubi_ray.pricing.problem import PREMIUM, SEGMENT, TOLERANCE, Terms
 
 # The standard deviations of the noise in shadow prices, as shares of the effective price (weight
@@ -42,15 +42,20 @@ class _Options(NamedTuple):
 
 
 def search(
-    book: Book, core: Core, room: Floats, shadow_prices: Floats, passes: int, seed: tuple[int, ...]
+    core: Core,
+    terms: Terms,
+    room: Floats,
+    shadow_prices: Floats,
+    passes: int,
+    seed: tuple[int, ...],
 ) -> tuple[float, Floats]:
     """Return the cost of the best plan found for the core, and that plan.
 
     The arguments are those of `primal_recovery.search`. The cost is infinite if the plan overspends
     `room`.
     """
-    terms, drivers, plan = book.terms, core.drivers, core.plan
-    rng, count = np.random.default_rng([*seed, book.shard]), drivers.shape[1]
+    drivers, plan = core.drivers, core.plan
+    rng, count = np.random.default_rng(seed), drivers.shape[1]
     standby, everyone = _perturbed_plans(drivers, terms, shadow_prices, rng), np.arange(count)
     if habituating := problem.habituates(drivers):
         standby.append(plan)  # so that a driver who is moved can always move back

@@ -2,21 +2,18 @@
 
 At the best shadow prices almost every driver's plan is settled (the Shapley-Folkman lemma), but
 whole plans do not add up to the budget. So a *core* of drivers near the margin, whose size does not
-grow with the portfolio, is solved again for the budget that the others leave. The method is block
-coordinate descent, one driver at a time: first on an augmented Lagrangian with a growing penalty,
-then under the hard budget. Each SIMD lane runs its own search from differently perturbed prices,
-and the cheapest wins.
+grow with the portfolio, is gathered from the shards, and the coordinator solves it again for the
+budget that the others leave. The method is block coordinate descent, one driver at a time: first on
+an augmented Lagrangian with a growing penalty, then under the hard budget. Each SIMD lane runs its
+own search from differently perturbed prices, and the cheapest wins.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
-from ubi_ray.compute.arrays import Buffer, Floats, Ints
+from ubi_ray.compute.arrays import Buffer, Floats
 from ubi_ray.compute.compiled import inlined, kernel
 from ubi_ray.compute.lanes import WIDTH, Lanes, greater, if_less, lesser, load, splat, store
 from ubi_ray.pricing import problem
-from ubi_ray.pricing.driver import kernels
 from ubi_ray.pricing.driver.cost_to_go import (
     CHARGE,
     HIGH,
@@ -29,61 +26,33 @@ from ubi_ray.pricing.driver.cost_to_go import (
     rollout_cost,
 )
 from ubi_ray.pricing.driver.planner import improve
-from ubi_ray.pricing.portfolio.book import Book, Totals, members
-from ubi_ray.pricing.problem import CAP, FIRST_CAP, FIRST_FLOOR, FLOOR, PREMIUM, SEGMENT, TOLERANCE
-
-_CANDIDATE_BLOCKS = 256  # the most blocks in a shard from which the core is selected
-
-
-class Core(NamedTuple):
-    """The drivers near the margin, with each one's shard and column among its open drivers."""
-
-    shards: Ints
-    columns: Ints
-    drivers: Floats
-    plan: Floats
-
-
-def select_core(book: Book, shadow_prices: Floats, size: int) -> Core:
-    """Return up to `size` of this shard's drivers, whose discounts are cheapest to move.
-
-    Drivers are ranked by how near their break-even prices are to the shadow prices. There is a
-    ranking for each segment, period and direction, and each driver takes their best rank, so that
-    the core can move every budget both up and down.
-    """
-    weights = book.terms.weights
-    # Effective prices (weight plus shadow price) 30% lower take in drivers who just miss out.
-    blocks = book.live_blocks(0.7 * shadow_prices - 0.3 * weights)
-    columns = members(blocks[:: 1 + len(blocks) // _CANDIDATE_BLOCKS])
-    drivers, plan = book.open.take(columns, axis=1), book.plan.take(columns, axis=1)
-    segments = drivers[SEGMENT].astype(np.intp)
-    faced = problem.segment_prices(shadow_prices)[segments].T
-    worth = (kernels.break_even(drivers, plan, book.terms) - faced) / (faced + weights[:, None])
-    regret = np.abs(worth) + np.abs(worth).mean(axis=0)
-    can_fall = plan > book.floors[:, columns]
-    can_rise = plan < problem.caps(drivers, len(weights))
-    regret = np.vstack([np.where(can_fall, regret, np.inf), np.where(can_rise, regret, np.inf)])
-    rank = np.empty_like(regret)
-    for segment in range(book.limits):
-        inside = segments == segment
-        rank[:, inside] = regret[:, inside].argsort(axis=1).argsort(axis=1)
-    rank = np.where(np.isfinite(regret), rank, np.inf).min(axis=0)
-    chosen = np.argsort(rank, kind="stable")[: min(size, np.isfinite(rank).sum())]
-    origin = np.full(len(chosen), book.shard)
-    return Core(origin, columns[chosen], drivers[:, chosen], plan[:, chosen])
+from ubi_ray.pricing.portfolio.core import Core
+from ubi_ray.pricing.problem import (
+    CAP,
+    FIRST_CAP,
+    FIRST_FLOOR,
+    FLOOR,
+    PREMIUM,
+    SEGMENT,
+    TOLERANCE,
+    Terms,
+)
 
 
 def search(
-    book: Book, core: Core, room: Floats, shadow_prices: Floats, passes: int, seed: tuple[int, ...]
+    core: Core,
+    terms: Terms,
+    room: Floats,
+    shadow_prices: Floats,
+    passes: int,
+    seed: tuple[int, ...],
 ) -> tuple[float, Floats]:
     """Return the cost of the cheapest plan found for the core, and that plan.
 
     `room` is the budget that the other drivers leave, with shape (limits, periods), and `passes` is
-    the number of augmented Lagrangian sweeps. The book supplies only the terms and its shard
-    number, which joins `seed` so that each shard searches differently.
+    the number of augmented Lagrangian sweeps.
     """
-    weights, tiers = book.terms.weights, book.terms.tiers
-    rng = np.random.default_rng([*seed, book.shard])
+    weights, tiers, rng = terms.weights, terms.tiers, np.random.default_rng(seed)
     drivers = core.drivers
     worth = weights + shadow_prices[0]
     # A driver who is sure to have left would have no premium to divide by.
@@ -105,13 +74,6 @@ def search(
     best = int(np.argmin(costs))
     plan, floors = plans[:, :, best].T, problem.floors(drivers, len(weights))
     return float(costs[best]), np.where(plan < floors + TOLERANCE, floors, plan)
-
-
-def accept(book: Book, core: Core) -> Totals:
-    """Give this shard's drivers in the core their new plans, and return the book's totals."""
-    own = core.shards == book.shard
-    book.adopt(core.columns[own], core.plan[:, own])
-    return book.totals()
 
 
 @inlined

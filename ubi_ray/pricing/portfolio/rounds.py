@@ -1,4 +1,4 @@
-"""One shard's side of the cutting-plane method: the dual oracle, and rounding the master's mix.
+"""One shard's side of the cutting-plane method: the dual oracle.
 
 Drivers are put in groups, and each round returns sums by group, so that the size of the master
 problem does not grow with the portfolio.
@@ -8,17 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ubi_ray.compute.arrays import Buffer, Floats, Ints
+from ubi_ray.compute.arrays import Buffer, Floats
 from ubi_ray.compute.compiled import kernel
 from ubi_ray.compute.lanes import WIDTH, load, splat, store
 from ubi_ray.pricing.driver.cost_to_go import chance_of_renewal
-from ubi_ray.pricing.portfolio.book import Book, Totals, members
+from ubi_ray.pricing.portfolio.book import Book, members
 from ubi_ray.pricing.problem import LAPSE, LAPSE_RESPONSE, PREMIUM, SEGMENT, Terms
 
 # The planner's levels of effort, as numbers of anchor states: for a linear response, and on a menu.
 ANCHORS = (4, 6, 10, 16, 28)
 _MENU_ANCHORS = (1, 2, 4, 8, 16)
-_SAMPLE_BLOCKS = 48  # the most blocks on which the levels of effort are compared
+_SAMPLE_BLOCKS = 48  # about the most blocks, over all shards, on which efforts are compared
+_GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples' fractional parts are spread evenly
 
 
 class Share(NamedTuple):
@@ -27,6 +28,15 @@ class Share(NamedTuple):
     group: int
     weight: float
     shadow_prices: Floats
+
+
+def sample_offset(book: Book, stride: int) -> int:
+    """Return the place in every `stride` blocks at which this shard takes a systematic sample.
+
+    Blocks are in order of efficiency, so shards take different places. Their samples then add up to
+    a fair one, even if each has only a block or none.
+    """
+    return int((0.5 + book.shard * _GOLDEN_RATIO) % 1 * stride)
 
 
 def anchor_counts(terms: Terms) -> tuple[int, ...]:
@@ -54,18 +64,22 @@ def assign_groups(book: Book, shadow_prices: Floats, groups: int) -> int:
     return len(book.live_blocks(shadow_prices)) * WIDTH
 
 
-def planner_losses(book: Book, shadow_prices: Floats, efforts: tuple[int, ...]) -> Floats:
+def planner_losses(
+    book: Book, shadow_prices: Floats, efforts: tuple[int, ...], live_drivers: int
+) -> Floats:
     """Return, for each number of anchors, the Lagrangian cost above the best plans of any.
 
-    It is estimated from a sample of the live blocks.
+    It is estimated from a sample of the live blocks, which hold `live_drivers` over all shards.
     """
-    live = book.live_blocks(shadow_prices)
-    sample = live[:: 1 + len(live) // _SAMPLE_BLOCKS]
+    stride = 1 + live_drivers // (_SAMPLE_BLOCKS * WIDTH)
+    sample = book.live_blocks(shadow_prices)[sample_offset(book, stride) :: stride]
+    if not len(sample):
+        return np.zeros(len(efforts))
     values = []
     for anchors in efforts:
         plans, costs = book.best(shadow_prices, anchors, sample)
         values.append(costs + book.charges(shadow_prices, members(sample), plans))
-    return (values - np.min(values, axis=0)).sum(axis=1) * len(live) / max(len(sample), 1)
+    return (values - np.min(values, axis=0)).sum(axis=1) * stride
 
 
 def respond(book: Book, shadow_prices: Floats, anchors: int, groups: int, stride: int) -> Floats:
@@ -77,7 +91,7 @@ def respond(book: Book, shadow_prices: Floats, anchors: int, groups: int, stride
     """
     sums = np.zeros((book.limits * groups, book.terms.horizon + 1))
     live = book.live_blocks(shadow_prices)
-    live = live[live % stride == stride // 2]
+    live = live[live % stride == sample_offset(book, stride)]
     for start in range(0, len(live), 1024):  # few enough that the plans stay in cache
         blocks = live[start : start + 1024]
         plans, costs = book.best(shadow_prices, anchors, blocks)
@@ -126,73 +140,3 @@ def _add_up(
         for t in range(len(plans)):
             sums[groups[i], t] += (plans[t, place] - floors[t, i]) * premium[i]
         sums[groups[i], len(plans)] += costs[place] - floor_costs[i]
-
-
-def mix(book: Book, shares: list[Share], anchors: int) -> Totals:
-    """Round the master's mix to one plan for each driver, and return the book's totals.
-
-    Each driver gets their floor or their best plan at the prices of one of their group's shares,
-    chosen so that the group spends about what the mix does. Plans are not stored between rounds, so
-    they are computed again.
-    """
-    book.plan[:], book.costs[:] = book.floors, book.floor_costs
-    order = np.argsort(book.groups.astype(np.int16), kind="stable")
-    last_group = max((share.group for share in shares), default=0)
-    ends = np.cumsum(np.bincount(book.groups, minlength=last_group + 1))
-    surplus = np.zeros((book.limits, book.terms.horizon))
-    for group in sorted({share.group for share in shares}):
-        own = [share for share in shares if share.group == group]
-        columns = order[ends[group - 1] if group else 0 : ends[group]]
-        live = [book.live_blocks(share.shadow_prices) for share in own]
-        last_live = max((blocks[-1] for blocks in live if len(blocks)), default=-1)
-        columns = columns[columns < (last_live + 1) * WIDTH]
-        if not len(columns):
-            continue
-        # Whatever weight the shares leave over stays at the floor.
-        weights = np.array([share.weight for share in own] + [1 - sum(s.weight for s in own)])
-        plans = np.repeat(book.floors[None, :, columns], len(weights), axis=0)
-        costs = np.repeat(book.floor_costs[None, columns], len(weights), axis=0)
-        homes, lanes = np.divmod(columns, WIDTH)
-        is_used = np.bincount(homes, minlength=last_live + 1) > 0
-        for k, share in enumerate(own):
-            blocks = live[k][is_used[live[k]]]
-            places = np.full(len(is_used), -1)
-            places[blocks] = np.arange(len(blocks))
-            moving = places[homes] >= 0
-            place = (places[homes] * WIDTH + lanes)[moving]
-            best_plans, best_costs = book.best(share.shadow_prices, anchors, blocks)
-            plans[k][:, moving], costs[k, moving] = best_plans[:, place], best_costs[place]
-        segment = int(book.open[SEGMENT, columns[0]])
-        paid = np.array(
-            [book.shares(columns, each) * book.open[PREMIUM, columns] for each in plans]
-        )
-        chosen, everyone = _round_mix(paid, weights, surplus[segment]), np.arange(len(columns))
-        book.plan[:, columns] = plans[chosen, :, everyone].T
-        book.costs[columns] = costs[chosen, everyone]
-    return book.totals()
-
-
-@kernel
-def _round_mix(paid: Buffer, weights: Buffer, surplus: Buffer) -> Ints:
-    """Return an option for each driver, by sum-up rounding of the mix's `weights`.
-
-    `paid` has shape (options, periods, drivers). Each driver in turn takes the option that keeps
-    the running spend nearest to the mix's. `surplus` is that difference in each period, and is
-    updated in place so that it carries over to the next group.
-    """
-    options, horizon, count = paid.shape
-    chosen = np.zeros(count, np.intp)
-    for i in range(count):
-        for k in range(options):
-            for t in range(horizon):
-                surplus[t] -= weights[k] * paid[k, t, i]
-        nearest = np.inf
-        for k in range(options):
-            distance = 0.0
-            for t in range(horizon):
-                distance += (surplus[t] + paid[k, t, i]) ** 2
-            if weights[k] > 1e-9 and distance < nearest:
-                nearest, chosen[i] = distance, k
-        for t in range(horizon):
-            surplus[t] += paid[chosen[i], t, i]
-    return chosen
