@@ -19,7 +19,7 @@ from ubi_ray.tables.storage import Location
 _DRIVERS, _PERIODS = 100_000, 4
 _DELAY = 0.03  # seconds
 _OPEN_FILES = 1024
-_BUCKETS_A_SHARD, _ROWS_A_BUCKET = 250, 40
+_BUCKETS_A_FILE, _ROWS_A_BUCKET = 250, 40
 
 
 def measure(bench: Bench) -> None:
@@ -79,18 +79,18 @@ def _input_bytes(
         served.clear()
         opened, size = shards.opened(store / name), content.getbuffer().nbytes
         sample = sum(request.received for request in served) / size
-        shards.staged(opened, Location.of(bench.folder / name), shards=2, buckets=2)
+        shards.staged(opened, Location.of(bench.folder / name), shards=2)
         whole = sum(request.received for request in served) / size
         measured = f"{whole:.2f} times its size, of which the coordinator {sample:.2f}"
         yield f"Bytes read of {size / 1e6:.0f} MB of {name}", measured, "at most 1.5", whole <= 1.5
 
 
 def _staging(bench: Bench, store: Location, served: list[Any]) -> Target:
-    """Rows, shards and buckets grow together. Real buckets are too large for one machine."""
+    """Rows, files and buckets grow together. Real buckets are too large for one machine."""
     requests = []
     for buckets in (500, 2000):
         count, policies = (
-            buckets // _BUCKETS_A_SHARD,
+            buckets // _BUCKETS_A_FILE,
             portfolios.policies(buckets * _ROWS_A_BUCKET)[0],
         )
         parts = bench.saved(str(buckets), (policies[k::count] for k in range(count)))
@@ -98,7 +98,7 @@ def _staging(bench: Bench, store: Location, served: list[Any]) -> Target:
         served.clear()
         for work in (Location.of(bench.folder), store):  # it is a disk that uses up open files
             with shards.open_files_limited(_OPEN_FILES):
-                staged = shards.staged(opened, work, count, buckets)
+                staged = shards.staged(opened, work, buckets)
                 found = sum(map(len, work.each(staged.read, range(buckets))))
             if found != len(policies):
                 raise RuntimeError(f"{found:,} of {len(policies):,} rows came back from {work}")

@@ -17,9 +17,9 @@ from ubi_ray.tables.source import Source
 class Apart(Pool):
     """Shards that take turns. Like Ray's, each has only its own copy of what it is sent."""
 
-    def __init__(self, workers):
-        super().__init__(workers)
-        self._shards = [Shard(ShardId(number, workers)) for number in range(workers)]
+    def __init__(self, shards):
+        super().__init__(shards)
+        self._shards = [Shard(ShardId(number, shards)) for number in range(shards)]
 
     def run(self, call, changes):
         return [shard.run(pickle.loads(pickle.dumps(call))) for shard in self._shards]
@@ -31,9 +31,9 @@ def opened(location):
     return with_other_columns(table, Choices())
 
 
-def staged(table, work, shards, buckets):
+def staged(table, work, shards):
     scratch = work / f"scratch-{time.time_ns()}"
-    workspace = Workspace(Apart(shards), buckets, scratch)
+    workspace = Workspace(Apart(shards), scratch)
     result, receipt = stage(workspace, RunLog(scratch), table, "policies")
     receipt.findings.raise_faults()
     return result

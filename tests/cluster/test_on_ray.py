@@ -1,7 +1,6 @@
 """Real Ray actors and Ray Data, against the same code in one process."""
 
 import os
-from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -31,7 +30,6 @@ def test_any_number_of_workers_gives_the_same_plan(run):
     table = portfolios.drivers(60_000, "responsive")
     alone, two, five = (run("optimize", table, budget=300_000, workers=n) for n in (0, 2, None))
     assert [each.summary["workers"] for each in (alone, two, five)] == [0, 2, 5]
-    assert len(list(Path(five.out, "plan").iterdir())) == 8
     for shared in (two, five):
         pd.testing.assert_frame_equal(alone.table("plan"), shared.table("plan"), check_exact=True)
     assert five.gap <= 1e-4

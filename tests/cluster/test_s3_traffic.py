@@ -47,10 +47,11 @@ def test_the_input_is_fetched_once_but_for_a_sample(counted, tmp_path, form):
     (store / form).write(content := FORMS[form](table))
     opened = shards.opened(store / form)
     assert sum(request.received for request in served) < 0.3 * len(content)
-    staged = shards.staged(opened, Location.of(tmp_path), shards=2, buckets=1)
+    staged = shards.staged(opened, Location.of(tmp_path), shards=2)
     assert sum(request.received for request in served) < 1.3 * len(content)
     assert len(served) < 60
-    assert np.array_equal(staged.read(0)["premium"], table.premium)
+    found = np.concatenate([staged.read(bucket)["premium"] for bucket in range(2)])
+    assert np.array_equal(np.sort(found), np.sort(table.premium))
 
 
 def test_a_nearly_blank_column_is_judged_without_fetching_the_others(counted):
@@ -68,7 +69,7 @@ def test_staging_makes_no_request_for_each_bucket_of_each_shard(counted):
         (store / f"parts/{k}.parquet").write(table[k::3].to_parquet(index=False))
     opened = shards.opened(store / "parts")
     served.clear()
-    staged = shards.staged(opened, store / "work", shards=3, buckets=2000)
+    staged = shards.staged(opened, store / "work", shards=2000)
     assert len(served) < 300
     served.clear()
     assert len(staged.read(7))
@@ -113,7 +114,7 @@ def test_an_input_that_changes_under_a_run_is_refused(counted, tmp_path):
     opened = shards.opened(file)
     file.write(table[::-1].to_csv(index=False).encode())
     with pytest.raises(OSError, match="changed while it was being read"):
-        shards.staged(opened, Location.of(tmp_path), shards=1, buckets=1)
+        shards.staged(opened, Location.of(tmp_path), shards=1)
 
 
 def test_a_download_that_breaks_off_is_tried_again(endpoint):

@@ -1,7 +1,5 @@
 """A large input in one process, whose shards take turns on its cores."""
 
-from pathlib import Path
-
 import pandas as pd
 import pytest
 
@@ -24,7 +22,6 @@ def test_shards_move_the_cost_by_no_more_than_the_gap(run, request, monkeypatch)
     request.getfixturevalue("all_large")
     shared = run("optimize", table, budget=25_000)
     oracle.check(shared, table, 25_000)
-    assert [len(list(Path(each.out, "plan").iterdir())) for each in (alone, shared)] == [1, 8]
     assert alone.lower_bound <= shared.cost
     assert shared.lower_bound <= alone.cost
     for rule, saving in alone.summary["insights"]["saving_by_rule"].items():

@@ -1,7 +1,5 @@
 """Rewards that must be earned, and drivers with no usual rate, from a drivers table to a plan."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 
@@ -65,11 +63,8 @@ def test_a_pilot_spends_its_share_in_expected_rewards(run):
 
 def test_the_sums_count_earners_and_drivers_without_a_usual_rate_and_their_floors(run):
     result = run("optimize", EARNERS, **PLAN)
-    stored, parts = (
-        StoredRun.at(Location.of(result.out)),
-        len(list(Path(result.out).glob("drivers/*.parquet"))),
-    )
-    given = stored.folder / "drivers", parts, stored.constraints, 0, False
+    stored = StoredRun.at(Location.of(result.out))
+    given = stored.folder / "drivers", stored.constraints, 0, False
     sums = sum_up(Pool().shard_ids.map_and_keep(DriverShard, *given), stored.constraints)
     assert (sums.earning, sums.without_usual_rate) == (192, NO_OFFER.sum())
     assert sums.floors_set_aside == (EARNERS.min_discount[NO_OFFER] > 0).sum() > 0

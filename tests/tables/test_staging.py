@@ -15,8 +15,8 @@ from ubi_ray.tables.storage import Location
 POLICIES = portfolios.policies(6000, years=2)[0]
 
 
-@pytest.mark.parametrize(("workers", "buckets"), [(1, 1), (3, 2), (3, 64), (5, 65), (2, 2000)])
-def test_each_bucket_has_its_rows_in_order(tmp_path, monkeypatch, workers, buckets):
+@pytest.mark.parametrize("buckets", [1, 2, 64, 65, 2000])
+def test_each_bucket_has_its_rows_in_order(tmp_path, monkeypatch, buckets):
     monkeypatch.setattr(spills, "SPILL_BYTES", 15_000)  # so that shards and bands fill several
     monkeypatch.setattr(limits, "BATCH_CELLS", 5000)
     (tmp_path / "in").mkdir()
@@ -24,7 +24,7 @@ def test_each_bucket_has_its_rows_in_order(tmp_path, monkeypatch, workers, bucke
         POLICIES[start : start + 1500].to_parquet(tmp_path / f"in/{start:05}.parquet")
     with shards.open_files_limited(1024):
         table = shards.opened(Location.of(tmp_path / "in"))
-        staged = shards.staged(table, Location.of(tmp_path), workers, buckets)
+        staged = shards.staged(table, Location.of(tmp_path), buckets)
         found = pa.concat_tables(map(staged.read, range(buckets)))
     homes = ids.hashes(pa.array(POLICIES.policy_id.tolist())) % np.uint64(buckets)
     expected = POLICIES.iloc[np.argsort(homes, kind="stable")]

@@ -21,10 +21,6 @@ class ShardId(NamedTuple):
     number: int
     shards: int
 
-    def share_of(self, buckets: int) -> range:
-        """Return the numbers of the buckets that this shard owns, out of `buckets` in all."""
-        return range(self.number, buckets, self.shards)
-
 
 @dataclass(frozen=True)
 class Name:

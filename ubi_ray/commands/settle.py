@@ -56,7 +56,9 @@ def settle(run: Path, policies: Table, **options: Any) -> SettlementResult:
         period = offer_period.read_offer_period(
             job.workspace, job.log, inputs, stored, terms, settings.settlement.for_period
         )
-        settled = settlement.settle(job.workspace, job.log, stored, plan, period, job.results)
+        settled = settlement.settle(
+            job.workspace, job.log, stored, plan, period, job.results, job.order
+        )
         job.record(settled, Offered(terms) if terms else None)
         return SettlementResult.of(finish(job, with_report=False))
 

@@ -10,7 +10,6 @@ The discount was assigned at random if
 `experiment.propensity` turns either record into expected treatments and control groups.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
@@ -104,17 +103,6 @@ class Panel:
             **dict.fromkeys(("arms", "propensities", "harsh", "features"), filled(0.0, 0)),
         }
         return cls(random_keys, present, discounts, **(absent | known))
-
-    @classmethod
-    def joined(cls, panels: Sequence["Panel"]) -> "Panel":
-        """Return one panel of all the drivers of some panels with the same periods and columns."""
-        if len(panels) == 1:
-            return panels[0]
-        arrays: dict[str, Any] = {
-            name: np.concatenate([getattr(panel, name) for panel in panels], axis=-1)
-            for name in panels[0]._arrays()
-        }
-        return replace(panels[0], **arrays)
 
     @property
     def drivers(self) -> int:

@@ -16,9 +16,9 @@ import numpy as np
 from xgboost import RabitTracker, collective
 from xgboost.core import XGBoostError
 
-from ubi_ray.compute.arrays import Floats, Ints
+from ubi_ray.compute.arrays import Bools, Floats, Ints
 
-Values = Floats | Ints | Sequence[Any]
+Values = Floats | Ints | Bools | Sequence[Any]
 
 _GRID_BITS = 51  # of float64's 53, which leaves room for the rounding itself
 _trackers: list[RabitTracker] = []  # that this process runs, until its collective ends
@@ -86,7 +86,7 @@ def summable(values: Values) -> Floats:
     Rows lie along the last axis. Among a million rows, each moves by less than a billionth of the
     largest.
     """
-    terms = np.asarray(values)
+    terms: Floats = np.asarray(values, float)
     sizes = largest(np.abs(terms).max(axis=-1, keepdims=True, initial=0))
     return on_grid(terms, sizes * total([terms.shape[-1]])[0])
 

@@ -67,7 +67,7 @@ class Job:
                         "storage. Put the input and --out on s3://, where every node can reach "
                         "them."
                     )
-        self.workspace = Workspace(pool, buckets, self.scratch)
+        self.workspace = Workspace(pool, self.scratch)
 
 
 @contextmanager

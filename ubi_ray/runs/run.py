@@ -8,12 +8,14 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import ubi_ray
+from ubi_ray.cluster.sizing import BUCKET_BYTES
 from ubi_ray.errors import AlreadyFinished, InaccessibleError, InputError, RunError
 from ubi_ray.options.declaration import flag
 from ubi_ray.options.parsing import is_frame
 from ubi_ray.options.settings import Settings
 from ubi_ray.runs.display import log
 from ubi_ray.runs.folder import FORMAT_VERSION, RunFolder
+from ubi_ray.runs.input_order import InputOrder
 from ubi_ray.runs.job import Job
 from ubi_ray.runs.sections import Section, plain
 from ubi_ray.runs.summary import Header, Input, Summary
@@ -38,6 +40,8 @@ class Saved:
 
 class Run(Job):
     """A job whose results are published, and which can be resumed."""
+
+    order: InputOrder
 
     def __init__(
         self,
@@ -119,6 +123,10 @@ class Run(Job):
         inputs = [file.location for source in self._sources for file in source.files[:1]]
         self.start(size, [self.folder.work / "owner.json", *inputs], self.saved.buckets)
         self.saved.buckets = self.workspace.buckets
+        is_sorted = self.workspace.buckets > 1 and size <= BUCKET_BYTES
+        self.order = InputOrder(self.folder.work / "order", self.results, is_sorted)
+        if self._checkpoint:
+            self.order.undo()
         self.save()
 
     def save(self) -> None:
@@ -141,6 +149,7 @@ class Run(Job):
 
     def publish(self) -> Summary:
         """Move the results into `--out`, with any CSV copies, and return their summary."""
+        self.order.sort()
         for name in _WITH_CSV if self.settings.run.csv else ():
             if (self.results / name).exists():
                 outputs.write_csv(

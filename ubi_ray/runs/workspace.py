@@ -1,4 +1,4 @@
-"""Where stages do their work: the shards, the buckets that they own, and a scratch folder."""
+"""Where stages do their work: the shards, and a scratch folder."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,17 +13,18 @@ Arguments = ParamSpec("Arguments")
 
 @dataclass(frozen=True)
 class Workspace:
-    """A pool of shards, ready for work.
-
-    Attributes:
-        buckets: The number of buckets into which drivers are dealt, by a hash of their id. A bucket
-            is small enough to hold in memory, and each belongs to one shard.
-        scratch: A folder that every shard can reach, for files that no result keeps.
-    """
+    """A pool of shards, and a `scratch` folder that they all reach, for files no result keeps."""
 
     pool: Pool
-    buckets: int
     scratch: Location
+
+    @property
+    def buckets(self) -> int:
+        """The number of buckets into which rows are dealt, by a hash of their driver's id.
+
+        A bucket is small enough to hold in memory, and belongs to the shard with its number.
+        """
+        return self.pool.shards
 
     def each_bucket(
         self,
@@ -33,12 +34,8 @@ class Workspace:
         **kwargs: Arguments.kwargs,
     ) -> list[Answer]:
         """Return `function(bucket, *args, **kwargs)` for each bucket, run in its own shard."""
-        answers = self.pool.shard_ids.map(_for_buckets, self.buckets, function, args, kwargs)
-        return [answers[b % len(answers)][b // len(answers)] for b in range(self.buckets)]
+        return self.pool.shard_ids.map(_for_bucket, function, args, kwargs)
 
 
-def _for_buckets(
-    shard_id: ShardId, buckets: int, function: Callable[..., Any], args: Any, kwargs: Any
-) -> list[Any]:
-    """Return the function's result for each bucket that this shard owns."""
-    return [function(bucket, *args, **kwargs) for bucket in shard_id.share_of(buckets)]
+def _for_bucket(shard_id: ShardId, function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+    return function(shard_id.number, *args, **kwargs)

@@ -1,6 +1,5 @@
 """The drivers of a simulation as one shard holds them, from a drivers table or a policy table."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -127,11 +126,6 @@ def _in_proportion(probability: Floats, severity: Floats, level: Floats) -> Floa
     return np.array([probability * level, severity])
 
 
-def _gathered(shard_id: ShardId, buckets: int, read: Callable[[int], pa.Table]) -> pa.Table:
-    """Return a shard's buckets as one table. After --resume on more workers, it may own none."""
-    return pa.concat_tables([*map(read, shard_id.share_of(buckets))] or [read(0)[:0]])
-
-
 def _population(
     shard_id: ShardId,
     table: pa.Table,
@@ -147,14 +141,12 @@ def _population(
     )
 
 
-def from_drivers(
-    shard_id: ShardId, buckets: int, folder: Location, cut: float | None
-) -> Population:
+def from_drivers(shard_id: ShardId, folder: Location, cut: float | None) -> Population:
     """Return a shard's drivers from a checked drivers table, which gives their true risk.
 
     With the `cut` of earn-back offers, the table's usual rates of events are the true ones.
     """
-    table = _gathered(shard_id, buckets, partial(outputs.read_part, folder))
+    table = outputs.read_part(folder, shard_id.number)
     channels = {
         name: Channel(*(numbers(table, column) for column in channel_columns(name)))
         for name in CHANNELS
@@ -172,7 +164,6 @@ def from_drivers(
 
 def from_policies(
     shard_id: ShardId,
-    buckets: int,
     policies: Policies,
     model: StoredModel,
     premium: float | None,
@@ -186,16 +177,12 @@ def from_policies(
     `simulated` portfolio, its true risk is known. With the `terms` of earn-back offers, the latest
     period's harsh events are each driver's true means.
     """
-
-    def latest(bucket: int) -> pa.Table:
-        rows = policies.rows(bucket, features=True)
-        table = rows.table
-        if terms and terms.per_distance:
-            distances = pa.array(_whole_period_distances(policies, bucket)[rows.drivers])
-            table = table.set_column(table.column_names.index("distance"), "distance", distances)
-        return table.filter(pa.array(rows.places == policies.periods - 1))
-
-    table = _gathered(shard_id, buckets, latest)
+    rows = policies.rows(shard_id.number, features=True)
+    table = rows.table
+    if terms and terms.per_distance:
+        distances = pa.array(_whole_period_distances(policies, shard_id.number)[rows.drivers])
+        table = table.set_column(table.column_names.index("distance"), "distance", distances)
+    table = table.filter(pa.array(rows.places == policies.periods - 1))
     matrix = model_folder.encode(table, model.design.features)
     keys = table[KEY].to_numpy()
     features = None

@@ -162,11 +162,12 @@ class OfferPeriod:
 class ShardHistory(NamedTuple):
     """One shard's panel, with what is needed to write its drivers table."""
 
+    number: int  # of the shard
     panel: Panel
-    latest: dict[int, pa.Table]  # by bucket, the rows of the drivers who are priced
-    priced: dict[int, Ints]  # their places in the panel
+    latest: pa.Table  # the rows of the drivers who are priced
+    priced: Ints  # their places in the panel
     offers: OfferHistory | None  # of the same drivers, if the plan is of earn-back offers
-    parts: tuple[int, ...] = (0, 0)  # the fields of `driving.Parts`, for the rows behind those
+    parts: tuple[int, ...]  # the fields of `driving.Parts`, for the rows behind those
 
 
 @dataclass(frozen=True)

@@ -53,7 +53,7 @@ def load_drivers(
 ) -> SimulatedDrivers:
     """Return the drivers of the direct world, whose true risk a drivers table gives."""
     ids, cut = workspace.pool.shard_ids, options.offer.earn_back
-    shards = ids.map_and_keep(population.from_drivers, workspace.buckets, table.folder, cut)
+    shards = ids.map_and_keep(population.from_drivers, table.folder, cut)
     if cut:
         log.assume("Claim probability is in proportion to harsh events, and severity is fixed.")
     if cut and not built_in:
@@ -88,9 +88,7 @@ def load_policies(
     if terms and not built_in:
         log.assume("The latest period's harsh events are taken as each driver's true mean.")
     given = table.policies, model, columns.premium, columns.severity, built_in, terms
-    shards = workspace.pool.shard_ids.map_and_keep(
-        population.from_policies, workspace.buckets, *given
-    )
+    shards = workspace.pool.shard_ids.map_and_keep(population.from_policies, *given)
     return SimulatedDrivers(shards, "premium" in table.layout or columns.premium is not None)
 
 

@@ -70,18 +70,6 @@ class Location:
         return self._key.filesystem
 
     @property
-    def arrow_filesystem(self) -> Any:
-        """Return the pyarrow filesystem that holds this location.
-
-        Ray must be given this, since a bare s3:// address makes pyarrow ask AWS for the region.
-        """
-        from pyarrow import fs
-
-        if self.is_local:
-            return fs.LocalFileSystem()
-        return fs.PyFileSystem(fs.FSSpecHandler(self.filesystem))
-
-    @property
     def _key(self) -> s3.Key:
         """Return this location as an S3 bucket and key."""
         bucket, _, key = self.path.partition("/")

@@ -39,5 +39,6 @@ def plan(run: Run, portfolio: Portfolio, warm_start: Floats | None) -> None:
     run.record(*make_plan(run.log, portfolio, options, run.results, start, save_prices))
     if run.settings.run.csv:
         with run.log.step("write", "Writing the offers", quietly=True):
+            run.order.sort("plan")
             sheet = OfferSheet(portfolio.table.carried, portfolio.span, portfolio.offer)
             writing.write_offers(run.results, sheet)

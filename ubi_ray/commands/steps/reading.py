@@ -50,6 +50,6 @@ def read_drivers(run: Run, table: Opened, folder: Location) -> DriversTable:
     settings = run.settings
     replacements = {"lapse": settings.lapses.lapse, "habituation": settings.response.habituation}
     options = settings.files, replacements
-    drivers = drivers_table.read_drivers(run.workspace, run.log, table, *options, folder)
+    drivers = drivers_table.read_drivers(run.workspace, run.log, table, *options, folder, run.order)
     run.finished("read", drivers.carried)
     return drivers

@@ -1,7 +1,11 @@
 """The steps that train or load the risk models, and score the policies."""
 
+from functools import partial
 from typing import NamedTuple
 
+import pyarrow as pa
+
+from ubi_ray.compute.arrays import Bools
 from ubi_ray.errors import InputError
 from ubi_ray.risk.fit import Recipe
 from ubi_ray.runs.model_folder import StoredModel
@@ -9,6 +13,7 @@ from ubi_ray.runs.run import Run
 from ubi_ray.stages import scoring, training
 from ubi_ray.stages.encoding import encode
 from ubi_ray.stages.records import Encoded, PolicyTable, Scores
+from ubi_ray.tables.policies import Policies
 from ubi_ray.tables.storage import Location
 
 
@@ -69,6 +74,7 @@ def score(run: Run, table: PolicyTable, scorer: Scorer | None, own_first: bool =
     With `own_first`, a column of scores in the table takes the place of the model's.
     """
     severity, folder = run.settings.columns.severity, run.results / "scores"
+    run.order.note(run.workspace, partial(_rows_and_latest, table.policies))
     if scorer is None:
         return scoring.write_own_scores(run.workspace, run.log, table, severity, folder)
     model, encoded = scorer
@@ -83,6 +89,12 @@ def score(run: Run, table: PolicyTable, scorer: Scorer | None, own_first: bool =
         calibration = scoring.score(run.workspace, run.log, table, encoded, model, scores, folder)
         run.finished("score", calibration)
     return scores
+
+
+def _rows_and_latest(policies: Policies, bucket: int) -> tuple[pa.Table, Bools]:
+    """Return a bucket's rows, and which of them are in the latest period."""
+    rows = policies.rows(bucket)
+    return rows.table, rows.places == policies.periods - 1
 
 
 def keep_features(run: Run, table: PolicyTable, scorer: Scorer | None) -> None:

@@ -172,7 +172,8 @@ def _revise_demand(curves: Floats, book: Book, rations: Rations) -> None:
 def plan(drivers: Floats, terms: Terms, rations: Rations, rule: str) -> Floats:
     """Return the plan that one of RULES gives under these rations, rounded down to any tiers."""
     floors, caps = problem.floors(drivers, 2), problem.caps(drivers, 2)
-    point, share = (field[RULES.index(rule), :, None] for field in rations)
+    row = RULES.index(rule)
+    point, share = rations.point[row, :, None], rations.share[row, :, None]
     if rule == "uniform":
         below, above = (_LEVELS.take(point + k, mode="clip") for k in (0, 1))
         wanted = np.repeat(below + share * (above - below), drivers.shape[1], axis=1)

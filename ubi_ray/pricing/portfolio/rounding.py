@@ -43,7 +43,7 @@ def round_mix(books: Sharded[Book], shares: list[Share], anchors: int, live_driv
     """Give the books the plan that rounds the mix of `shares`, and return its totals."""
     stride = 1 + live_drivers // _MOST_UNDECIDED
     surpluses, undecided = zip(*books.update(_round_most, shares, anchors, stride), strict=True)
-    surplus, chosen = np.sum(surpluses, axis=0), {}
+    surplus, chosen = np.sum(surpluses, axis=0), dict[int, tuple[Ints, Ints]]()
     for group in sorted({group for own in undecided for group in own}):
         segment, weights, _ = next(own[group] for own in undecided if group in own)
         paid = [own[group].paid if group in own else None for own in undecided]

@@ -180,43 +180,40 @@ def _learn(
 
 
 def _write_drivers(shard: ShardHistory, writing: _Writing) -> _DriverSums:
-    """Write a shard's parts of the drivers table, and return the sums over its drivers."""
-    fit, sums = writing.behaviour.response, [_DriverSums(np.zeros((2, 2)), Counter(), 0)]
-    for bucket, latest in shard.latest.items():
-        panel = shard.panel.take(shard.priced[bucket])
-        # The latest discounts have yet to act, unless they acted in their own period.
-        advance = writing.after_latest and fit.dosing.timing == "next"
-        found = writing.behaviour.estimates(panel, advance)
-        of_offers: dict[str, Floats] = {}
-        if writing.offers and shard.offers:
-            history = shard.offers.take(shard.priced[bucket])
-            found, of_offers = writing.offers.for_drivers(panel, history, found)
-        columns = id_columns(latest) | {"premium": numbers(latest, "premium", writing.premium)}
-        for name, channel in zip(CHANNELS, found.channels(), strict=True):
-            columns |= zip(channel_columns(name), map(np.ascontiguousarray, channel), strict=True)
-        if fit.method == "pooled":
-            columns |= {f"{n}_response_sd": found.response_sd[k] for k, n in enumerate(CHANNELS)}
-        if fit.saturation:
-            columns["saturation"] = np.full(len(latest), fit.saturation)
-        if fit.habituation:
-            columns["habituation"] = np.full(len(latest), fit.habituation)
-        columns |= writing.behaviour.lapse_columns(panel) | of_offers
-        if writing.with_discounts:
-            paid = panel.discounts if writing.after_latest else panel.discounts[:-1]
-            columns["current_discount"] = paid[-1:].sum(axis=0)
-        columns["response_source"] = pa.array(fit.sources(panel), pa.string())
-        rules = as_written(latest, ("min_discount", "max_discount", "segment"))
-        known = {key(name) for name in columns}
-        columns |= {name: column for name, column in rules.items() if key(name) not in known}
-        outputs.write_part(writing.folder, bucket, [written := pa.table(columns)])
-        gaps = fit.coverage.gaps(panel)
-        covered = ~np.any(list(gaps.values()), axis=0)
-        # The summary states what a 10% discount does, on the portfolio's one curve.
-        tenth = np.full(len(latest), 0.1)
-        to_one_curve = dose(tenth, of_offers.get("saturation", fit.saturation)) / dose(
-            tenth, fit.saturation
-        )
-        parameters = np.array([found.response * to_one_curve, found.persistence]) @ covered
-        uncovered = Counter({str(why): int(which.sum()) for why, which in gaps.items()})
-        sums.append(_DriverSums(parameters, uncovered, fingerprint(written)))
-    return add_up(sums)
+    """Write a shard's part of the drivers table, and return the sums over its drivers."""
+    fit, latest, panel = writing.behaviour.response, shard.latest, shard.panel.take(shard.priced)
+    # The latest discounts have yet to act, unless they acted in their own period.
+    advance = writing.after_latest and fit.dosing.timing == "next"
+    found = writing.behaviour.estimates(panel, advance)
+    of_offers: dict[str, Floats] = {}
+    if writing.offers and shard.offers:
+        history = shard.offers.take(shard.priced)
+        found, of_offers = writing.offers.for_drivers(panel, history, found)
+    columns = id_columns(latest) | {"premium": numbers(latest, "premium", writing.premium)}
+    for name, channel in zip(CHANNELS, found.channels(), strict=True):
+        columns |= zip(channel_columns(name), map(np.ascontiguousarray, channel), strict=True)
+    if fit.method == "pooled":
+        columns |= {f"{n}_response_sd": found.response_sd[k] for k, n in enumerate(CHANNELS)}
+    if fit.saturation:
+        columns["saturation"] = np.full(len(latest), fit.saturation)
+    if fit.habituation:
+        columns["habituation"] = np.full(len(latest), fit.habituation)
+    columns |= writing.behaviour.lapse_columns(panel) | of_offers
+    if writing.with_discounts:
+        paid = panel.discounts if writing.after_latest else panel.discounts[:-1]
+        columns["current_discount"] = paid[-1:].sum(axis=0)
+    columns["response_source"] = pa.array(fit.sources(panel), pa.string())
+    rules = as_written(latest, ("min_discount", "max_discount", "segment"))
+    known = {key(name) for name in columns}
+    columns |= {name: column for name, column in rules.items() if key(name) not in known}
+    outputs.write_part(writing.folder, shard.number, [written := pa.table(columns)])
+    gaps = fit.coverage.gaps(panel)
+    covered = ~np.any(list(gaps.values()), axis=0)
+    # The summary states what a 10% discount does, on the portfolio's one curve.
+    tenth = np.full(len(latest), 0.1)
+    to_one_curve = dose(tenth, of_offers.get("saturation", fit.saturation)) / dose(
+        tenth, fit.saturation
+    )
+    parameters = np.array([found.response * to_one_curve, found.persistence]) @ covered
+    uncovered = Counter({str(why): int(which.sum()) for why, which in gaps.items()})
+    return _DriverSums(parameters, uncovered, fingerprint(written))

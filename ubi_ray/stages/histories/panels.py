@@ -12,8 +12,6 @@ import pyarrow.compute as pc
 from ubi_ray.causal.timing import timing_shown
 from ubi_ray.cluster.pool import ShardId
 from ubi_ray.compute.arrays import Floats, Ints
-from ubi_ray.compute.sharded import add_up
-from ubi_ray.earnback.history import OfferHistory
 from ubi_ray.earnback.terms import OfferTerms
 from ubi_ray.experiment import assignment
 from ubi_ray.experiment.propensity import arms_and_propensities
@@ -87,7 +85,7 @@ def build_histories(
             log.assume(text)
     sources = _Sources(policies, scores, features, earlier, offer, options.seed)
     with log.step("arrange", "Arranging each driver's history", quietly=True):
-        shards = workspace.pool.shard_ids.map_and_keep(_shard, workspace.buckets, sources)
+        shards = workspace.pool.shard_ids.map_and_keep(_shard, sources)
         panels = shards.map_and_keep(lambda shard: shard.panel)
         shown = timing_shown(panels) if earlier or "trial" in table.layout else None
     if offer and Parts(*np.sum(shards.map(lambda shard: shard.parts), axis=0)).may_be_copies:
@@ -131,26 +129,17 @@ def _settle_timing(
     return timing
 
 
-def _shard(shard_id: ShardId, buckets: int, sources: _Sources) -> ShardHistory:
-    """Return the panel of all the buckets that a shard owns, with their latest rows."""
-    panels, latest, priced, count, policies = [], {}, {}, 0, sources.policies
-    offers, parts, owned = [], [Parts()], shard_id.share_of(buckets)
-    for bucket in owned or [0]:  # after --resume there may be more shards than buckets
-        rows = policies.rows(bucket, features=bool(sources.features))
-        panels.append(_panel(bucket, rows, sources))
-        if sources.offer:
-            known = rows, panels[-1], sources.earlier, sources.offer
-            own, counted = offer_history(bucket, policies, *known)
-            offers.append(own)
-            parts.append(counted)
-        last = rows.places == policies.periods - 1
-        kept = [name for name in rows.table.column_names if not name.startswith(FEATURE)]
-        latest[bucket] = rows.table.select(kept).filter(pa.array(last))
-        priced[bucket], count = count + rows.drivers[last], count + panels[-1].drivers
-    panel, history = Panel.joined(panels), OfferHistory.joined(offers) if offers else None
-    if not owned:
-        return ShardHistory(panel.take(slice(0)), {}, {}, history and history.take(slice(0)))
-    return ShardHistory(panel, latest, priced, history, tuple(add_up(parts)))
+def _shard(shard_id: ShardId, sources: _Sources) -> ShardHistory:
+    """Return the panel of a shard's drivers, with their latest rows."""
+    bucket, policies = shard_id.number, sources.policies
+    rows = policies.rows(bucket, features=bool(sources.features))
+    panel, offers, parts = _panel(bucket, rows, sources), None, Parts()
+    if sources.offer:
+        offers, parts = offer_history(bucket, policies, rows, panel, sources.earlier, sources.offer)
+    last = rows.places == policies.periods - 1
+    kept = [name for name in rows.table.column_names if not name.startswith(FEATURE)]
+    latest = rows.table.select(kept).filter(pa.array(last))
+    return ShardHistory(bucket, panel, latest, rows.drivers[last], offers, tuple(parts))
 
 
 def _panel(bucket: int, rows: Rows, sources: _Sources) -> Panel:

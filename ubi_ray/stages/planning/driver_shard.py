@@ -3,7 +3,6 @@
 from functools import cache
 
 import numpy as np
-import pyarrow as pa
 
 from ubi_ray.cluster.pool import ShardId
 from ubi_ray.experiment.assignment import Participants
@@ -41,28 +40,22 @@ class DriverShard(Participants):
         self,
         shard_id: ShardId,
         folder: Location,
-        buckets: int,
         constraints: Constraints,
         seed: int,
         fingerprinted: bool,
     ) -> None:
-        """Read the shard's buckets from `folder`, and take their checksum if `fingerprinted`."""
-        tables = [outputs.read_part(folder, bucket) for bucket in shard_id.share_of(buckets)]
-        tables = tables or [outputs.read_part(folder, 0)[:0]]
+        """Read the shard's part from `folder`, and take its checksum if `fingerprinted`."""
+        table = outputs.read_part(folder, shard_id.number)
         self.number, self.constraints = shard_id.number, constraints
-        self.fingerprint = sum(map(fingerprint, tables)) if fingerprinted else 0
-        self.knows_lapses = "lapse" in tables[0].column_names
-        self.knows_earned_shares = "earned_base" in tables[0].column_names
-        drivers, start = np.empty((problem.ROWS, sum(map(len, tables)))), 0
-        for k, table in enumerate(tables):
-            for first in range(0, len(table), _CHUNK):
-                some = table[first : first + _CHUNK]
-                drivers[:, start : start + len(some)] = constraints.drivers_matrix(
-                    DriverColumns(some)
-                )
-                start += len(some)
-            tables[k] = table.select([n for n in table.column_names if n not in MATRIX_ROWS])
-        self.labels = labels = pa.concat_tables(tables)  # the ids, and every other column
+        self.fingerprint = fingerprint(table) if fingerprinted else 0
+        self.knows_lapses = "lapse" in table.column_names
+        self.knows_earned_shares = "earned_base" in table.column_names
+        drivers = np.empty((problem.ROWS, len(table)))
+        for start in range(0, len(table), _CHUNK):
+            some = DriverColumns(table[start : start + _CHUNK])
+            drivers[:, start : start + _CHUNK] = constraints.drivers_matrix(some)
+        # The ids, and every other column.
+        self.labels = labels = table.select([n for n in table.column_names if n not in MATRIX_ROWS])
         keys = cache(lambda: ids.hashes(labels["driver_id"]))
         super().__init__(drivers, lambda purpose: ids.draws(keys(), seed, purpose))
 

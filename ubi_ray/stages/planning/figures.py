@@ -144,7 +144,7 @@ def _of_chunk(
         premium_kept=under.premium_kept.sum(axis=1),
         saving_by_scale=_savings_by_scale(block, plans, terms),
         saving_by_rule=np.array([savings(drivers, each, terms).sum() for each in ruled]),
-        by_decile=np.array([np.bincount(deciles, each, 10) for each in measures]).T,
+        by_decile=np.array([np.bincount(deciles, each, 10) for each in measures], float).T,
     ), measures
 
 

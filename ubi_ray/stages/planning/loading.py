@@ -71,7 +71,7 @@ def load_portfolio(
     with log.step("load", "Loading the drivers", quietly=True):
         fingerprinted = bool(provenance or options.experiment.pilot)
         shards = workspace.pool.shard_ids.map_and_keep(
-            DriverShard, table.folder, workspace.buckets, constraints, options.seed, fingerprinted
+            DriverShard, table.folder, constraints, options.seed, fingerprinted
         )
         sums = sum_up(shards, constraints, rules.by_segment)
     if sums.kept and options.lapses.expense_ratio is None:

@@ -51,7 +51,7 @@ def write_plan(
 ) -> list[ExperimentSums]:
     """Write plan/, proof/, and any design/ and rate table. Return the sums of any experiment."""
     for name in ("plan", "proof", "design"):
-        (output.folder / name).remove()  # an earlier attempt may have had more shards
+        (output.folder / name).remove()  # an earlier release's attempt may have had more parts
     if (table := solved.rate_table) and (sizes := solved.segment_sizes):
         rows = pa.table(table.as_columns([sizes[name] for name in table.rates]))
         outputs.write_csv([rows], output.folder / "rate_table.csv")

@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from ubi_ray.options.groups import FileOptions
 from ubi_ray.runs.buckets import stage
+from ubi_ray.runs.input_order import InputOrder
 from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.provenance import Provenance
 from ubi_ray.runs.workspace import Workspace
@@ -32,6 +33,7 @@ def read_drivers(
     files: FileOptions,
     replacements: Mapping[str, float | None],
     folder: Location,
+    order: InputOrder,
 ) -> DriversTable:
     """Check a drivers table, and copy it into `folder` with its provenance.
 
@@ -42,6 +44,7 @@ def read_drivers(
         staged, receipt = stage(workspace, log, table, "drivers", files.decimal)
         checks = workspace.each_bucket(_check_and_copy, staged, folder, stated)
         log.accept(Findings.merged([receipt.findings, *checks]))
+        order.note(workspace, lambda bucket: (staged.read(bucket), True))
     used = {name for name, _ in table.layout.columns} | set(table.layout.left_out)
     if unused := [name for name in table.layout.names if name not in used]:
         log.notice(f"These columns have no role and were not used: {', '.join(unused[:20])}.")

@@ -13,6 +13,7 @@ from ubi_ray.compute.sharded import add_up
 from ubi_ray.earnback.terms import Driving
 from ubi_ray.errors import InputError
 from ubi_ray.runs.buckets import stage
+from ubi_ray.runs.input_order import InputOrder
 from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.sections import Payouts, Settled
 from ubi_ray.runs.stored import StoredRun
@@ -92,6 +93,7 @@ def settle(
     plan: Opened,
     period: OfferPeriod,
     folder: Location,
+    order: InputOrder,
 ) -> Settled:
     """Write payouts/ and payouts.csv in `folder`, and return the bill beside the run's forecast."""
     with log.step("settle", f"Settling the offers for period {period.label}"):
@@ -109,6 +111,8 @@ def settle(
         if staged.rows_before[-1] != stored.span.drivers or not as_summarised:
             raise _damaged(stored)
         doubts.refuse_if_hardly_anyone(signs, period)
+        order.note(workspace, lambda bucket: (staged.read(bucket), True))
+        order.sort("payouts")
         rows = chain([buckets[0].no_rows], outputs.read_batches(parts))
         outputs.write_csv(rows, folder / "payouts.csv")
     for doubt in (said := doubts.in_words(signs, period, stored)):
