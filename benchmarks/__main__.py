@@ -28,6 +28,7 @@ PARTS = (
     "risk",
     "scenarios",
     "programme",
+    "workers",
     "cloud",
     "sizing",
     "kills",

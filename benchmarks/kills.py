@@ -1,84 +1,134 @@
-"""Twenty runs of `reprice` on a small cluster, each with something killed at a random moment."""
+"""Runs of `reprice` on a small cluster, each of which loses a node, a worker or its coordinator."""
 
-import json
 import random
 import sys
+import threading
 import time
 from collections import Counter
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from subprocess import DEVNULL
 from typing import Any
+from unittest.mock import patch
 
+import pandas as pd
 import psutil
+import ray
 
 import ubi_ray
-from benchmarks.bench import Bench, table
-from tests import portfolios, servers
+from benchmarks.bench import Bench, Row, table
+from benchmarks.whole_job import repricing
+from tests import servers
+from ubi_ray.cluster.crew import Worker
+from ubi_ray.runs.log import RunLog
 
-_VICTIMS, _RUNS = ("worker", "node", "coordinator"), 20
+_DRIVERS = 20_000
+_STAGES = ("read", "encode", "train", "score", "arrange", "estimate", "load", "optimize", "write")
+_RUNS = 5  # for each kind of process that is killed
 
 
 def measure(bench: Bench) -> None:
-    scored = bench.saved("scored", [portfolios.history(portfolios.drivers(5000), 3)[0]])
-    raw = bench.saved("raw", [portfolios.policies(5000)[0]])
-    jobs = [f"{scored} --budget 1%", f"{raw} --budget 1% --assume-response 1.25"]
-    rng, tally = random.Random(0), Counter[tuple[str, str]]()
+    policies, rng = repricing(bench, _DRIVERS).split()[1], random.Random(0)
+    plan = bench.run("reprice", policies, budget="1%").table("plan")
     with servers.small_cluster() as cluster:
-        _Attempt(bench, cluster, jobs[0]).finish()  # compiles, so that the next are of usual length
-        undisturbed = [_Attempt(bench, cluster, job).finish() for job in jobs]
-        while tally.total() < 2 * _RUNS:
-            number = tally.total() // 2
-            victim, trains = _VICTIMS[number % 3], number % 4 == 3
-            attempt = _Attempt(bench, cluster, jobs[trains])
-            (seconds, expected) = undisturbed[trains]
-            _, summary = attempt.finish(victim, rng.uniform(0.1, 1) * seconds, rng)
-            if not attempt.struck:
-                continue  # it ended first
-            valid = summary is not None and ubi_ray.verify(attempt.out, workers=0).ok
-            # Training on fewer workers gives another model, so only the other job's cost is fixed.
-            valid = valid and (trains or abs(summary["cost"] / expected["cost"] - 1) <= 1e-4)
-            outcome = "lost" if not valid else "resumed" if attempt.resumed else "unaided"
-            print(f"run {number + 1}: {victim} killed, {outcome}", file=sys.stderr)
-            tally.update([(victim, "runs"), (victim, outcome)])
-    outcomes = "runs", "unaided", "resumed", "lost"
-    header = ["Killed", "Runs", "Finished unaided", "Finished with `--resume`", "Lost"]
-    table(header, ([victim, *(tally[victim, each] for each in outcomes)] for victim in _VICTIMS))
+        ray.init(cluster.address, log_to_driver=False)
+        try:
+            seconds = bench.run("reprice", policies, budget="1%", workers=2).summary["seconds"]
+            delays = {stage: rng.uniform(0, 0.5) * seconds[stage] for stage in _STAGES}
+            table(
+                ["A node lost in", "Finished", "Same plan", "New node used"],
+                (_lose_a_node(bench, cluster, policies, plan, *each) for each in delays.items()),
+            )
+        finally:
+            ray.shutdown()
+        line = f"-m ubi_ray reprice {policies} --budget 1% --workers 2 --address {cluster.address}"
+        _kill_processes(bench, [sys.executable, *line.split()], plan, rng)
 
 
-class _Attempt:
-    def __init__(self, bench: Bench, cluster: Any, job: str) -> None:
-        self.out, self._cluster = bench.folder / f"run-{time.time_ns()}", cluster
-        line = f"-m ubi_ray reprice {job} --workers 2 --address {cluster.address} --out {self.out}"
-        self._command = [sys.executable, *line.split()]
-        self.struck = self.resumed = False
+def _lose_a_node(
+    bench: Bench, cluster: Any, policies: str, plan: pd.DataFrame, stage: str, delay: float
+) -> Row:
+    """Remove a node `delay` seconds into a stage, and add another as an autoscaler would."""
+    step, submit, used, added = RunLog.step, Worker.submit, set(), []
+    removed = threading.Event()
 
-    def finish(self, victim: str = "", delay: float = 0.0, rng: Any = None) -> tuple[float, Any]:
-        """The seconds taken, and the summary if the run finished."""
-        began, summary = time.perf_counter(), self.out / "summary.json"
-        with servers.started(self._command, stdout=DEVNULL) as process:
-            time.sleep(delay)
-            # Between stages there may be no worker to kill yet.
-            while victim and not self.struck and process.poll() is None and not summary.exists():
-                self._strike(victim, process, rng)
-                time.sleep(0.1)
-            process.wait(600)
-        if len(self._cluster.worker_nodes) < 2:
-            self._cluster.add_node(num_cpus=1)
-        if not summary.exists():
-            self.resumed = True
-            with servers.started([*self._command, "--resume"], stdout=DEVNULL) as process:
-                process.wait(900)
-        seconds = time.perf_counter() - began
-        return seconds, json.loads(summary.read_text()) if summary.exists() else None
+    def replace_node() -> None:
+        cluster.remove_node(random.choice(list(cluster.worker_nodes)), allow_graceful=False)
+        removed.set()
+        added.append(cluster.add_node(num_cpus=1).node_id)
 
-    def _strike(self, victim: str, coordinator: Any, rng: Any) -> None:
-        with suppress(psutil.NoSuchProcess, IndexError):
-            if victim == "node":
-                self._cluster.remove_node(rng.choice(list(self._cluster.worker_nodes)), False)
-            elif victim == "worker":
-                titles = "ray::ShardActor", "ray::RayTrainWorker", "ray::MapBatches", "ray::Read"
-                ours = servers.alive(psutil.Process().children(recursive=True))
-                rng.choice([p for p in ours if " ".join(p.cmdline()).startswith(titles)]).kill()
+    @contextmanager
+    def striking(log: RunLog, name: str, *args: Any, **options: Any) -> Iterator[None]:
+        with step(log, name, *args, **options):
+            if is_struck := name == stage and timer.ident is None:
+                timer.start()
+            yield
+            if is_struck:
+                removed.wait()  # so that a quick stage does not end first
+
+    def noting(worker: Worker, *args: Any) -> Any:
+        used.add(worker.node)
+        return submit(worker, *args)
+
+    timer, result = threading.Timer(delay, replace_node), None
+    with (
+        patch.object(RunLog, "step", striking),
+        patch.object(Worker, "submit", noting),
+        suppress(ubi_ray.RunError),
+    ):
+        result = bench.run("reprice", policies, budget="1%", workers=2)
+    timer.join()
+    answers = result, result and result.table("plan").equals(plan), added[0] in used
+    return f"`{stage}`", *("yes" if each else "**no**" for each in answers)
+
+
+def _kill_processes(
+    bench: Bench, command: list[str], plan: pd.DataFrame, rng: random.Random
+) -> None:
+    """Kill a worker or the coordinator at a random moment, and resume any run that then stops."""
+    began = time.perf_counter()
+    _run_to_the_end([*command, "--out", str(bench.folder / "undisturbed")])
+    seconds, rows = time.perf_counter() - began, []
+    outcomes = "Finished with the same plan", "Finished with `--resume`", "Lost"
+    for victim in ("worker", "coordinator"):
+        tally = Counter[str]()
+        while tally.total() < _RUNS:
+            out = bench.folder / f"run-{time.time_ns()}"
+            job = [*command, "--out", str(out)]
+            if not _strike(job, out, victim, rng.uniform(0.1, 1) * seconds, rng):
+                continue
+            if (out / "summary.json").exists():
+                tally[outcomes[0 if pd.read_parquet(out / "plan").equals(plan) else 2]] += 1
             else:
-                coordinator.kill()
-            self.struck = True
+                is_sound = _run_to_the_end([*job, "--resume"]) and ubi_ray.verify(out, workers=0).ok
+                tally[outcomes[1 if is_sound else 2]] += 1
+        rows.append([victim, _RUNS, *(tally[each] for each in outcomes)])
+    table(["Killed", "Runs", *outcomes], rows)
+
+
+def _run_to_the_end(job: list[str]) -> bool:
+    """Return whether the job succeeded."""
+    with servers.started(job, stdout=DEVNULL, stderr=DEVNULL) as process:
+        return bool(process.wait(900) == 0)
+
+
+def _strike(job: list[str], out: Path, victim: str, delay: float, rng: random.Random) -> bool:
+    """Run the job, and return whether the victim was killed, which is not so if it ended first."""
+    struck = False
+    with servers.started(job, stdout=DEVNULL, stderr=DEVNULL) as coordinator:
+        time.sleep(delay)
+        while not struck and coordinator.poll() is None and not (out / "summary.json").exists():
+            with suppress(psutil.NoSuchProcess, IndexError):  # there may be no worker yet
+                (coordinator if victim == "coordinator" else rng.choice(_workers())).kill()
+                struck = True
+            time.sleep(0.1)
+        coordinator.wait(600)
+    return struck
+
+
+def _workers() -> list[psutil.Process]:
+    """Return the processes that hold shards or read for Ray Data, on the cluster that we began."""
+    titles = "ray::ShardHost", "ray::MapBatches", "ray::SplitCoordinator"
+    ours = servers.alive(psutil.Process().children(recursive=True))
+    return [each for each in ours if " ".join(each.cmdline()).startswith(titles)]

@@ -1,11 +1,17 @@
-"""Staging on many shards without Ray, so that their requests can be counted cheaply."""
+"""Many shards without Ray, so that their requests and bytes can be counted cheaply."""
 
 import pickle
 import resource
 import time
+from collections import Counter
 from contextlib import contextmanager
+from unittest.mock import patch
 
+from ray import cloudpickle
+
+from ubi_ray.cluster import runtime
 from ubi_ray.cluster.pool import Pool, Shard, ShardId
+from ubi_ray.runs import job
 from ubi_ray.runs.buckets import stage
 from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.workspace import Workspace
@@ -47,3 +53,26 @@ def open_files_limited(most):
         yield
     finally:
         resource.setrlimit(resource.RLIMIT_NOFILE, before)
+
+
+@contextmanager
+def counting_traffic(shards):
+    """Runs in the block have this many `shards`. It yields the bytes of their calls and answers.
+
+    They are counted by function, and a call counts once for each shard, as if each had a node.
+    """
+    traffic = Counter()
+
+    class Counting(Pool):
+        def run(self, call, changes):
+            answers = super().run(call, changes)
+            sent = self.shards * len(cloudpickle.dumps(call))
+            name = getattr(call.function, "__qualname__", "drop")
+            traffic[name] += sent + sum(len(cloudpickle.dumps(each)) for each in answers)
+            return answers
+
+    with (
+        patch.object(job, "shard_count", lambda _: shards),
+        patch.object(runtime, "Pool", Counting),
+    ):
+        yield traffic
