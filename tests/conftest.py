@@ -4,6 +4,7 @@ import pytest
 from hypothesis import settings
 
 import ubi_ray
+from tests import shards
 from tests.loopback import stay_on_loopback
 
 stay_on_loopback()
@@ -17,6 +18,13 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.parent.name == "cluster":
             item.add_marker(pytest.mark.xdist_group("cluster"))
+
+
+@pytest.fixture
+def one_shard():
+    """For tests that look inside a shard, and take it to hold every driver."""
+    with shards.always(1):
+        yield
 
 
 @pytest.fixture

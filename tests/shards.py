@@ -7,9 +7,7 @@ from collections import Counter
 from contextlib import contextmanager
 from unittest.mock import patch
 
-from ray import cloudpickle
-
-from ubi_ray.cluster import runtime
+from ubi_ray.cluster import runtime, sizing
 from ubi_ray.cluster.pool import Pool, Shard, ShardId
 from ubi_ray.runs import job
 from ubi_ray.runs.buckets import stage
@@ -56,11 +54,23 @@ def open_files_limited(most):
 
 
 @contextmanager
+def always(shards):
+    """Runs in the block read and plan on this many shards, whatever their size."""
+    with (
+        patch.object(job, "shard_count", lambda _: shards),
+        patch.object(sizing, "planning_shards", lambda _: shards),
+    ):
+        yield
+
+
+@contextmanager
 def counting_traffic(shards):
     """Runs in the block have this many `shards`. It yields the bytes of their calls and answers.
 
     They are counted by function, and a call counts once for each shard, as if each had a node.
     """
+    from ray import cloudpickle  # only now, since Ray reads its loopback settings on import
+
     traffic = Counter()
 
     class Counting(Pool):
@@ -72,7 +82,7 @@ def counting_traffic(shards):
             return answers
 
     with (
-        patch.object(job, "shard_count", lambda _: shards),
+        always(shards),
         patch.object(runtime, "Pool", Counting),
     ):
         yield traffic

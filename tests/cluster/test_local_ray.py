@@ -61,7 +61,7 @@ def test_it_is_quiet_and_keeps_the_users_aws_settings(tmp_path):
             "aws_access_key_id = mine\naws_secret_access_key = mine\n"
         )
         (tmp_path / "ray_bootstrap_config.yaml").write_text("{}\n")
-        portfolios.drivers(200).to_csv(tmp_path / "in.csv", index=False)
+        portfolios.drivers(1000).to_csv(tmp_path / "in.csv", index=False)
         environment = {k: v for k, v in os.environ.items() if "ACCESS_KEY" not in k}
         # Were the settings lost, this would still keep a worker's request on our own server.
         environment |= {"HOME": str(tmp_path), "AWS_ENDPOINT_URL": endpoint}

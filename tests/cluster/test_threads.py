@@ -4,23 +4,23 @@ import pandas as pd
 import pytest
 
 import ubi_ray
-from tests import oracle, portfolios
+from tests import oracle, portfolios, shards
 from tests.worlds import World
 from ubi_ray.cluster import runtime
-from ubi_ray.runs import job
 
 
 @pytest.fixture
-def all_large(monkeypatch):
-    monkeypatch.setattr(job, "shard_count", lambda _: 8)
+def all_large():
+    with shards.always(8):
+        yield
 
 
-def test_shards_move_the_cost_by_no_more_than_the_gap(run, request, monkeypatch):
+def test_shards_move_the_cost_by_no_more_than_the_gap(run):
     table = portfolios.drivers(5000, "responsive")
-    monkeypatch.setattr(job, "shard_count", lambda _: 1)
-    alone = run("optimize", table, budget=25_000)
-    request.getfixturevalue("all_large")
-    shared = run("optimize", table, budget=25_000)
+    with shards.always(1):
+        alone = run("optimize", table, budget=25_000)
+    with shards.always(8):
+        shared = run("optimize", table, budget=25_000)
     oracle.check(shared, table, 25_000)
     assert alone.lower_bound <= shared.cost
     assert shared.lower_bound <= alone.cost

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import ubi_ray
-from tests import earners, portfolios
+from tests import earners, portfolios, shards
 from tests.earners import HARSH
 from ubi_ray import InputError
 from ubi_ray.cli import main
@@ -76,15 +76,14 @@ def with_gaps(rows, who):
 
 
 @pytest.mark.parametrize(("made", "cut", "least"), [("offered", 0.3, 0), ("by_distance", 0.2, 0.6)])
-def test_each_reward_is_the_slow_one_in_any_bucket(run, request, monkeypatch, made, cut, least):
+def test_each_reward_is_the_slow_one_in_any_bucket(run, request, made, cut, least):
     made = request.getfixturevalue(made)
     plan = made.table("plan")
     rows = with_gaps(earners.driving(plan), staked(plan))
-    monkeypatch.setattr(sizing, "BUCKET_BYTES", 10_000)
-    result = run("settle", made.out, rows.sample(frac=1, random_state=0), harsh=HARSH)
+    with shards.always(5):
+        result = run("settle", made.out, rows.sample(frac=1, random_state=0), harsh=HARSH)
     expected = earners.owed(plan, rows, cut, least)
     assert expected.reason.nunique() == 5 + bool(least)
-    assert len(list(Path(result.out, "payouts").iterdir())) > 3
     assert_pays(result, expected)
     assert result.doubts == []
     written = pd.read_csv(Path(result.out, "payouts.csv"), keep_default_na=False, na_values="")

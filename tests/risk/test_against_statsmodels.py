@@ -83,8 +83,8 @@ def draw_claims(rng, with_splines):
 def fit_ours(matrix, loss, base):
     """Return our log mean for each row, and our design matrix with full column rank."""
     chosen = terms.choose(FEATURES[: matrix.shape[1]], matrix)
-    buckets = np.arange(len(matrix)) // 3000
-    fitted = linear.fit(chosen, matrix, loss, base, np.ones((1, len(matrix)), bool), buckets)
+    groups = np.arange(len(matrix)) // 3000
+    fitted = linear.fit(chosen, matrix, loss, base, np.ones((1, len(matrix)), bool), groups)
     # We keep a dummy for every label, which only a prior can identify.
     blocks = [each.basis(matrix[:, k])[int(k < LABELS) :] for k, each in enumerate(chosen)]
     design = np.vstack([np.ones(len(matrix)), *blocks]).T

@@ -84,7 +84,7 @@ def test_weak_signal_is_found_among_many_idle_features():
 def start(rows):
     chosen, loss = terms.choose(FEATURES, rows.matrix), Cloglog(rows.claimed, rows.exposure)
     training = rows.folds != np.arange(FOLDS)[:, None]
-    return linear.fit(chosen, rows.matrix, loss, -3.0, training, rows.buckets)
+    return linear.fit(chosen, rows.matrix, loss, -3.0, training, rows.groups)
 
 
 def test_harsh_events_that_seem_to_help_get_a_flat_curve():

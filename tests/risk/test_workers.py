@@ -55,14 +55,14 @@ def test_the_model_is_the_same_to_the_bit_on_any_workers(paper, trials, monkeypa
     monkeypatch.setattr("ubi_ray.risk.binning._SAMPLE_ROWS", 2000)
     rows = draw(12_000, noise=1)[0]
     rows.matrix[::9, 1] = np.nan
-    # The first bucket has no claimant.
+    # The first group has no claimant.
     quiet = ~rows.claimed & (rows.matrix[:, 0] < 30)
-    buckets = np.where(quiet, 0, 1 + rows.drivers % 3)
-    rows = rows._replace(buckets=buckets)
+    groups = np.where(quiet, 0, 1 + rows.drivers % 3)
+    rows = rows._replace(groups=groups)
     recipe = fit.Recipe(Design((*FEATURES, Feature("noise")), paper), True, trials=trials)
 
     def trained(own):
-        parts = [fit.TrainingRows(*(column[buckets == b] for column in rows)) for b in own]
+        parts = [fit.TrainingRows(*(column[groups == b] for column in rows)) for b in own]
         model, levels, metrics = fit.fit(fit.TrainingRows.joined(parts, 4), recipe)
         return np.array(model.score(rows.matrix, rows.folds)).tolist(), levels.tolist(), metrics
 

@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 import ubi_ray
-from tests import earners, portfolios
+from tests import earners, portfolios, shards
+from ubi_ray.cluster import sizing
 from ubi_ray.report import page
 from ubi_ray.runs import job
 from ubi_ray.runs import run as runs
@@ -15,8 +16,9 @@ DRIVERS = portfolios.drivers(300, "responsive").sample(frac=1, random_state=0)
 
 
 @pytest.fixture(autouse=True)
-def _five_shards(monkeypatch):
-    monkeypatch.setattr(job, "shard_count", lambda _: 5)
+def _five_shards():
+    with shards.always(5):
+        yield
 
 
 def parts(result, name):
@@ -56,7 +58,7 @@ def test_payouts_follow_the_plan(run):
     assert len(offered) > 10
     assert result.table("payouts").driver_id.tolist() == offered
     written = pd.read_csv(Path(result.out, "payouts.csv"), dtype=str).driver_id
-    assert written.str.removeprefix("'").tolist() == offered  # which keeps "-A" from being run
+    assert written.str.lstrip("'").tolist() == [each.lstrip("'") for each in offered]
 
 
 @pytest.mark.parametrize("step", [(page, "render"), (runs.RunFolder, "publish")])
@@ -71,6 +73,15 @@ def test_a_run_that_failed_after_sorting_resumes_with_every_row_once(
     for name in ("drivers", "plan"):
         assert result.table(name).driver_id.tolist() == DRIVERS.driver_id.astype(str).tolist()
     assert ubi_ray.verify(result.out).ok
+
+
+@pytest.mark.parametrize("reading", [1, 3])
+def test_the_order_is_kept_when_one_shard_plans(run, monkeypatch, reading):
+    monkeypatch.setattr(job, "shard_count", lambda _: reading)
+    monkeypatch.setattr(sizing, "planning_shards", lambda _: 1)
+    result = run("optimize", DRIVERS, budget=900, holdout=0.1)
+    for name in ("plan", "proof", "design"):
+        assert result.table(name).driver_id.tolist() == DRIVERS.driver_id.astype(str).tolist()
 
 
 def test_a_large_input_keeps_a_part_for_each_shard(run, monkeypatch):

@@ -8,6 +8,8 @@ from tests import portfolios
 from ubi_ray.cli import main
 from ubi_ray.simulation.insurer import SimulatedInsurer
 
+pytestmark = pytest.mark.usefixtures("one_shard")
+
 
 def simulated(run, monkeypatch, table, **options):
     """The result, and what the insurer has on file at the end, as a policy table."""

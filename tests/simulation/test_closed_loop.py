@@ -48,7 +48,7 @@ def test_the_direct_world_follows_a_drivers_table(run):
     assert saved["oracle"] == pytest.approx(run("optimize", table, **options).saving, rel=2e-3)
 
 
-def test_only_the_oracle_sees_past_the_scores(run, monkeypatch):
+def test_only_the_oracle_sees_past_the_scores(run, monkeypatch, one_shard):
     # Scores that say the same of every world must lead to the same rewards in every world.
     scores = portfolios.drivers(300)[["probability", "severity"]].to_numpy().T
     monkeypatch.setattr(DirectWorld, "observe", lambda _, period: scores)

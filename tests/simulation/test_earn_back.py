@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests import portfolios
+from tests import portfolios, shards
 from ubi_ray import InputError
-from ubi_ray.runs import job
 from ubi_ray.simulation.earn_back_insurer import EarnBackInsurer
 
 
@@ -35,7 +34,7 @@ def said(result):
 
 
 @pytest.fixture
-def insurers(monkeypatch):
+def insurers(monkeypatch, one_shard):
     """Each simulated insurer, in the order in which they begin."""
     begun, begin = [], EarnBackInsurer.begin
     monkeypatch.setattr(EarnBackInsurer, "begin", lambda own: begun.append(own) or begin(own))
@@ -120,13 +119,12 @@ def test_drivers_stay_for_the_reward_that_they_got(run, insurers):
     assert list(rows.in_force) == pytest.approx([300, 180, (1 - 0.4 * (1 - 3 * rewards)).sum()])
 
 
-def test_the_number_of_shards_changes_nothing(run, monkeypatch, insurers):
+def test_the_number_of_shards_changes_nothing(run, insurers):
     table, options = drivers(500), {"policies": "riskiest", "lapse": 0.1}
-    monkeypatch.setattr(job, "shard_count", lambda _: 1)
     _, one = direct(run, table, **options)
     alone = len(insurers)
-    monkeypatch.setattr(job, "shard_count", lambda _: 8)
-    _, several = direct(run, table, **options)
+    with shards.always(8):
+        _, several = direct(run, table, **options)
     assert len(insurers) > 2 * alone
     pd.testing.assert_frame_equal(one, several, rtol=1e-9)
 

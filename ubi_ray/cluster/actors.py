@@ -59,6 +59,12 @@ class ActorPool(Pool):
             f"Workers died {MOST_ATTEMPTS} times in one step, perhaps out of memory: {loss}"
         )
 
+    def start_afresh(self, shards: int) -> None:
+        """Drop every shard and the journal, and go on with this many shards on the same workers."""
+        for number, worker in self._holders.items():
+            worker.submit(_forget, number)
+        self.shards, self._holders, self._journal = shards, {}, []
+
     def on_each_node(self, function: Callable[[], object]) -> None:
         """Call `function` here, and in one worker of each other node, unless that is lost."""
         firsts = {worker.node: worker for worker in reversed(self.crew.ready())}

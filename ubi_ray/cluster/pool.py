@@ -88,6 +88,10 @@ class Pool:
             self._shards = [Shard(ShardId(number, self.shards)) for number in range(self.shards)]
         return in_threads(lambda shard: shard.run(call), self._shards)
 
+    def start_afresh(self, shards: int) -> None:
+        """Drop every shard with its objects, and go on with this many empty ones."""
+        self.shards, self._shards = shards, []
+
     def on_each_node(self, function: Callable[[], object]) -> None:
         """Call `function` once on each machine that the pool uses, to prepare it for later work."""
         function()

@@ -1,25 +1,50 @@
-"""How many shards an input is split into, and how much memory a worker asks for."""
+"""How many shards a job has, and how much memory a worker asks for.
+
+The workers never decide the shards. Each shard's work is the same wherever it runs, and that is
+what makes a plan the same on any number of them.
+"""
 
 import math
 from collections.abc import Iterable
 
 BUCKET_BYTES = 128e6  # the most unpacked input for one shard, on average
-# An input of this size has two shards, and their number doubles each time it grows eightfold. That
-# is a judgement: more shards can use more workers, but each adds a little to every round.
-_TWO_SHARDS_BYTES = 64e3
+_PLANNED_DRIVERS = 1.5e6  # the most drivers in a shard that plans, which hold about as much
+# These amounts are split in two, and the parts double in number each time the amount grows
+# eightfold. That is a judgement: more shards can use more workers, but each adds to every round.
+_SPLIT_BYTES, _SPLIT_DRIVERS, _SPLIT_ROWS = 64e3, 2000, 64
+_MOST_DOUBLED = 64  # after which only memory adds shards, so many at a time
 # A worker's libraries, and what it holds for each byte of its input. Both are a little under the
 # peaks that the `sizing` benchmark measures, of which Ray's object store takes a part.
 _IDLE_BYTES, _HELD_A_BYTE = 400e6, 1.5
 
 
 def shard_count(size: float) -> int:
-    """Return the number of shards for an input of `size` unpacked bytes.
+    """Return the number of shards that read an input of `size` unpacked bytes."""
+    return _parts(size, _SPLIT_BYTES, BUCKET_BYTES)
 
-    Nothing else may decide it. Each shard's work is the same wherever it runs, so this is what
-    makes a plan the same on any number of workers.
+
+def planning_shards(drivers: int) -> int:
+    """Return the number of shards that plan for so many drivers.
+
+    Which of many equally good plans is found depends on who shares a shard. So this follows from
+    the drivers alone, and not from the files that they came in.
     """
-    doublings = math.floor(math.log(max(8 * size / _TWO_SHARDS_BYTES, 1), 8))
-    return max(2 ** min(doublings, 6), math.ceil(size / BUCKET_BYTES))
+    return _parts(drivers, _SPLIT_DRIVERS, _PLANNED_DRIVERS)
+
+
+def training_groups(rows: int) -> int:
+    """Return the number of groups, by a hash of the id, within which training may round its sums.
+
+    Unless a row takes over 1 KB, or there are over 64 buckets, no bucket splits a group. The model
+    is then the same however many buckets there are.
+    """
+    return _parts(rows, _SPLIT_ROWS, math.inf)
+
+
+def _parts(amount: float, split_at: float, most_in_one: float) -> int:
+    """Return a power of two, or a multiple of the highest, so that two counts share a factor."""
+    doubled = min(2 ** math.floor(math.log(max(8 * amount / split_at, 1), 8)), _MOST_DOUBLED)
+    return doubled * max(math.ceil(amount / most_in_one / doubled), 1)
 
 
 def memory_wanted(size: float, workers: int) -> float:

@@ -17,16 +17,16 @@ class DesignMatrix:
     """The design matrix X of this worker's rows, whose entries lie between -1 and 1.
 
     A matrix product's rounding depends on the rows that are multiplied together. So X is held in
-    blocks that never span two buckets, and the blocks' products are added up exactly.
+    blocks that never span two groups of rows, and the blocks' products are added up exactly.
     """
 
-    def __init__(self, terms: Sequence[FeatureTerms], matrix: Floats, buckets: Ints) -> None:
-        """Evaluate an intercept and the `terms` at the rows of `matrix`, given their `buckets`."""
+    def __init__(self, terms: Sequence[FeatureTerms], matrix: Floats, groups: Ints) -> None:
+        """Evaluate an intercept and the `terms` at the rows of `matrix`, given their `groups`."""
         starts = np.cumsum([1, *(len(each.kinds) for each in terms)])
         self.terms, self._whole = starts[-1], np.ones((starts[-1], len(matrix)), np.float32)
         for k, each in enumerate(terms):
             self._whole[starts[k] : starts[k + 1]] = each.basis(matrix[:, k])
-        edges = np.flatnonzero(np.diff(buckets, prepend=-1, append=-1))
+        edges = np.flatnonzero(np.diff(groups, prepend=-1, append=-1))
         self._blocks = [
             slice(first, min(first + _BLOCK, end))
             for start, end in pairwise(edges)

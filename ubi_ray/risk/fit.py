@@ -18,7 +18,7 @@ rate by one factor and their severity by another. Severity does not depend on ex
 above the cap, and claims that paid nothing, change every driver's severity by the same factor.
 
 Every worker runs `fit` on its own rows, with or without Ray, and all end with the same model. It is
-the same to the last bit however the buckets of rows are dealt: samples follow from each row's own
+the same to the last bit however the groups of rows are dealt: samples follow from each row's own
 draws, `binning` fixes the trees' bins, and `workers` adds up exactly.
 """
 
@@ -81,7 +81,7 @@ class TrainingRows(NamedTuple):
     folds: Ints  # the fold that holds the row out, the same on all of a driver's rows
     draws: Floats  # uniform, and the same on all of a driver's rows; they split rows for tuning
     row_draws: Floats  # (rows, 2): uniform; the first samples the table, the second that sample
-    buckets: Ints  # a bucket's rows are together, on one worker, and always in the same order
+    groups: Ints  # a group's rows are together, on one worker, and always in the same order
 
     @classmethod
     def joined(cls, parts: list["TrainingRows"], width: int) -> "TrainingRows":
@@ -208,7 +208,7 @@ def _start(task: _Task, rows: TrainingRows, training: Bools) -> linear.Fitted:
     if not task.terms:
         return linear.Fitted([], np.zeros(training.shape, np.float32), np.zeros(1))
     return linear.fit(
-        task.terms, task.inputs, task.loss, task.base, training, rows.buckets[task.used]
+        task.terms, task.inputs, task.loss, task.base, training, rows.groups[task.used]
     )
 
 

@@ -138,15 +138,15 @@ def fit(
     loss: Loss,
     base: float,
     training: Bools,
-    buckets: Ints,
+    groups: Ints,
 ) -> Fitted:
     """Return a penalised GLM for each training mask, fitted over all workers' rows.
 
     `matrix` holds this worker's features, with shape (rows, features), and `loss` their outcomes.
     `base` is a constant in every log mean, which the margins leave out. `training` has shape
-    (models, rows), and marks the rows that each model may learn from. `buckets` has each row's.
+    (models, rows), and marks the rows that each model may learn from. `groups` has each row's.
     """
-    prior, basis = _Prior(terms), DesignMatrix(terms, matrix, buckets)
+    prior, basis = _Prior(terms), DesignMatrix(terms, matrix, groups)
     effects, margins = np.zeros((len(training), basis.terms)), np.zeros(training.shape, np.float32)
     variances = np.full((len(training), len(prior.kinds)), _FIRST_VARIANCE)
 

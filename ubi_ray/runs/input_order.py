@@ -14,9 +14,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ubi_ray.cluster.sizing import planning_shards
 from ubi_ray.runs.workspace import Workspace
 from ubi_ray.tables import ids, outputs
-from ubi_ray.tables.staging import ORDINAL, PIECE
+from ubi_ray.tables.staging import ORDINAL, PIECE, Staged
 from ubi_ray.tables.storage import Location
 
 # The tables with a row for each policy row, and those with at most one for each driver.
@@ -29,16 +30,17 @@ Reader = Callable[[int], tuple[pa.Table, np.ndarray | bool]]
 class InputOrder:
     """The order of a run's input, kept under `folder`, for its `results`.
 
-    Unless it is `wanted`, nothing is noted, and so nothing is sorted.
+    Unless the input `is_small`, nothing is noted, and so nothing is sorted.
     """
 
     folder: Location
     results: Location
-    wanted: bool
+    is_small: bool
 
-    def note(self, workspace: Workspace, read: Reader) -> None:
-        """Record where each bucket's rows came in the input."""
-        if self.wanted:
+    def note(self, workspace: Workspace, staged: Staged, read: Reader) -> None:
+        """Record where each bucket's rows came in the input, unless one shard will do it all."""
+        shards = max(workspace.buckets, planning_shards(staged.rows_before[-1]))
+        if self.is_small and shards > 1:
             workspace.each_bucket(_note, read, self.folder / "noted")
 
     def sort(self, *names: str) -> None:
@@ -46,7 +48,7 @@ class InputOrder:
 
         The shards can no longer read their own parts of them afterwards.
         """
-        if not (self.wanted and (self.folder / "noted").exists()):
+        if not (self.is_small and (self.folder / "noted").exists()):
             return
         done, noted = (self.folder / "unsorted").names(), _whole(self.folder / "noted")
         for name in self.results.present(names or (*_BY_ROW, *_BY_DRIVER)):

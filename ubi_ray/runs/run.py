@@ -123,8 +123,7 @@ class Run(Job):
         inputs = [file.location for source in self._sources for file in source.files[:1]]
         self.start(size, [self.folder.work / "owner.json", *inputs], self.saved.buckets)
         self.saved.buckets = self.workspace.buckets
-        is_sorted = self.workspace.buckets > 1 and size <= BUCKET_BYTES
-        self.order = InputOrder(self.folder.work / "order", self.results, is_sorted)
+        self.order = InputOrder(self.folder.work / "order", self.results, size <= BUCKET_BYTES)
         if self._checkpoint:
             self.order.undo()
         self.save()

@@ -126,6 +126,12 @@ def _in_proportion(probability: Floats, severity: Floats, level: Floats) -> Floa
     return np.array([probability * level, severity])
 
 
+def _by_key(table: pa.Table, keys: Keys) -> tuple[pa.Table, Keys]:
+    """Return drivers and their keys in the order of the keys, as a real plan takes them."""
+    order = np.argsort(keys)
+    return table.take(order), keys[order]
+
+
 def _population(
     shard_id: ShardId,
     table: pa.Table,
@@ -147,11 +153,11 @@ def from_drivers(shard_id: ShardId, folder: Location, cut: float | None) -> Popu
     With the `cut` of earn-back offers, the table's usual rates of events are the true ones.
     """
     table = outputs.read_part(folder, shard_id.number)
+    table, keys = _by_key(table, ids.hashes(table["driver_id"]))
     channels = {
         name: Channel(*(numbers(table, column) for column in channel_columns(name)))
         for name in CHANNELS
     }
-    keys = ids.hashes(table["driver_id"])
     found = _population(shard_id, table, keys, numbers(table, "premium"), channels)
     if cut is None:
         return found
@@ -183,8 +189,8 @@ def from_policies(
         distances = pa.array(_whole_period_distances(policies, shard_id.number)[rows.drivers])
         table = table.set_column(table.column_names.index("distance"), "distance", distances)
     table = table.filter(pa.array(rows.places == policies.periods - 1))
+    table, keys = _by_key(table, table[KEY].to_numpy())
     matrix = model_folder.encode(table, model.design.features)
-    keys = table[KEY].to_numpy()
     features = None
     if simulated:
         features = {name: table[schema.FEATURE + name].to_numpy() for name in built_in.RISK_FACTORS}

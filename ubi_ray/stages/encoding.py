@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
+from ubi_ray.cluster.sizing import training_groups
 from ubi_ray.risk.trained import Feature
 from ubi_ray.runs import model_folder
 from ubi_ray.runs.log import RunLog
@@ -63,10 +64,11 @@ def _encode(
             unpaid = (rows.claimed > 0) & (np.nan_to_num(rows.amounts) == 0)
             counts["claimants with no amount, taken as paid nothing"] += unpaid.sum()
             counts["negative amounts, taken as nothing"] += (rows.amounts < 0).sum()
+    groups, drivers = training_groups(policies.staged.rows_before[-1]), rows.table[KEY].to_numpy()
     columns = {
-        "bucket": np.full(len(keys), bucket, np.int32),
+        "group": bucket * groups + (drivers % np.uint64(groups)).astype(np.int32),
         "key": keys,
-        "driver": rows.table[KEY].to_numpy(),
+        "driver": drivers,
         "place": rows.places,
         "usable": usable,
         "claimed": rows.claimed > 0,

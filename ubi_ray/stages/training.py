@@ -170,8 +170,9 @@ def _fit(
 
 def _usable_rows(table: pa.Table, encoded: Encoded, seed: int) -> fit.TrainingRows:
     """Return those of a bucket's encoded rows that can be trained on, with their random draws."""
-    if not (usable := table["usable"].to_numpy()).all():
-        table = table.filter(usable)
+    # In an order that follows from the rows themselves, since it decides how sums are rounded.
+    order = np.lexsort([table[name].to_numpy() for name in ("place", "driver", "group")])
+    table = table.take(order[table["usable"].to_numpy()[order]])
     # As copies, so that the table's memory can be freed.
     own = {name: np.array(table[name]) for name in table.column_names if not name.startswith("x")}
     row_keys = own["driver"] + own["place"].astype(np.uint64)
@@ -185,5 +186,5 @@ def _usable_rows(table: pa.Table, encoded: Encoded, seed: int) -> fit.TrainingRo
         folds=model_folder.folds_of(own["key"], seed),
         draws=ids.draws(own["key"], seed, "split"),
         row_draws=np.column_stack([ids.draws(row_keys, seed, use) for use in ("rows", "trees")]),
-        buckets=own["bucket"],
+        groups=own["group"],
     )

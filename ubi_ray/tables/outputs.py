@@ -44,6 +44,12 @@ def read_part(folder: Location, number: int) -> pa.Table:
     return read_file(part(folder, number))
 
 
+def count_rows(folder: Location, number: int) -> int:
+    """Return the number of rows in one part, from its footer."""
+    with part(folder, number).open() as stream:
+        return int(pq.read_metadata(stream).num_rows)
+
+
 def read_batches(folder: Location) -> Iterator[pa.Table]:
     """Yield all the rows of a result table in small batches, so that memory stays bounded."""
     for name in folder.files():

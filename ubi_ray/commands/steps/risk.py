@@ -74,7 +74,7 @@ def score(run: Run, table: PolicyTable, scorer: Scorer | None, own_first: bool =
     With `own_first`, a column of scores in the table takes the place of the model's.
     """
     severity, folder = run.settings.columns.severity, run.results / "scores"
-    run.order.note(run.workspace, partial(_rows_and_latest, table.policies))
+    run.order.note(run.workspace, table.policies.staged, partial(_rows_and_latest, table.policies))
     if scorer is None:
         return scoring.write_own_scores(run.workspace, run.log, table, severity, folder)
     model, encoded = scorer

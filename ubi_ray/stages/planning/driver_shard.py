@@ -1,7 +1,5 @@
 """One shard's drivers as a matrix for the solver, under the user's constraints."""
 
-from functools import cache
-
 import numpy as np
 
 from ubi_ray.cluster.pool import ShardId
@@ -10,9 +8,9 @@ from ubi_ray.model.dynamics import channel_columns
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.constraints import Constraints
 from ubi_ray.runs.provenance import fingerprint
-from ubi_ray.tables import ids, outputs
+from ubi_ray.stages.planning.dealing import Dealer
+from ubi_ray.tables import ids
 from ubi_ray.tables.drivers import DriverColumns
-from ubi_ray.tables.storage import Location
 
 _CHUNK = 1 << 15
 
@@ -39,13 +37,15 @@ class DriverShard(Participants):
     def __init__(
         self,
         shard_id: ShardId,
-        folder: Location,
+        dealer: Dealer,
         constraints: Constraints,
         seed: int,
         fingerprinted: bool,
     ) -> None:
-        """Read the shard's part from `folder`, and take its checksum if `fingerprinted`."""
-        table = outputs.read_part(folder, shard_id.number)
+        """Read the shard's drivers, and take their checksum if `fingerprinted`."""
+        table, keys, places = dealer.hand(shard_id)
+        # A lone shard can write its drivers in the table's own order, with no sorting afterwards.
+        self.written_order = np.argsort(places) if shard_id.shards == 1 else None
         self.number, self.constraints = shard_id.number, constraints
         self.fingerprint = fingerprint(table) if fingerprinted else 0
         self.knows_lapses = "lapse" in table.column_names
@@ -55,9 +55,8 @@ class DriverShard(Participants):
             some = DriverColumns(table[start : start + _CHUNK])
             drivers[:, start : start + _CHUNK] = constraints.drivers_matrix(some)
         # The ids, and every other column.
-        self.labels = labels = table.select([n for n in table.column_names if n not in MATRIX_ROWS])
-        keys = cache(lambda: ids.hashes(labels["driver_id"]))
-        super().__init__(drivers, lambda purpose: ids.draws(keys(), seed, purpose))
+        self.labels = table.select([n for n in table.column_names if n not in MATRIX_ROWS])
+        super().__init__(drivers, lambda purpose: ids.draws(keys, seed, purpose))
 
     def set_constraints(self, constraints: Constraints) -> None:
         """Replace the constraints with a curved problem's, which set the same limits."""

@@ -1,6 +1,6 @@
 """Writing a plan, its proof, the design of its draws, and the offers to make."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -64,16 +64,21 @@ def _write_shard(
 ) -> ExperimentSums | None:
     """Write one shard's part of each table, and return its sums if there is an experiment."""
     named, experiment, arms = shard.labels.select(output.carried.ids), output.experiment, None
+
+    def write(name: str, tables: Iterable[pa.Table]) -> None:
+        if shard.written_order is not None:
+            tables = [pa.concat_tables(tables).take(shard.written_order)]
+        outputs.write_part(output.folder / name, shard.number, tables)
+
     if experiment.pilot or experiment.holdout:
         first = book.first_discounts()
         arms = _arms(shard, first, output)
         columns = (*arms, *assignment.predicted_effects(shard.drivers, arms.floor, first))
         design = {"premium": shard.drivers[problem.PREMIUM], "discount_1": first}
         design |= zip(DESIGN, columns, strict=True)
-        outputs.write_part(output.folder / "design", shard.number, [offers.beside(named, design)])
-    outputs.write_part(output.folder / "plan", shard.number, _plan(shard, book, arms, output))
-    grids = offers.beside(named, {"cells": proof.cells()})
-    outputs.write_part(output.folder / "proof", shard.number, [grids])
+        write("design", [offers.beside(named, design)])
+    write("plan", _plan(shard, book, arms, output))
+    write("proof", [offers.beside(named, {"cells": proof.cells()})])
     if arms is None:
         return None
     probability, kept = shard.drivers[problem.PROBABILITY], 1 - experiment.holdout
