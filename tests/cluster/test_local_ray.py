@@ -83,6 +83,8 @@ def test_ctrl_c_after_training_ends_the_run_and_leaves_no_process_behind(tmp_pat
     portfolios.policies(3000)[0].to_parquet(tmp_path / "in.parquet")
     line = "-m ubi_ray reprice in.parquet --budget 900 --assume-response 1 --workers 2"
     options = {"cwd": tmp_path, "stderr": subprocess.PIPE, "text": True, "start_new_session": True}
+    # A shell's background job ignores Ctrl-C, and so would a command that the tests start in one.
+    options["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
     with servers.started([sys.executable, *line.split()], **options) as process:
         assert any(line.startswith("Scoring") for line in process.stderr)
         children = process.children(recursive=True)
