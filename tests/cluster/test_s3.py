@@ -32,7 +32,8 @@ def upload(endpoint, key, table):
     boto3.client("s3", endpoint_url=endpoint).put_object(Bucket="motor", Key=key, Body=body)
 
 
-def test_a_submitted_job_reads_and_writes_s3(endpoint):
+def test_a_submitted_job_reads_and_writes_s3(endpoint, monkeypatch):
+    monkeypatch.setenv("RAY_AUTH_MODE", "token")  # as cluster.yaml has it
     policies = portfolios.policies(2000, years=2)[0]
     for year, rows in policies.groupby("year"):
         upload(endpoint, f"policies/year={year}/part.parquet", rows.drop(columns="year"))

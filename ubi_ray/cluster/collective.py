@@ -32,6 +32,10 @@ Fit = Callable[[Iterable[pa.Table], bool], None]
 _WORKERS_A_READER = 4  # Ray Data reads in processes of its own, which take seconds to start
 
 
+class _ReadFailure(Exception):
+    """Carries an error, as its first argument, out of Ray Data, which rewrites those it sees."""
+
+
 def train(pool: Pool, files: Sequence[Location], fit: Fit) -> None:
     """Call `fit` at once on each training worker, with its share of the Parquet `files`.
 
@@ -52,7 +56,9 @@ def train(pool: Pool, files: Sequence[Location], fit: Fit) -> None:
         with _quiet_ray_data():
             if (error := _attempt(pool.crew, team, files, fit)) is None:
                 return
-        if is_for_the_user(cause := cause_of(error)):
+        if isinstance(cause := cause_of(error), _ReadFailure):
+            cause = cause.args[0]
+        if is_for_the_user(cause):
             raise cause from None
         # A survivor may notice a lost peer before Ray does.
         if not (isinstance(cause, RayError) or workers.is_lost_peer(cause)):
@@ -103,7 +109,10 @@ def _split_rows(files: Sequence[Location], team: dict["Worker", int]) -> list[An
     import ray.data
 
     def read(batch: pa.Table) -> pa.Table:
-        return outputs.read_file(files[batch["file"][0].as_py()])
+        try:
+            return outputs.read_file(files[batch["file"][0].as_py()])
+        except Exception as error:
+            raise _ReadFailure(error) from error
 
     nodes = [str(worker.node) for worker in team]
     readers = max(len(team), sum(team.values()) // _WORKERS_A_READER)

@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ubi_ray.cluster.sizing import planning_shards
+from ubi_ray.cluster import sizing
 from ubi_ray.runs.workspace import Workspace
 from ubi_ray.tables import ids, outputs
 from ubi_ray.tables.staging import ORDINAL, PIECE, Staged
@@ -39,7 +39,7 @@ class InputOrder:
 
     def note(self, workspace: Workspace, staged: Staged, read: Reader) -> None:
         """Record where each bucket's rows came in the input, unless one shard will do it all."""
-        shards = max(workspace.buckets, planning_shards(staged.rows_before[-1]))
+        shards = max(workspace.buckets, sizing.planning_shards(staged.rows_before[-1]))
         if self.is_small and shards > 1:
             workspace.each_bucket(_note, read, self.folder / "noted")
 
