@@ -6,6 +6,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from subprocess import DEVNULL
@@ -50,36 +51,36 @@ def _lose_a_node(
     bench: Bench, cluster: Any, policies: str, plan: pd.DataFrame, stage: str, delay: float
 ) -> Row:
     """Remove a node `delay` seconds into a stage, and add another as an autoscaler would."""
-    step, submit, used, added = RunLog.step, Worker.submit, set(), []
-    removed = threading.Event()
-
-    def replace_node() -> None:
-        cluster.remove_node(random.choice(list(cluster.worker_nodes)), allow_graceful=False)
-        removed.set()
-        added.append(cluster.add_node(num_cpus=1).node_id)
+    step, submit, used = RunLog.step, Worker.submit, set()
+    entered, removed = threading.Event(), threading.Event()
 
     @contextmanager
-    def striking(log: RunLog, name: str, *args: Any, **options: Any) -> Iterator[None]:
+    def signalling(log: RunLog, name: str, *args: Any, **options: Any) -> Iterator[None]:
         with step(log, name, *args, **options):
-            if is_struck := name == stage and timer.ident is None:
-                timer.start()
+            if name == stage:
+                entered.set()
             yield
-            if is_struck:
+            if name == stage:
                 removed.wait()  # so that a quick stage does not end first
 
     def noting(worker: Worker, *args: Any) -> Any:
         used.add(worker.node)
         return submit(worker, *args)
 
-    timer, result = threading.Timer(delay, replace_node), None
     with (
-        patch.object(RunLog, "step", striking),
+        patch.object(RunLog, "step", signalling),
         patch.object(Worker, "submit", noting),
-        suppress(ubi_ray.RunError),
+        ThreadPoolExecutor() as threads,  # since only the main thread can add a node
     ):
-        result = bench.run("reprice", policies, budget="1%", workers=2)
-    timer.join()
-    answers = result, result and result.table("plan").equals(plan), added[0] in used
+        running = threads.submit(bench.run, "reprice", policies, budget="1%", workers=2)
+        servers.wait_until(entered.is_set, 600)
+        time.sleep(delay)
+        cluster.remove_node(random.choice(list(cluster.worker_nodes)), allow_graceful=False)
+        removed.set()
+        added, result = cluster.add_node(num_cpus=1).node_id, None
+        with suppress(ubi_ray.RunError):
+            result = running.result()
+    answers = result, result and result.table("plan").equals(plan), added in used
     return f"`{stage}`", *("yes" if each else "**no**" for each in answers)
 
 
