@@ -13,8 +13,8 @@ _PLANNED_DRIVERS = 1.5e6  # the most drivers in a shard that plans, which hold a
 # eightfold. That is a judgement: more shards can use more workers, but each adds to every round.
 _SPLIT_BYTES, _SPLIT_DRIVERS, _SPLIT_ROWS = 64e3, 2000, 64
 _MOST_DOUBLED = 64  # after which only memory adds shards, so many at a time
-# A worker's libraries, and what it holds for each byte of its input. Both are a little under the
-# peaks that the `sizing` benchmark measures, of which Ray's object store takes a part.
+# A worker's libraries, and what it holds for each byte of its input. Both are about 70% of the
+# peaks that the `sizing` benchmark measures, since Ray offers about that share of a node's memory.
 _IDLE_BYTES, _HELD_A_BYTE = 400e6, 1.5
 
 
