@@ -67,9 +67,9 @@ class ActorPool(Pool):
 
     def on_each_node(self, function: Callable[[], object]) -> None:
         """Call `function` here, and in one worker of each other node, unless that is lost."""
-        firsts = {worker.node: worker for worker in reversed(self.crew.ready())}
-        firsts.pop(ray.get_runtime_context().get_node_id(), None)
-        futures = {worker: worker.submit(lambda _: function()) for worker in firsts.values()}
+        nodes = self.crew.ready_by_node()
+        nodes.pop(ray.get_runtime_context().get_node_id(), None)
+        futures = {first: first.submit(lambda _: function()) for first, *_ in nodes.values()}
         function()
         for _, outcome in self.crew.outcomes(futures):
             if isinstance(outcome, RayTaskError):

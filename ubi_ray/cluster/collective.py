@@ -6,7 +6,6 @@ processes that need the pool's CPUs and must import every library again.
 
 import logging
 import warnings
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any
@@ -52,7 +51,7 @@ def train(pool: Pool, files: Sequence[Location], fit: Fit) -> None:
 
     assert isinstance(pool, ActorPool)
     for _ in range(MOST_ATTEMPTS):
-        team = _one_a_node(pool.crew.ready(), len(files))
+        team = _one_a_node(pool.crew, len(files))
         with _quiet_ray_data():
             if (error := _attempt(pool.crew, team, files, fit)) is None:
                 return
@@ -68,15 +67,14 @@ def train(pool: Pool, files: Sequence[Location], fit: Fit) -> None:
     raise RunError(f"training lost a worker {MOST_ATTEMPTS} times, perhaps out of memory: {cause}")
 
 
-def _one_a_node(ready: list["Worker"], most: int) -> dict["Worker", int]:
+def _one_a_node(crew: "Crew", most: int) -> dict["Worker", int]:
     """Return up to `most` workers to train, each with the number of threads that it may use.
 
     Every worker in a collective lengthens each of its rounds. So one trains on each node, with a
     thread for each of the pool's workers there. The others are idle meanwhile.
     """
-    firsts = {worker.node: worker for worker in reversed(ready)}
-    counts = Counter(worker.node for worker in ready)
-    return {firsts[node]: threads for node, threads in counts.most_common(most)}
+    fullest = sorted(crew.ready_by_node().values(), key=len, reverse=True)[:most]
+    return {on_node[0]: len(on_node) for on_node in fullest}
 
 
 def _attempt(

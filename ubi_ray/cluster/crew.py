@@ -93,6 +93,13 @@ class Crew:
                 )
         return self._started()
 
+    def ready_by_node(self) -> dict[str | None, list[Worker]]:
+        """Return the workers that are `ready`, in order, under the id of their node."""
+        nodes: dict[str | None, list[Worker]] = {}
+        for worker in self.ready():
+            nodes.setdefault(worker.node, []).append(worker)
+        return nodes
+
     def replace(self, workers: Iterable[Worker]) -> None:
         """End these workers, if they are still alive, and ask for new ones."""
         for worker in workers:
