@@ -37,11 +37,14 @@ class InputOrder:
     results: Location
     is_small: bool
 
-    def note(self, workspace: Workspace, staged: Staged, read: Reader) -> None:
-        """Record where each bucket's rows came in the input, unless one shard will do it all."""
+    def note(self, workspace: Workspace, staged: Staged, read: Reader | None = None) -> None:
+        """Record where each bucket's rows came in the input, unless one shard will do it all.
+
+        Without `read`, each staged row is a driver's own.
+        """
         shards = max(workspace.buckets, sizing.planning_shards(staged.rows_before[-1]))
         if self.is_small and shards > 1:
-            workspace.each_bucket(_note, read, self.folder / "noted")
+            workspace.each_bucket(_note, staged, read, self.folder / "noted")
 
     def sort(self, *names: str) -> None:
         """Sort these result tables, or by default all, unless they are absent or sorted already.
@@ -50,9 +53,11 @@ class InputOrder:
         """
         if not (self.is_small and (self.folder / "noted").exists()):
             return
-        done, noted = (self.folder / "unsorted").names(), _whole(self.folder / "noted")
-        for name in self.results.present(names or (*_BY_ROW, *_BY_DRIVER)):
-            if name not in done:
+        done = (self.folder / "unsorted").names()
+        present = self.results.present(names or (*_BY_ROW, *_BY_DRIVER))
+        if left := [name for name in present if name not in done]:
+            noted = _whole(self.folder / "noted")
+            for name in left:
                 self._sort(name, noted)
 
     def _sort(self, name: str, noted: pa.Table) -> None:
@@ -74,9 +79,9 @@ class InputOrder:
         (self.folder / "unsorted").move(self.results)
 
 
-def _note(bucket: int, read: Reader, folder: Location) -> None:
+def _note(bucket: int, staged: Staged, read: Reader | None, folder: Location) -> None:
     """Write one bucket's ids, each with a number that rises through the input."""
-    rows, own = read(bucket)
+    rows, own = read(bucket) if read else (staged.read(bucket), True)
     place = (rows[PIECE].to_numpy().astype(np.int64) << 40) + rows[ORDINAL].to_numpy()
     columns = {"driver_id": rows["driver_id"], "place": place, "own": np.full(len(rows), own)}
     outputs.write_part(folder, bucket, [pa.table(columns)])

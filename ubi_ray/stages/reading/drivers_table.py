@@ -44,7 +44,7 @@ def read_drivers(
         staged, receipt = stage(workspace, log, table, "drivers", files.decimal)
         checks = workspace.each_bucket(_check_and_copy, staged, folder, stated)
         log.accept(Findings.merged([receipt.findings, *checks]))
-        order.note(workspace, staged, lambda bucket: (staged.read(bucket), True))
+        order.note(workspace, staged)
     used = {name for name, _ in table.layout.columns} | set(table.layout.left_out)
     if unused := [name for name in table.layout.names if name not in used]:
         log.notice(f"These columns have no role and were not used: {', '.join(unused[:20])}.")

@@ -111,7 +111,7 @@ def settle(
         if staged.rows_before[-1] != stored.span.drivers or not as_summarised:
             raise _damaged(stored)
         doubts.refuse_if_hardly_anyone(signs, period)
-        order.note(workspace, staged, lambda bucket: (staged.read(bucket), True))
+        order.note(workspace, staged)
         order.sort("payouts")
         rows = chain([buckets[0].no_rows], outputs.read_batches(parts))
         outputs.write_csv(rows, folder / "payouts.csv")
