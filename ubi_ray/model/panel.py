@@ -58,7 +58,8 @@ class Panel:
         scores: (2, periods, drivers). Scored claim probability and severity, or NaN.
         claimed: 1 if the driver claimed, 0 if not, and NaN if that is unknown.
         amounts: The cost of the driver's claims, which is 0 with none and NaN if unknown.
-        exposure: The share of the period on cover. NaN counts as all of it.
+        exposure: The share of the period on cover, times the share of its claims that is on
+            record. NaN counts as all of it.
         harsh: (kinds, periods, drivers). Counts of harsh events.
         features: (features, periods, drivers), as float32. Categories are codes from 0.
         predicted: (2, periods, drivers). The change in claimants and claim cost that an earlier

@@ -38,7 +38,8 @@ def _all_of(*chosen: type[Group]) -> set[str]:
 
 _RUNNING = _all_of(groups.RunOptions, groups.ClusterOptions)
 _READING_DRIVERS = {"column", "ignore", "audit", "sheet", "encoding", "decimal"}
-_READING_POLICIES = _all_of(groups.ColumnOptions, groups.FileOptions)
+_DATES = _all_of(groups.DateOptions)
+_READING_POLICIES = _all_of(groups.ColumnOptions, groups.FileOptions) | _DATES
 _FEATURES = _all_of(groups.FeatureOptions)
 _TRAINING = _READING_POLICIES | _FEATURES | (_all_of(groups.RiskOptions) - {"model"})
 _LEARNING = _all_of(groups.ResponseOptions, groups.LapseOptions)
@@ -71,6 +72,17 @@ COMMANDS = {
             *("after", "out", "csv"),
         ),
         required="budget",
+    ),
+    "prepare": Command(
+        "turn dated policies, claims and trips into a row for each driver and period",
+        "POLICIES",
+        "policies.csv --claims claims.csv --trips trips --period quarter --as-of 2025-12-31",
+        (_RUNNING - {"seed"})
+        | (_READING_POLICIES - {"premium", "severity", "audit"})
+        | {"category"},
+        ("period", "as_of", "claims", "trips", "column", "out"),
+        required="period",
+        defaults={"out": "prepared"},
     ),
     "inspect": Command(
         "say how a policy table would be read, and train nothing",
@@ -139,7 +151,10 @@ COMMANDS = {
         "work out what each driver is owed, from the period's driving",
         "RUN POLICIES",
         "run policies.csv --out settled",
-        _RUNNING | (_READING_DRIVERS - {"audit"}) | {"date_order", "harsh", "for_period"},
+        _RUNNING
+        | (_READING_DRIVERS - {"audit"})
+        | _DATES
+        | {"trips", "date_order", "harsh", "for_period"},
         ("out", "column", "harsh", "for_period"),
         defaults={"out": "settled"},
     ),

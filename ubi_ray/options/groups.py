@@ -214,16 +214,52 @@ class ColumnOptions:
     )
     ignore: Sequence[str] = option(NAMES, "A column to leave out.", ())
     audit: Sequence[str] = option(
-        NAMES, "A column by which the report compares discounts.", (), unset="sex, if it is there"
+        NAMES,
+        "A column by which the report compares discounts.",
+        (),
+        unset="any of sex, race, religion and the like",
     )
     claims: Any = option(
         Kind("TABLE", parsing.table, "Table"), "A separate table of claims, with a row for each."
+    )
+    trips: Any = option(
+        Kind("TABLE", parsing.table, "Table"),
+        "A table of trips, with a row for each trip or day, to be summed by --period.",
     )
     premium: float | None = option(
         number(1e-12, 1e15), "One premium for every driver, where the table has none."
     )
     severity: float | None = option(
         number(0, 1e15), "One claim cost for every claimant, where the table has no amounts."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class DateOptions:
+    """How a policy table's dates become periods, and who is priced."""
+
+    title: ClassVar = "Dates and periods"
+    period: Literal["year", "half", "quarter", "month"] | None = option(
+        one_of("year", "half", "quarter", "month"),
+        "Cut policies that have start and end dates into these calendar periods.",
+        unset="the table's own periods",
+    )
+    as_of: str | None = option(
+        Kind("DATE", parsing.day, "str | datetime.date"),
+        "The last day that the extract covers, such as 2025-12-31. Policies in force on it are "
+        "priced.",
+        unset="the day that the data show, or else asked for",
+    )
+    premium_basis: Literal["row", "period", "year"] | None = option(
+        one_of("row", "period", "year"),
+        "What the premium column pays for: the row's own time on cover, one period, or a year.",
+        unset="found by its values",
+    )
+    time_zone: str | None = option(
+        Kind("ZONE", parsing.time_zone, "str"),
+        "The time zone in which days begin, such as Europe/Paris, for times that are stored with "
+        "a zone or in UTC.",
+        unset="as they are stored",
     )
 
 

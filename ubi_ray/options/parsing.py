@@ -6,8 +6,10 @@ A parser raises ValueError with the rule that the value breaks.
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from datetime import datetime
 from itertools import cycle
 from typing import Any
+from zoneinfo import ZoneInfo
 
 Parser = Callable[[Any], Any]
 Money = float | str  # An amount, or a share of premium such as "2%".
@@ -104,6 +106,21 @@ def encoding(value: Any) -> str:
     except LookupError:
         raise ValueError("must be an encoding, such as cp1250 or shift_jis") from None
     return str(value)
+
+
+def day(value: Any) -> str:
+    """Return a date, or text such as 2025-12-31, in that form."""
+    try:
+        return datetime.fromisoformat(str(value).strip()).date().isoformat()
+    except ValueError:
+        raise ValueError("must be a date with the year first, such as 2025-12-31") from None
+
+
+def time_zone(value: Any) -> str:
+    try:
+        return ZoneInfo(str(value)).key
+    except (KeyError, ValueError, OSError):
+        raise ValueError("must be a time zone, such as Europe/Paris or UTC") from None
 
 
 def listed(each: Parser) -> Parser:

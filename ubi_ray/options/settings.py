@@ -43,6 +43,7 @@ class Settings:
     simulation: groups.SimulationOptions
     scenario: groups.ScenarioOptions
     columns: groups.ColumnOptions
+    dates: groups.DateOptions
     features: groups.FeatureOptions
     files: groups.FileOptions
     risk: groups.RiskOptions
@@ -185,6 +186,12 @@ def _check_together(settings: Settings) -> None:
         raise InputError(
             "--earn-back cannot go with --timing next, since a stake is earned by the driving of "
             "its own period. Leave --timing out."
+        )
+    is_dated = settings.dates.period or settings.command == "settle"  # which may take the run's
+    if settings.columns.trips is not None and not is_dated:
+        raise InputError(
+            "--trips needs --period year, half, quarter or month, to say what the trips are "
+            "summed over."
         )
     if settings.experiment.holdout == 1:
         raise InputError("--holdout 1: would leave nobody to pay. Give a share such as 10%.")

@@ -25,8 +25,11 @@ def how_it_was_read(found: AsRead) -> str:
     """Return a table of a policy table's roles, drivers, periods and features."""
     detail = found.reading
     span = " to ".join(dict.fromkeys(detail.periods[:1] + detail.periods[-1:]))
+    has_claims = detail.claim_roles or {"claim_count", "claim_amount", "probability"} & {
+        *found.roles
+    }
     rows = [
-        *(_WITHOUT | found.roles).items(),
+        *(_WITHOUT | ({} if has_claims else {"claim_count": "(none)"}) | found.roles).items(),
         *((f"claims.{role}", name) for role, name in detail.claim_roles.items()),
         ("Drivers", f"{detail.drivers:,}, of whom {detail.priced:,} are priced"),
         ("Periods", f"{len(detail.periods)}: {span}" if span else "1"),

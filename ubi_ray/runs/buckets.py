@@ -59,6 +59,7 @@ def stage(
     periods = {label: at for receipt in receipts[::-1] for label, at in receipt.periods.items()}
     findings = Findings.merged(receipt.findings for receipt in receipts)
     findings.counts[f"rows of {name} read"] = sum(rows.values())
+    findings.notices |= staged.layout.clock_notices
     before, excerpt = np.cumsum([0, *rows.values()]).tolist(), Excerpt()
     for receipt in receipts:
         excerpt = excerpt.plus(receipt.excerpt, excerpt_size)

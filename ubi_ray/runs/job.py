@@ -42,12 +42,12 @@ class Job:
         return Location.of(path, self.settings.cluster.s3_endpoint)
 
     def source(self, table: Any, what: str) -> Source:
-        """Open a path or a table in memory. `what` is "policies", "claims" or "drivers"."""
+        """Open a path or a table in memory. `what` says which table it is, such as "claims"."""
         if is_frame(table):
             return spooled(table, f"the {what} DataFrame", self.scratch / f"given-{what}")
         location, files = self.locate(table), self.settings.files
         name = "the built-in portfolio" if self.scratch.parent.holds(location) else ""
-        sheet = files.claims_sheet if what == "claims" else files.sheet
+        sheet = {"claims": files.claims_sheet, "trips": None}.get(what, files.sheet)
         return Source.at(location, files.encoding, name, sheet)
 
     def start(self, size: float, shared: Collection[Location], buckets: int = 0) -> None:

@@ -68,7 +68,7 @@ class SimulatedInsurer:
         self._features = {
             place: each
             for place, each in enumerate(features)
-            if not hints.holds_sex(each.name, each.labels or ())
+            if not hints.is_protected(each.name, each.labels or ())
         }
         self._seen: list[dict[str, Floats]] = []
         self._paid: list[Floats] = []

@@ -188,7 +188,7 @@ def from_policies(
     if terms and terms.per_distance:
         distances = pa.array(_whole_period_distances(policies, shard_id.number)[rows.drivers])
         table = table.set_column(table.column_names.index("distance"), "distance", distances)
-    table = table.filter(pa.array(rows.places == policies.periods - 1))
+    table = table.filter(pa.array(rows.priced))
     table, keys = _by_key(table, table[KEY].to_numpy())
     matrix = model_folder.encode(table, model.design.features)
     features = None

@@ -73,7 +73,7 @@ def _encode(
         "usable": usable,
         "claimed": rows.claimed > 0,
         "amount": rows.paid,
-        "exposure": rows.exposure,
+        "exposure": rows.observed,
         **{f"x{k}": column for k, column in enumerate(matrix.T)},
     }
     outputs.write_part(folder, bucket, [pa.table(columns)] if len(keys) else [])

@@ -37,7 +37,9 @@ class Tally(NamedTuple):
     """Counts of a policy table's drivers and rows."""
 
     drivers: int
-    latest: int  # rows in the latest period, whose drivers are the ones priced
+    latest: int  # rows in the latest period that are in force, whose drivers are the ones priced
+    ended: int  # the latest period's other rows
+    overlooked: int  # drivers who are in force on --as-of, but have no row in the latest period
     latest_with_discounts: int  # those of them whose discount is not blank
     discounts_followed: int  # rows with a discount, whose driver has a later row
     earned_in_part: int  # rows with a discount, of which less than the whole was earned

@@ -87,7 +87,7 @@ def _write(bucket: int, policies: Policies, scores: Scores, folder: Location) ->
     outputs.write_part(
         folder, bucket, [pa.table({**columns, "probability": probability, "severity": severity})]
     )
-    chance = 1 - (1 - probability) ** rows.exposure
+    chance = 1 - (1 - probability) ** rows.observed
     known = rows.usable & ~np.isnan(chance + severity)
     terms = (chance, rows.claimed, chance * severity, rows.paid)
     return np.array(
@@ -128,6 +128,6 @@ def keep_features(
 def _keep_features(bucket: int, policies: Policies, model: StoredModel, folder: Location) -> None:
     rows = policies.rows(bucket, features=True)
     names = [schema.FEATURE + feature.name for feature in model.design.features]
-    latest = rows.table.filter(pa.array(rows.places == policies.periods - 1))
+    latest = rows.table.filter(pa.array(rows.priced))
     latest = model_folder.on_whole_periods(latest, model.design.features)
     outputs.write_part(folder, bucket, [latest.select(["driver_id", *names])])

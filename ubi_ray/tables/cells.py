@@ -1,6 +1,6 @@
 """Convert one column of raw cells to the type that its role calls for: floats or text."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,10 @@ from ubi_ray.tables.schema import Role
 ReportFault = Callable[[Any, str], None]
 
 _YES, _NO = ("yes", "y", "true", "t", "oui", "ja"), ("no", "n", "false", "f", "non", "nein")
+# A policy's status, which counts as yes or no.
+_RUNNING = ("active", "in force", "in_force", "inforce", "live", "renewed")
+_ENDED = ("cancelled", "canceled", "lapsed", "terminated", "expired", "ended")
+NOT_BLANK = "must not be blank. Fill it in, or remove the row."
 
 
 def holds_numbers(column: pa.Array) -> bool:
@@ -63,6 +67,10 @@ def to_numbers(
             return pa.array(np.full(len(column), np.nan))
         parsed, not_numbers = numbers.parse(column, mark)
         if not_numbers is not None:
+            if role.bands:
+                bands = _map_distinct(pc.if_else(not_numbers, column, None), _band_values)
+                parsed = pc.coalesce(parsed, bands)
+                not_numbers = pc.and_(not_numbers, bands.is_null())
             unread = not_numbers.to_numpy(zero_copy_only=False)
             general = "must be a number. Correct the cell, or leave it blank if it is unknown."
             bounded = np.isfinite(role.high)
@@ -72,10 +80,13 @@ def to_numbers(
     values = parsed.to_numpy(zero_copy_only=False)
     report_fault((values < role.low) | (values > role.high) | np.isinf(values), role.rule)
     if not role.blanks:
-        report_fault(
-            np.isnan(values) & ~unread, "must not be blank. Fill it in, or remove the row."
-        )
+        report_fault(np.isnan(values) & ~unread, NOT_BLANK)
     return pa.array(values)
+
+
+def _band_values(text: pa.Array) -> pa.Array:
+    """Return the number that stands for each band, such as `6-7`, and null for any other text."""
+    return pa.array(map(numbers.band_value, text.to_pylist()), pa.float64(), from_pandas=True)
 
 
 def to_years(column: pa.Array, role: Role) -> pa.Array:
@@ -104,13 +115,19 @@ def to_text(column: pa.Array, role: Role, trim_ids: bool, report_fault: ReportFa
         tidy = {"label": _normalize_spaces, "period": _period}.get(role.kind, _category)
         text = _map_distinct(text, tidy)
     if not role.blanks:
-        report_fault(text.is_null(), "must not be blank. Fill it in, or remove the row.")
+        report_fault(text.is_null(), NOT_BLANK)
     return text
 
 
 def fold(label: str) -> str:
     """Return a label without case or whitespace, which is the form in which labels are compared."""
     return "".join(label.casefold().split())
+
+
+def are_statuses(labels: Iterable[str]) -> bool:
+    """Return whether the labels all say that a policy is running or has ended, with some of each."""
+    words = {label.lower() for label in labels}
+    return words <= {*_RUNNING, *_ENDED} and not any(map(words.isdisjoint, (_RUNNING, _ENDED)))
 
 
 def _map_distinct(text: pa.Array, convert: Callable[[pa.Array], pa.Array]) -> pa.Array:
@@ -139,5 +156,5 @@ def _period(text: pa.Array) -> pa.Array:
 def _answers_as_counts(text: pa.Array) -> pa.Array:
     """Return the text with each word for yes replaced by "1", and each word for no by "0"."""
     word = pc.utf8_lower(pc.utf8_trim_whitespace(text))
-    text = pc.if_else(pc.is_in(word, pa.array(_YES)), "1", text)
-    return pc.if_else(pc.is_in(word, pa.array(_NO)), "0", text)
+    text = pc.if_else(pc.is_in(word, pa.array(_YES + _RUNNING)), "1", text)
+    return pc.if_else(pc.is_in(word, pa.array(_NO + _ENDED)), "0", text)

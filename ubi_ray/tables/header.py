@@ -10,12 +10,17 @@ LOOKAHEAD = 100  # the header is looked for in this many rows at the top
 _TOTALS = re.compile(
     r"(grand |sub)?(totals?|totaal|totale|sum|summe|gesamt|somme)( général)?:?", re.I
 )
+_NUMBER = re.compile(r"[-+]?\d[\d.,]*")
 _UNNAMED = re.compile(r"|unnamed: ?\d+|__index_level_\d+__|\.\.\.\d+", re.IGNORECASE)
 
 
 def known_names(row: Sequence[str]) -> int:
-    """Return how many of a row's cells are the name or alias of a role."""
-    return sum(key(cell) in KNOWN_NAMES for cell in row)
+    """Return how many of a row's cells are the name or alias of a role.
+
+    A row with at least as many numbers is data, in which "Premium" is only a label, and counts 0.
+    """
+    known = sum(key(cell) in KNOWN_NAMES for cell in row)
+    return known if known > sum(bool(_NUMBER.fullmatch(cell.strip())) for cell in row) else 0
 
 
 def find_header(rows: Sequence[Sequence[str]]) -> int | None:

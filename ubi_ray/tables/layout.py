@@ -15,7 +15,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from ubi_ray.errors import InputError
-from ubi_ray.tables import dates, header, hints, ids, numbers
+from ubi_ray.tables import dates, days, header, hints, ids, numbers
 from ubi_ray.tables.cells import as_text
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.schema import ALSO_FEATURES, AUDIT, FEATURE, PART, SPARE, Role, key
@@ -33,12 +33,14 @@ class Choices:
 
     # The column's name for each role. An empty name means that no column has that role.
     columns: Mapping[str, str] = field(default_factory=dict)
+    prefix: str = ""  # what marks a --column as this table's alone, such as "trips."
     ignore: Sequence[str] = ()
     categories: Sequence[str] = ()  # features to read as labels, even if they look like numbers
     audit: Sequence[str] = ()  # columns to keep for the report's audit
     allowed: Sequence[str] = ()  # the only features, if any are named
     kinds: Mapping[str, bool] | None = None  # a model's features: whether each is a category
     date_order: str | None = None  # "dmy" or "mdy"
+    time_zone: str | None = None  # in which a time that is marked with a zone has its date
     lenient: bool = False  # the features are optional, so a bad cell in one does not stop the run
 
 
@@ -71,6 +73,23 @@ class Layout:
     def names_under(self, prefix: str) -> list[str]:
         """Return the names of the roles that start with `prefix`, with the prefix removed."""
         return [role.name.removeprefix(prefix) for _, role in self.prefixed(prefix)]
+
+    @property
+    def clock_notices(self) -> set[str]:
+        """Return a sentence for each column whose dates depend on a time zone that was not given."""
+        said = set()
+        for name, role in self.columns:
+            if role.clock.at_midnight:
+                said.add(
+                    f"{name!r} holds a local midnight that was stored in UTC, so each time is "
+                    "taken as the nearest date. To convert it yourself, give --time-zone."
+                )
+            elif zone := role.clock.stored_in:
+                said.add(
+                    f"Times in {name!r} are dated in {zone}, as they are stored. If days begin in "
+                    "another zone, give it, as in --time-zone Europe/Paris."
+                )
+        return said
 
     @property
     def roles(self) -> dict[str, str]:
@@ -175,18 +194,33 @@ def find_roles(table: str, first: Batch, roles: Sequence[Role], choices: Choices
         elif role.required:
             rule = (
                 f"has no {role.name!r} column. Add it, or name yours with --column "
-                f"{role.name}=NAME."
+                f"{choices.prefix}{role.name}=NAME."
             )
             findings.fault(table, "", rule)
     findings.raise_faults()
     cells = dict(zip(map(str.strip, first.names), first.columns, strict=True))
+    columns = _with_clocks(columns, cells, choices)
     if len(parts) < 2:
         parts = _parts_beside_id(cells) if "driver_id" in free else []
     columns += [Column(name, Role(PART + name, "id", blanks=False)) for name in parts]
     audited = [_find(name, "--audit", names, table) for name in choices.audit]
-    audited += [name for name in names if name not in ignored and _is_sex(name, cells[name])]
+    audited += [name for name in names if name not in ignored and _is_protected(name, cells[name])]
     columns += [Column(name, Role(AUDIT + name, "category")) for name in dict.fromkeys(audited)]
     return Layout(names, tuple(columns), dict.fromkeys(ignored, "is named in --ignore"))
+
+
+def _with_clocks(
+    columns: list[Column], cells: Mapping[str, pa.Array], choices: Choices
+) -> list[Column]:
+    """Return the columns with a clock for each day or period, judged from their first `cells`."""
+    of_days = (cells[name] for name, role in columns if role.kind == "day")
+    order, zone = choices.date_order or days.shown_order(of_days), choices.time_zone
+    return [
+        Column(name, replace(role, clock=days.clock_of(cells[name], order, zone)))
+        if role.kind in ("day", "period")
+        else Column(name, role)
+        for name, role in columns
+    ]
 
 
 def _filled(column: pa.Array) -> pa.Array:
@@ -197,9 +231,9 @@ def _filled(column: pa.Array) -> pa.Array:
         return pa.array([], pa.string())
 
 
-def _is_sex(name: str, column: pa.Array) -> bool:
-    """Return whether the column holds the driver's sex, judging by its name and first labels."""
-    return hints.holds_sex(name, _filled(column).unique()[:20].to_pylist())
+def _is_protected(name: str, column: pa.Array) -> bool:
+    """Return whether the column holds sex, race or the like, by its name and first labels."""
+    return hints.is_protected(name, _filled(column).unique()[:20].to_pylist())
 
 
 def _parts_beside_id(cells: Mapping[str, pa.Array]) -> list[str]:
@@ -219,7 +253,7 @@ def with_other_columns(table: Opened, choices: Choices) -> Opened:
     """Return the table with its remaining columns added to the layout, as features or spares.
 
     The features are a model's if `choices.kinds` is given, or else those in `choices.allowed`, or
-    else all but the driver's sex. A column that is not among the model's or the allowed ones is
+    else all but the protected ones. A column that is not among the model's or the allowed ones is
     recorded as left out. Unless it is blank or ignored, it is still read as a spare, in case its
     values show that it has a role.
     """
@@ -241,7 +275,7 @@ def with_other_columns(table: Opened, choices: Choices) -> Opened:
         labelled, why = find(choices.categories, "--category"), "is not listed in --features"
     values, left_out = _first_values(table, [*features, *free]), dict(layout.left_out)
     if choices.kinds is None and not choices.allowed:
-        for name in (name for name in free if _is_sex(name, values[name])):
+        for name in (name for name in free if _is_protected(name, values[name])):
             left_out[name] = KEPT_FOR_AUDIT
             del features[name]
     columns = []
@@ -250,7 +284,7 @@ def with_other_columns(table: Opened, choices: Choices) -> Opened:
         if name in labelled:
             role = Role(role.name, "category")
         elif choices.kinds is not None and role.kind == "category":
-            role = replace(role, kind="number")
+            role = replace(role, kind="number", bands=True)
         if len(values[name]) or not choices.lenient:
             columns.append(Column(name, replace(role, lenient=choices.lenient)))
     for name in (name for name in free if name not in features and name not in left_out):
@@ -270,7 +304,7 @@ def _infer_role(role: str, name: str, values: pa.Array, date_order: str | None) 
     rule = f"must be a number, like the rest. If the column holds labels, give --category {name!r}."
     numeric, filled = numbers.look_like_numbers(values)
     if numeric >= 0.5 * filled:
-        return Role(role, "number", rule=rule)
+        return Role(role, "number", rule=rule, bands=True)
     formats = dates.detect_formats(values, date_order)
     return Role(role, "date" if formats else "category", rule=rule, formats=formats)
 

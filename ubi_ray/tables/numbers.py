@@ -5,6 +5,7 @@ only one way, and otherwise from the file's other columns. Where nothing settles
 alone, the user is asked to give --decimal.
 """
 
+import re
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -14,6 +15,9 @@ import pyarrow.compute as pc
 _BLANKS = pa.array(["", ".", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n"])
 _CURRENCY = r"\p{Sc}|(?i:EUR|USD|GBP|CHF|CAD|AUD|kr\.?|zł)"
 _OTHER = {".": ",", ",": "."}
+_BOUND = r"(0|[1-9]\d{0,8})"
+_CLOSED_BAND = re.compile(rf"{_BOUND} ?(?:-|\u2013|to) ?{_BOUND}")
+_OPEN_BAND = re.compile(rf"([<>]=?|[≤≥]) ?{_BOUND}|{_BOUND} ?(?:\+|or more|and over)")
 _SAMPLE = 2000  # values in each batch from which a column's decimal mark is judged
 _CODES = {"€": "EUR", "£": "GBP", "KR.": "KR"}  # other ways to write the same currency
 
@@ -152,3 +156,16 @@ def _with_marks(text: pa.Array) -> pa.Array:
         return text[:0]
     marked = text.filter(pc.or_(pc.match_substring(text, "."), pc.match_substring(text, ",")))
     return _strip_symbols(blanks_to_null(marked[:_SAMPLE]))
+
+
+def band_value(cell: str) -> float:
+    """Return the number that stands for a band such as `6-7`, `10+` or `<1`, or NaN for any other.
+
+    That is the middle of a closed band. An open band gives its bound, or a half beyond it if the
+    bound itself is outside the band.
+    """
+    if (match := _CLOSED_BAND.fullmatch(cell.strip())) and int(match[1]) < int(match[2]):
+        return (int(match[1]) + int(match[2])) / 2
+    if match := _OPEN_BAND.fullmatch(cell.strip()):
+        return int(match[2] or match[3]) + {"<": -0.5, ">": 0.5}.get(match[1], 0.0)
+    return np.nan

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from ubi_ray.compute.arrays import Bools, Floats, Ints
 from ubi_ray.tables import claims as listed_claims
+from ubi_ray.tables.cover import YEAR_DAYS, Cover, covering, in_force, places_of, spans
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.periods import Calendar, look_up
 from ubi_ray.tables.schema import FEATURE
@@ -37,6 +38,8 @@ class Rows(NamedTuple):
     counts: Floats  # the number of claims
     amounts: Floats  # their total cost
     exposure: Floats  # the time on cover, in periods
+    observed: Floats  # the exposure times the share of its claims that is on record
+    priced: Bools  # whether the row is in the latest period, and its policy has not ended
 
     def numbers(self, role: str, otherwise: float | None = None) -> Floats:
         """Return a role's column as floats, with `otherwise` (or NaN) where blank or absent."""
@@ -55,7 +58,7 @@ class Rows(NamedTuple):
     @property
     def usable(self) -> Bools:
         """Return a mask of the rows to learn from: claims known, and exposure of one driver."""
-        return ~np.isnan(self.claimed) & (self.exposure > 0) & (self.exposure <= LONG_EXPOSURE)
+        return ~np.isnan(self.claimed) & (self.observed > 0) & (self.exposure <= LONG_EXPOSURE)
 
     @property
     def slots(self) -> Ints:
@@ -66,10 +69,11 @@ class Rows(NamedTuple):
     def joined(self) -> "Rows":
         """Return one row for each slot, with claims and exposure summed and the rest from its last.
 
-        Only the arrays hold the sums. `table` holds the last row of each slot, unchanged.
+        Only the arrays hold the sums. `table` holds the last row of each slot, unchanged. A slot is
+        priced if any of its rows is, and the last of those then stands for it.
         """
-        _, back, slot = np.unique(self.slots[::-1], return_index=True, return_inverse=True)
-        last, slot = len(slot) - 1 - back, slot[::-1]
+        slot = np.unique(self.slots, return_inverse=True)[1]
+        last = np.lexsort((self.priced, slot))[np.cumsum(np.bincount(slot)) - 1]
         order = np.argsort(last)
         kept = last[order]
 
@@ -78,8 +82,11 @@ class Rows(NamedTuple):
             known = np.bincount(slot, ~np.isnan(values)) > 0
             return np.where(known, np.bincount(slot, np.nan_to_num(values)), np.nan)[order]
 
-        sums = map(total, (self.counts, self.amounts, self.exposure))
-        return Rows(self.table.take(kept), self.drivers[kept], self.places[kept], *sums)
+        counts, amounts, exposure, observed = map(
+            total, (self.counts, self.amounts, self.exposure, self.observed)
+        )
+        own = self.table.take(kept), self.drivers[kept], self.places[kept]
+        return Rows(*own, counts, amounts, exposure, observed, self.priced[kept])
 
     def with_totals(self) -> "Rows":
         """Return the rows with each numeric feature's total over their slot, under `TOTAL`.
@@ -115,6 +122,8 @@ class Policies:
     claims: Staged | None = None
     claim_places: dict[str, int] = field(default_factory=dict)  # from `Calendar.locate`
     exposure_unit: float = 1.0  # the exposure column's value for one whole period
+    cover: Cover = field(default_factory=Cover)
+    blanks_are_none: bool = False  # whether a blank claim count means that there was no claim
     in_parts: bool = False  # whether some drivers have several rows in a period
     unreported: tuple[int, ...] = ()  # the places of periods whose claims are not known
     # For each numeric feature, sums over a sample of rows that show whether it follows exposure.
@@ -125,6 +134,11 @@ class Policies:
     def periods(self) -> int:
         """Return the number of periods, which is 1 for a table with no period column."""
         return self.calendar.length if self.calendar else 1
+
+    @property
+    def days(self) -> float:
+        """Return the number of days in one period, which is a year unless the calendar shows it."""
+        return self.calendar.days if self.calendar else YEAR_DAYS
 
     @property
     def labels(self) -> list[str]:
@@ -146,70 +160,118 @@ class Policies:
         columns, with `EXPOSURE` and any `TOTAL`. Faults and counts go to `findings`, if given.
         """
         claims = self.claims.read(bucket, features=False) if self.claims else None
-        rows = self.rows_of(self.staged.read(bucket, features), claims, findings or Findings())
+        findings, staged = findings or Findings(), self.staged.read(bucket, features)
+        table = self.begun(staged)
+        findings.counts["rows that begin after --as-of, left out"] += len(staged) - len(table)
+        rows = self.rows_of(table, claims, findings)
         if self.in_parts:
             rows = (rows.with_totals() if features else rows).joined()
         if features:
             rows = rows._replace(table=rows.table.append_column(EXPOSURE, pa.array(rows.exposure)))
         return rows
 
+    def begun(self, table: pa.Table) -> pa.Table:
+        """Return staged rows without those whose period or cover begins after `--as-of`."""
+        if self.cover.as_of is None:
+            return table
+        places = look_up(table, self.calendar.places if self.calendar else {})
+        later = spans(table, self.calendar, places).first > self.cover.as_of
+        return table.filter(pa.array((places >= 0) & ~later))
+
+    def written(self, table: pa.Table, places: Ints) -> Floats:
+        """Return the time for which each staged row was written, in periods.
+
+        That is its exposure, or else what its end date leaves of the period, or else all of it.
+        """
+        names = table.column_names
+        if "exposure" in names or not ("end_date" in names or "cancel_date" in names):
+            return numbers(table, "exposure", self.exposure_unit) / self.exposure_unit
+        return np.nan_to_num(spans(table, self.calendar, places).share(), nan=1.0)
+
     def rows_of(self, table: pa.Table, claims: pa.Table | None, findings: Findings) -> Rows:
-        """Return staged policy rows as `Rows`, without merging split slots.
+        """Return staged policy rows as `Rows`, with a whole period's premium, and slots unmerged.
 
         `claims` holds the same drivers' rows of the claims table, or is None to leave them out.
         Their number is used unless the policies have their own claim count, and their amounts
         replace the policies'.
         """
         drivers = codes(table["driver_id"])
-        places = look_up(table, self.calendar.places if self.calendar else {})
-        counts, amounts = numbers(table, "claim_count"), numbers(table, "claim_amount")
-        if self.claims and claims is not None:
-            claims = listed_claims.latest_valuations(claims, findings)
-            owners = listed_claims.owners(self.claims, claims, self.staged, table, findings)
-            policy_rows = self._policy_rows(claims, owners, table, drivers, places)
-            findings.counts[listed_claims.UNMATCHED] += int((policy_rows < 0).sum())
-            paid, policy_rows = (
-                numbers(claims, "claim_amount", 0.0)[policy_rows >= 0],
-                policy_rows[policy_rows >= 0],
-            )
-            if "claim_count" not in table.column_names:
-                counts = np.bincount(policy_rows, minlength=len(table)).astype(float)
-            if "claim_amount" in self.claims.layout:
-                amounts = np.bincount(policy_rows, paid, len(table)).astype(float)
-        elif "claim_count" not in table.column_names and "claim_amount" in table.column_names:
-            counts = (np.nan_to_num(amounts) != 0).astype(float)
+        places = places_of(table, drivers, self.calendar)
+        counts, amounts = self._claims_of(table, drivers, places, claims, findings)
         if self.unreported:
             unknown = np.isin(places, self.unreported)
             counts, amounts = (np.where(unknown, np.nan, each) for each in (counts, amounts))
         findings.counts["rows with an amount but no claim count, taken as claimants"] += int(
             ((amounts > 0) & ~(counts > 0)).sum()
         )
-        exposure = numbers(table, "exposure", self.exposure_unit) / self.exposure_unit
-        return Rows(table, drivers, places, counts, amounts, exposure)
+        exposure = written = self.written(table, places)
+        reported, cover = numbers(table, "reported", 1.0), self.cover
+        if cover.as_of or cover.pattern:
+            own = spans(table, self.calendar, places)
+            if cover.as_of:
+                so_far = own._replace(last=own.first + own.whole - 1).share(cover.as_of)
+                exposure = np.where(so_far < 1, np.minimum(written, so_far), written)
+            if cover.pattern and (dated := ~np.isnan(own.first)).any():
+                reported[dated] = cover.pattern.share_reported(own.first[dated], own.last[dated])
+        priced = (places == self.periods - 1) & in_force(table, cover)
+        table = self._with_whole_premiums(table, written)
+        return Rows(table, drivers, places, counts, amounts, exposure, exposure * reported, priced)
+
+    def _with_whole_premiums(self, table: pa.Table, written: Floats) -> pa.Table:
+        """Return the rows with each premium made that of one whole period."""
+        basis = self.cover.premium_basis
+        if basis == "period" or "premium" not in table.column_names:
+            return table
+        periods = np.where(written > 0, written, 1.0) if basis == "row" else YEAR_DAYS / self.days
+        whole = pa.array(numbers(table, "premium") / periods)
+        return table.set_column(table.column_names.index("premium"), "premium", whole)
+
+    def _claims_of(
+        self,
+        table: pa.Table,
+        drivers: Ints,
+        places: Ints,
+        claims: pa.Table | None,
+        findings: Findings,
+    ) -> tuple[Floats, Floats]:
+        """Return each row's claim count and amount, from its own columns or the claims table."""
+        counts = numbers(table, "claim_count", 0.0 if self.blanks_are_none else None)
+        amounts = numbers(table, "claim_amount")
+        if self.claims and claims is not None:
+            claims = listed_claims.on_record(self.claims, claims, self.cover.as_of, findings)
+            owners = listed_claims.owners(self.claims, claims, self.staged, table, findings)
+            if self.periods > 1 and "period" not in claims.column_names:
+                undated = np.isnan(numbers(claims, "loss_date"))
+                rule = "must be a date, such as 2025-03-31, since it places the claim in a period."
+                self.claims.fault(findings, claims, undated, "loss_date", rule)
+            policy_rows = self._policy_rows(claims, owners, table, drivers, places)
+            findings.counts[listed_claims.UNMATCHED] += int((policy_rows < 0).sum())
+            paid = numbers(claims, "claim_amount", 0.0)[policy_rows >= 0]
+            policy_rows = policy_rows[policy_rows >= 0]
+            if "claim_count" not in table.column_names:
+                counts = np.bincount(policy_rows, minlength=len(table)).astype(float)
+            if "claim_amount" in self.claims.layout:
+                amounts = np.bincount(policy_rows, paid, len(table)).astype(float)
+        elif "claim_count" not in table.column_names and "claim_amount" in table.column_names:
+            counts = (np.nan_to_num(amounts) != 0).astype(float)
+        return counts, amounts
 
     def _policy_rows(
         self, claims: pa.Table, owners: Ints, table: pa.Table, drivers: Ints, places: Ints
     ) -> Ints:
         """Return the index of the row of `table` that covers each claim, or -1 if none does.
 
-        That is the driver's row in the claim's period. With policy years, it is the driver's last
-        row to begin on or before the claim's date, if that was within 365 days. `owners` numbers
-        each claim's driver as `drivers` does each row's.
+        That is the driver's row in the claim's period, or else the one whose span holds its date.
+        `owners` numbers each claim's driver as `drivers` does each row's.
         """
-        begins, longest = places, 0
-        when: Ints = np.zeros(len(claims), np.intp)
-        if self.calendar and "period" in claims.column_names:
-            when = look_up(claims, self.claim_places)
-            if self.calendar.starts:
-                begins, longest = look_up(table, self.calendar.starts), 365
-        # With the driver in the high bits and the time in the low, one search matches both.
-        keys, wanted = (
-            (who.astype(np.int64) << 32) + at for who, at in ((drivers, begins), (owners, when))
-        )
-        order = np.argsort(keys, kind="stable")
-        before = np.searchsorted(keys[order], wanted, side="right") - 1
-        policy_rows, since = (
-            np.append(order, -1)[before],
-            wanted - np.append(keys[order], 0)[before],
-        )
-        return np.where((owners >= 0) & (when >= 0) & (since <= longest), policy_rows, -1)
+        has_period = "period" in claims.column_names
+        if self.calendar is None or not (has_period or self.periods > 1):
+            first = last = np.zeros(len(table))
+            return covering(drivers, first, last, owners, np.zeros(len(claims)))
+        when = look_up(claims, self.claim_places) if has_period else numbers(claims, "loss_date")
+        first, last, whole = spans(table, self.calendar, places)
+        if has_period and not self.calendar.starts:
+            first = last = places.astype(float)
+        elif self.calendar.starts:
+            last = np.where(last == first + whole - 1, last + 1, last)  # for a leap year
+        return covering(drivers, first, last, owners, when.astype(float))

@@ -1,17 +1,28 @@
 """The roles that each kind of table may have, and the rules for their values.
 
 A *role* is what a column means to us, such as `premium`, whatever the file calls it. `POLICIES`,
-`CLAIMS` and `DRIVERS` list the roles of the three kinds of table.
+`CLAIMS`, `TRIPS` and `DRIVERS` list the roles of those kinds of table. `TERMS` and `DATED_CLAIMS`
+list those of the policies and claims that are to be cut into periods.
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
-from typing import Literal
+from typing import Literal, NamedTuple
 
 # How cells are read. A count is a number that may also be written as yes or no. A label and a
 # category are both text, but only in a category do words such as "NA" count as blank.
-Kind = Literal["id", "period", "number", "count", "date", "label", "category"]
+# A date is a feature's, and a day is a date that decides cover (see `days`).
+Kind = Literal["id", "period", "number", "count", "date", "day", "label", "category"]
+
+
+class Clock(NamedTuple):
+    """How to find the date in a column's cells."""
+
+    order: str | None = None  # "dmy" or "mdy", if it is known
+    zone: str | None = None  # the user's time zone
+    at_midnight: bool = False  # whether its times are a local midnight that was stored in UTC
+    stored_in: str | None = None  # the zone that sets its dates, if the user gave none
 
 
 @dataclass(frozen=True)
@@ -31,12 +42,14 @@ class Role:
     high: float = inf
     rule: str = "must be a finite number."
     lenient: bool = False  # bad cells are not reported, and unreadable ones count as blank
+    bands: bool = False  # a cell such as `6-7` or `10+` counts as a number in that band
     formats: tuple[str, ...] = ()  # `strptime` formats for a date, the likeliest first
+    clock: Clock = Clock()  # of a day or a period
 
     @property
     def is_numeric(self) -> bool:
         """Return whether the column is staged as floats, as dates are too, and not as text."""
-        return self.kind in ("number", "count", "date")
+        return self.kind in ("number", "count", "date", "day")
 
 
 def key(name: str) -> str:
@@ -77,6 +90,9 @@ _PERSISTENCE = "must be from 0 to 1."
 DRIVER_ID = Role("driver_id", "id", ("policy_id", "id", "IDpol"), blanks=False)
 _PERIOD = Role("period", "period", ("year",), blanks=False)
 _AMOUNT = Role("claim_amount", aliases=("AMT_Claim", "ClaimAmount", "amount"))
+_START = Role("start_date", "day", ("effective_date",))
+_LOSS = Role("loss_date", "day", ("date_of_loss", "accident_date", "occurrence_date"))
+_REPORT = Role("report_date", "day", ("reported_date", "date_reported", "notification_date"))
 _RULES = (_discount("min_discount"), _discount("max_discount"), Role("segment", "label"))
 
 POLICIES = (
@@ -105,6 +121,21 @@ POLICIES = (
     Role("earned", "count", low=0, high=1, rule="must be a share from 0 to 1: write 40% as 0.4."),
     Role("distance", lenient=True),  # it is a feature too, and its bad cells are reported as one
     *_RULES,
+    # It is a feature too. Where it is wanted only for that, a bad cell is no reason to stop.
+    replace(_START, lenient=True),
+    Role("end_date", "day", ("expiry_date", "expiration_date")),
+    Role("cancel_date", "day", ("cancellation_date", "termination_date")),
+    Role("in_force", "count", low=0, high=1, rule="must be yes or no."),
+    Role("reported", low=0, high=1, rule="must be a share from 0 to 1: write 60% as 0.6."),
+)
+TERMS = (
+    replace(DRIVER_ID, required=True),
+    replace(_START, required=True, blanks=False),
+    *(
+        role
+        for role in POLICIES
+        if role.name not in ("driver_id", "start_date", "period", "distance", "reported")
+    ),
 )
 
 CLAIMS = (
@@ -113,6 +144,20 @@ CLAIMS = (
     _AMOUNT,
     Role("claim_id", "id"),
     Role("valuation", "label"),
+    # Beside a period table, a claim may be placed without these.
+    replace(_LOSS, lenient=True),
+    replace(_REPORT, lenient=True),
+)
+DATED_CLAIMS = (
+    *(role for role in CLAIMS if role.kind not in ("day", "period")),
+    replace(_LOSS, required=True, blanks=False),
+    _REPORT,
+)
+TRIPS = (
+    Role("driver_id", "id", ("policy_id", "IDpol"), required=True, blanks=False),
+    Role("start_time", "day", ("trip_start", "date", "day"), required=True, blanks=False),
+    Role("trip_id", "id"),
+    replace(_amount("distance"), aliases=("distance_km", "distance_miles")),
 )
 DRIVERS = (
     DRIVER_ID,
@@ -141,11 +186,11 @@ DRIVERS = (
 )
 
 # A column with one of these roles is a feature as well.
-ALSO_FEATURES = ("distance",)
+ALSO_FEATURES = ("distance", "start_date")
 
 # The more of these names a row holds, the likelier it is to be the header.
 KNOWN_NAMES = frozenset(
-    key(name) for role in (*POLICIES, *DRIVERS) for name in (role.name, *role.aliases)
+    key(name) for role in (*POLICIES, *CLAIMS, *DRIVERS) for name in (role.name, *role.aliases)
 )
 
 # The names that result tables give to columns of their own.

@@ -19,7 +19,7 @@ import pyarrow.parquet as pq
 
 from ubi_ray.compute.arrays import Bools
 from ubi_ray.errors import InputError
-from ubi_ray.tables import archives, header
+from ubi_ray.tables import archives, header, table_formats
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.parquet_files import read_parquet
 from ubi_ray.tables.ranges import BlockCache
@@ -42,7 +42,7 @@ class File(NamedTuple):
     name: str  # for messages
     size: int
     stamp: str  # changes when the file does
-    partitions: dict[str, str | None]  # from key=value folders
+    partitions: table_formats.Partitions  # from key=value folders, or from a Delta log
     tag: str | None = None  # its ETag, on S3
 
 
@@ -75,19 +75,27 @@ class Source:
         name: str = "",
         sheet: str | None = None,
     ) -> "Source":
-        """Return the table in a file or folder, leaving out hidden files.
+        """Return the table in a file or folder, without hidden files or any that a log removes.
 
         `name`, if given, replaces the paths in messages. Raise InputError if nothing is there.
         """
+        seen: list[str] = []
+
+        def is_skipped(path: str) -> bool:
+            seen.append(path)
+            return archives.is_hidden(path)
+
         with translating_storage_errors(location):
-            found = location.files(skip=archives.is_hidden)
+            found = location.files(skip=is_skipped)
             if not found and not location.exists():
                 raise InputError(f"{location}: no such file or folder. Check the path.")
+            current = table_formats.current_files(location, seen)
+        if current is None:
+            current = {path: _partitions(path) for path in found}
         files = []
-        for path, details in found.items():
-            folders = path.split("/")[:-1]
-            pairs = [map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder]
-            partitions = {k: None if v == "__HIVE_DEFAULT_PARTITION__" else v for k, v in pairs}
+        for path, partitions in current.items():
+            if (details := found.get(path)) is None:
+                raise InputError(f"{location}: its log lists {path}, which is not in the folder.")
             file = location / path if path else location
             if details.get("islink"):
                 details = file.filesystem.info(file.path)
@@ -176,6 +184,12 @@ class Source:
             return read_parquet(stream, name, piece.row_groups, piece.rows_before, whole, only)
         text = read_text(stream, name, self.encoding, findings, whole)
         return _drop_non_data_rows(text, findings, self.may_end_in_totals)
+
+
+def _partitions(path: str) -> table_formats.Partitions:
+    """Return the columns that the `key=value` folders in a file's path give it."""
+    pairs = [map(unquote, folder.split("=", 1)) for folder in path.split("/")[:-1] if "=" in folder]
+    return {k: None if v == "__HIVE_DEFAULT_PARTITION__" else v for k, v in pairs}
 
 
 @contextmanager

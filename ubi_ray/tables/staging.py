@@ -19,7 +19,7 @@ import pyarrow.compute as pc
 
 from ubi_ray.compute import progress
 from ubi_ray.compute.arrays import Bools, Floats, Ints
-from ubi_ray.tables import cells, ids, limits, spills
+from ubi_ray.tables import cells, days, ids, limits, spills
 from ubi_ray.tables.findings import EXAMPLES, Findings
 from ubi_ray.tables.layout import Layout, named
 from ubi_ray.tables.numbers import DecimalMarks, currencies, is_plain
@@ -231,8 +231,11 @@ class Staged:
                 )
             elif role.kind == "date":
                 typed[role.name] = cells.to_years(column, role)
+            elif role.kind == "day":
+                typed[role.name] = days.to_days(column, role, report_fault)
             else:
-                typed[role.name] = cells.to_text(column, role, trim_ids, report_fault)
+                own = days.local_dates(column, role.clock) if role.kind == "period" else column
+                typed[role.name] = cells.to_text(own, role, trim_ids, report_fault)
             if role.name in _MONEY and name in text and not is_plain(text[name]):
                 for sign, place in currencies(text[name]).items():
                     findings.currencies.setdefault((name, sign), (file, int(batch.rows[place])))
@@ -281,6 +284,8 @@ class Staged:
             own = table.filter(pc.equal(table[PIECE], index))
             shown = own[role][:EXAMPLES].to_pylist() if role in own.column_names else []
             shown = [None if value != value else value for value in shown]
+            if any(each.name == role and each.kind == "day" for _, each in self.layout.columns):
+                shown = [value and days.iso(value) for value in shown]
             file = self.source.name_of(self.pieces[index])
             findings.fault(file, self.layout.name_of(role), rule, own[ROW].to_pylist(), shown)
 

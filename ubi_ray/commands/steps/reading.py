@@ -15,11 +15,13 @@ from ubi_ray.tables.storage import Location
 
 
 def open_policies(job: Job, policies: Any, scores_suffice: bool = False) -> Inputs:
-    """Open a policy table and any claims. If `scores_suffice`, its scores can replace a model."""
-    settings = job.settings
-    source, claims = job.source(policies, "policies"), settings.columns.claims
-    claims = None if claims is None else job.source(claims, "claims")
-    inputs = open_inputs(source, claims, settings.only(ReadingOptions))
+    """Open policies with any claims and trips. If `scores_suffice`, scores can replace a model."""
+    settings, source = job.settings, job.source(policies, "policies")
+    claims, trips = (
+        None if table is None else job.source(table, what)
+        for what, table in (("claims", settings.columns.claims), ("trips", settings.columns.trips))
+    )
+    inputs = open_inputs(source, claims, settings.only(ReadingOptions), trips)
     learns = bool(
         settings.experiment.after or settings.lapses.retention or settings.offer.earn_back
     )

@@ -92,9 +92,9 @@ def score(run: Run, table: PolicyTable, scorer: Scorer | None, own_first: bool =
 
 
 def _rows_and_latest(policies: Policies, bucket: int) -> tuple[pa.Table, Bools]:
-    """Return a bucket's rows, and which of them are in the latest period."""
+    """Return a bucket's rows, and which of them are priced."""
     rows = policies.rows(bucket)
-    return rows.table, rows.places == policies.periods - 1
+    return rows.table, rows.priced
 
 
 def keep_features(run: Run, table: PolicyTable, scorer: Scorer | None) -> None:

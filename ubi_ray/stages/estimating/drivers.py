@@ -124,7 +124,7 @@ def estimate(
     response = findings.describe_response(log, fit, sums.parameters / max(covered, 1))
     if premium is not None:
         log.assume(f"The premium is {premium:,.0f} wherever the table gives none (--premium).")
-    if gone := tally.drivers - tally.latest:
+    if gone := tally.drivers - tally.latest - tally.ended:
         log.counts["drivers not in the latest period, not priced"] = gone
     cautions += findings.describe_coverage(log, sums.uncovered, tally.latest)
     calendar = calendar and calendar.starting_at(table.policies.periods - 1 + after_latest)

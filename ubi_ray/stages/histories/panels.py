@@ -78,8 +78,8 @@ def build_histories(
     stated = options.response.timing
     if not (stated or table.may_show_a_response(None) or earlier or options.lapses.retention):
         features = [each for each in features if each.harsh]
-    # Sex may be let into the risk models, but never into who responds or who leaves.
-    features = [each for each in features if not hints.holds_sex(each.name, each.labels or ())]
+    # Sex, race and the like may be let into the risk models, but never into who responds or leaves.
+    features = [each for each in features if not hints.is_protected(each.name, each.labels or ())]
     if policies.uneven:
         for text in model_folder.footing_assumptions(features):
             log.assume(text)
@@ -136,7 +136,7 @@ def _shard(shard_id: ShardId, sources: _Sources) -> ShardHistory:
     panel, offers, parts = _panel(bucket, rows, sources), None, Parts()
     if sources.offer:
         offers, parts = offer_history(bucket, policies, rows, panel, sources.earlier, sources.offer)
-    last = rows.places == policies.periods - 1
+    last = rows.priced
     kept = [name for name in rows.table.column_names if not name.startswith(FEATURE)]
     latest = rows.table.select(kept).filter(pa.array(last))
     return ShardHistory(bucket, panel, latest, rows.drivers[last], offers, tuple(parts))
@@ -165,7 +165,7 @@ def _panel(bucket: int, rows: Rows, sources: _Sources) -> Panel:
         amounts = rows.paid if sources.policies.has("claim_amount") else np.nan
         known["claimed"] = spread(np.where(usable, rows.claimed, np.nan))
         known["amounts"] = spread(np.where(usable, amounts, np.nan))
-        known["exposure"] = spread(rows.exposure)
+        known["exposure"] = spread(rows.observed)
     if features := sources.features:
         matrix = spread(model_folder.encode(rows.table, features).T)
         known["features"], known["harsh"] = matrix, matrix[[f.harsh for f in features]]

@@ -1,21 +1,24 @@
-"""Opening a policy table and its claims, with the checks that need only their headers."""
+"""Opening a policy table, its claims and its trips, with the checks that need only their headers."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import date
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 from ubi_ray.errors import InputError
-from ubi_ray.options.groups import ColumnOptions, FeatureOptions, FileOptions
+from ubi_ray.options.groups import ColumnOptions, DateOptions, FeatureOptions, FileOptions
 from ubi_ray.tables import layout, schema
 from ubi_ray.tables.layout import Choices, Layout, Opened
+from ubi_ray.tables.meaning.claims_table import likely_claim_columns
+from ubi_ray.tables.periods import MONTHS
 from ubi_ray.tables.source import Piece, Source
 from ubi_ray.tables.text_files import Batch
 
 if TYPE_CHECKING:  # so that `inspect` does not wait for XGBoost
     from ubi_ray.runs.model_folder import StoredModel
 
-_CLAIMS = "claims."  # marks a --column as the claims table's alone
+_CLAIMS, _TRIPS = "claims.", "trips."  # mark a --column as that table's alone
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,12 @@ class ReadingOptions:
     files: FileOptions
     columns: ColumnOptions
     features: FeatureOptions
+    dates: DateOptions
+
+    @property
+    def as_of(self) -> int | None:
+        """The day number of `--as-of`, if it was given."""
+        return date.fromisoformat(self.dates.as_of).toordinal() if self.dates.as_of else None
 
     @property
     def choices(self) -> Choices:
@@ -32,11 +41,12 @@ class ReadingOptions:
         columns, features = self.columns, self.features
         return Choices(
             columns.column,
-            columns.ignore,
-            features.category,
-            columns.audit,
-            features.features,
+            ignore=columns.ignore,
+            categories=features.category,
+            audit=columns.audit,
+            allowed=features.features,
             date_order=self.files.date_order,
+            time_zone=self.dates.time_zone,
         )
 
 
@@ -53,7 +63,7 @@ class Given:
     @classmethod
     def of(cls, source: Source, roles: tuple[schema.Role, ...], choices: Choices) -> "Given":
         pieces = source.pieces()
-        first = layout.first_rows(source, pieces, empty_is_fine=roles is schema.CLAIMS)
+        first = layout.first_rows(source, pieces, empty_is_fine=choices.prefix == _CLAIMS)
         return cls(source, pieces, first, roles, choices)
 
     @cached_property
@@ -68,6 +78,11 @@ class Given:
         choices = replace(self.choices, columns={**self.choices.columns, **columns})
         return replace(self, choices=choices)
 
+    def with_labels(self, names: Sequence[str]) -> "Given":
+        """Return the table with these features read as labels."""
+        categories = (*self.choices.categories, *names)
+        return replace(self, choices=replace(self.choices, categories=categories))
+
     def opened(self, kinds: Mapping[str, bool] | None, lenient: bool = False) -> Opened:
         """Return the table ready to stage, with the features named in `kinds`, or all if None."""
         table = Opened(self.source, self.pieces, self.layout)
@@ -76,11 +91,12 @@ class Given:
 
 @dataclass(frozen=True)
 class Inputs:
-    """A policy table and any claims table, opened but not yet read, and how to read them."""
+    """A policy table with any claims and trips, opened but not yet read, and how to read them."""
 
     policies: Given
     claims: Given | None
     options: ReadingOptions
+    trips: Given | None = None
     kinds: Mapping[str, bool] | None = None  # a given model's features: whether each is a category
     scores_suffice: bool = False  # whether the table's own scores make a model needless
     lenient: bool = False  # whether a faulty feature is left out, instead of stopping the run
@@ -91,13 +107,48 @@ class Inputs:
         return self.policies.source.name
 
     @property
-    def size(self) -> int:
-        tables = (self.policies, self.claims)
-        return sum(piece.size for table in tables if table for piece in table.pieces)
+    def is_dated(self) -> bool:
+        """Whether the policies are terms with dates, which have yet to be cut into periods."""
+        return self.policies.roles is schema.TERMS
+
+    @property
+    def size(self) -> float:
+        """The rough size in bytes of the period table, which sets the number of shards.
+
+        A term is taken to last a year. Trips are summed a part at a time, so they count for little.
+        """
+        policies, claims, trips = (
+            sum(piece.size for piece in table.pieces) if table else 0
+            for table in (self.policies, self.claims, self.trips)
+        )
+        period = self.options.dates.period
+        rows_a_term = 1 + 12 / MONTHS[period] if period and self.is_dated else 1
+        return policies * rows_a_term + claims + trips / 64
 
     def has(self, role: str) -> bool:
-        """Return whether a column of either table fills a role."""
-        return any(role in table.layout for table in (self.policies, self.claims) if table)
+        """Return whether a column of any of the tables fills a role."""
+        tables = (self.policies, self.claims, self.trips)
+        return any(role in table.layout for table in tables if table)
+
+    @property
+    def lack_of_claims(self) -> str | None:
+        """A message on what to do if no claims were recognised, and otherwise None."""
+        if self.claims or self.has("claim_count") or self.has("claim_amount"):
+            return None
+        likely = likely_claim_columns(self.policies.first, self.policies.layout)
+        found = [
+            f"If {' or '.join(map(repr, names))} holds the {what}, give --column {role}={names[0]}."
+            for role, what in (
+                ("claim_count", "number of claims"),
+                ("claim_amount", "claims' cost"),
+            )
+            if (names := likely[role])
+        ]
+        own = " ".join(found) or "Name yours with --column claim_count=NAME."
+        return (
+            f"{self.name}: has no 'claim_count' column to train on. {own} You can also give a table "
+            "of claims with --claims, a --model, or 'probability' and 'severity' columns."
+        )
 
     def for_model(self, model: "StoredModel | None") -> "Inputs":
         """Return the inputs set to read a model's features, or with None to train a new model."""
@@ -105,12 +156,8 @@ class Inputs:
             return replace(
                 self, kinds={f.name: f.labels is not None for f in model.design.features}
             )
-        if not (self.claims or self.has("claim_count") or self.has("claim_amount")):
-            raise InputError(
-                f"{self.name}: has no 'claim_count' column to train on. Name yours with --column "
-                "claim_count=NAME, or give --claims, --model, or 'probability' and 'severity' "
-                "columns."
-            )
+        if advice := self.lack_of_claims:
+            raise InputError(advice)
         return self
 
     @property
@@ -120,21 +167,56 @@ class Inputs:
         return self.scores_suffice and self.has("probability") and severity
 
 
-def open_inputs(policies: Source, claims_table: Source | None, options: ReadingOptions) -> Inputs:
-    """Read the first rows of a policy table and any claims table, and give each its `--column`s."""
+def open_inputs(
+    policies: Source, claims: Source | None, options: ReadingOptions, trips: Source | None = None
+) -> Inputs:
+    """Read the first rows of each table, and give each its `--column`s and `--ignore`s."""
     own = Given.of(policies, schema.POLICIES, replace(options.choices, columns={}))
-    if claims_table is None:
-        return Inputs(own.settled(options.columns.column), None, options)
-    claims = Given.of(claims_table, schema.CLAIMS, Choices())
-    # A --column applies to whichever of the two tables has that column.
-    for role, name in sorted(options.columns.column.items(), key=lambda item: _CLAIMS in item[0]):
-        shared = role in {each.name for each in schema.CLAIMS}
-        if role.startswith(_CLAIMS) or role in ("claim_id", "valuation"):
-            claims = claims.settled({role.removeprefix(_CLAIMS): name})
-        elif shared and claims.has_column(name):
-            claims = claims.settled({role: name})
-            if role != "claim_amount" and own.has_column(name):
-                own = own.settled({role: name})
-        else:
-            own = own.settled({role: name})
-    return Inputs(own, claims, options)
+    if _is_to_be_cut(own, options, trips is not None):
+        own = replace(own, roles=schema.TERMS)
+    shared = Choices(date_order=options.files.date_order, time_zone=options.dates.time_zone)
+    of_claims = schema.DATED_CLAIMS if own.roles is schema.TERMS else schema.CLAIMS
+    listed = (_CLAIMS, claims, of_claims), (_TRIPS, trips, schema.TRIPS)
+    tables = {"": own} | {
+        prefix: Given.of(source, roles, replace(shared, prefix=prefix))
+        for prefix, source, roles in listed
+        if source
+    }
+    for role, name in sorted(options.columns.column.items(), key=lambda item: "." in item[0]):
+        for prefix in _tables_meant(role, name, tables):
+            tables[prefix] = tables[prefix].settled({role.removeprefix(prefix): name})
+    if of_trips := tables.get(_TRIPS):
+        ignored = options.columns.ignore
+        theirs = [name for name in ignored if of_trips.has_column(name)]
+        ours = [name for name in ignored if own.has_column(name) or name not in theirs]
+        for prefix, names in (("", ours), (_TRIPS, theirs)):
+            table = tables[prefix]
+            tables[prefix] = replace(table, choices=replace(table.choices, ignore=names))
+    return Inputs(tables[""], tables.get(_CLAIMS), options, tables.get(_TRIPS))
+
+
+def _is_to_be_cut(policies: Given, options: ReadingOptions, has_trips: bool) -> bool:
+    """Return whether `--period` applies, as it does unless the table is in periods and undated."""
+    if options.dates.period is None:
+        return False
+    named = {role for role, name in options.columns.column.items() if name}
+    for role in schema.POLICIES:
+        if role.name not in options.columns.column:
+            named |= (
+                {role.name} if any(map(policies.has_column, (role.name, *role.aliases))) else set()
+            )
+    return has_trips or "start_date" in named or "period" not in named
+
+
+def _tables_meant(role: str, name: str, tables: Mapping[str, Given]) -> list[str]:
+    """Return the prefixes of the tables to which `--column role=name` applies.
+
+    With no prefix of its own, it applies to each table that has that role and that column.
+    """
+    if prefixed := [prefix for prefix in tables if prefix and role.startswith(prefix)]:
+        return prefixed
+    takers = [prefix for prefix, table in tables.items() if role in {r.name for r in table.roles}]
+    holders = [prefix for prefix in takers if tables[prefix].has_column(name)]
+    if role == "claim_amount" and _CLAIMS in holders:  # whose amounts replace the policies' own
+        return [_CLAIMS]
+    return holders or takers[:1] or [""]

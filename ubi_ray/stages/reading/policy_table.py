@@ -1,6 +1,7 @@
 """Reading policies: the checks that span rows, and the sums that decide the rest."""
 
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from ubi_ray.runs.workspace import Workspace
 from ubi_ray.stages.reading.opening import Inputs
 from ubi_ray.stages.reading.role_detection import stage_policies
 from ubi_ray.stages.records import PolicyTable, Tally
-from ubi_ray.tables import cells, ids, limits, schema
+from ubi_ray.tables import cells, cover, hints, ids, limits, schema
 from ubi_ray.tables.claims import UNMATCHED
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.layout import KEPT_FOR_AUDIT, Layout
@@ -62,7 +63,9 @@ class _BucketCheck(NamedTuple):
 def read_policies(workspace: Workspace, log: RunLog, inputs: Inputs, priced: bool) -> PolicyTable:
     """Stage and check the policies. If they are to be `priced`, the latest rows must be whole."""
     with log.step("read", f"Reading {inputs.name}"):
-        inputs, policies, findings, (unfit, doubtful) = stage_policies(workspace, log, inputs)
+        inputs, policies, findings, (unfit, doubtful) = stage_policies(
+            workspace, log, inputs, priced
+        )
         layout, stated = policies.staged.layout, inputs.options.columns
         stand_ins = {"premium": stated.premium, "probability": None, "severity": stated.severity}
         needed = [role for role, one in stand_ins.items() if one is None and role in layout]
@@ -79,11 +82,14 @@ def read_policies(workspace: Workspace, log: RunLog, inputs: Inputs, priced: boo
         twins = [] if splits.twins_are_parts else [each.twins for each in checks]
         findings = Findings.merged([findings, *(each.findings for each in checks), *twins])
         findings.raise_faults()
+    if priced and not tally.latest:
+        raise InputError(
+            f"{inputs.name}: no policy of the latest period is in force, so there is nobody to "
+            "price. Check --as-of, and the columns that say which policies have ended."
+        )
     features, left_out = {}, dict(layout.left_out)
     for name, role in layout.prefixed(schema.FEATURE):
-        labels, why = _labels(
-            inputs.name, name, role, add_up([x.levels[role.name] for x in checks])
-        )
+        labels, why = _labels(inputs, name, role, add_up([x.levels[role.name] for x in checks]))
         why = why or unfit.get(name)
         if why and (inputs.kinds is None or role.lenient):
             left_out[name] = why
@@ -95,7 +101,17 @@ def read_policies(workspace: Workspace, log: RunLog, inputs: Inputs, priced: boo
         elif name in doubtful:
             findings.notices.add(doubtful[name])
     findings.notices |= _notices(policies, tally, findings)
+    if priced:
+        findings.counts["policies that have ended, not priced"] = tally.ended
+        findings.notices |= _notices_on_who_is_priced(policies, tally, features)
+    if inputs.kinds is None and not inputs.has_own_scores and inputs.lack_of_claims:
+        findings.notices.add(inputs.lack_of_claims)
     log.accept(findings)
+    if policies.cover.pattern or "reported" in layout:
+        log.assume(
+            "Claims that are not yet reported are allowed for, by the share of each period's "
+            "claims that is on record. They are taken to cost as much as those that are in."
+        )
     detail = ReadingDetail(
         left_out=left_out,
         claim_roles=policies.claims.layout.roles if policies.claims else {},
@@ -115,15 +131,21 @@ def read_policies(workspace: Workspace, log: RunLog, inputs: Inputs, priced: boo
 
 
 def _labels(
-    table: str, name: str, role: schema.Role, levels: _Levels
+    inputs: Inputs, name: str, role: schema.Role, levels: _Levels
 ) -> tuple[tuple[str, ...] | None, str | None]:
     """Return a category's labels that are common enough to use, and any reason to drop it."""
     rows, labels = levels.rows, None
     if len(rows) > limits.CATEGORIES and not role.lenient:
-        raise InputError(
-            f"{table}, column {name!r}: has more than {limits.CATEGORIES:,} different labels, so "
-            f"it is no category. Leave it out with --ignore {name!r}."
+        too_many, named = (
+            f"has more than {limits.CATEGORIES:,} different labels",
+            inputs.options.features,
         )
+        if schema.key(name) in map(schema.key, (*named.features, *named.category)):
+            raise InputError(
+                f"{inputs.name}, column {name!r}: {too_many}, so it is no category. Leave it out "
+                f"with --ignore {name!r}."
+            )
+        return (), f"{too_many}, as a key does"
     if role.kind == "category":
         common = [label for label in rows if label and rows[label] >= _LEAST_LABEL_ROWS]
         labels = tuple(sorted(sorted(common, key=lambda n: (-rows[n], n))[:_MOST_LABELS]))
@@ -155,6 +177,36 @@ def _notices(policies: Policies, tally: Tally, findings: Findings) -> set[str]:
     return said
 
 
+def _notices_on_who_is_priced(
+    policies: Policies, tally: Tally, features: Collection[str]
+) -> set[str]:
+    """Return the notices on policies that may be priced though ended, or passed over in force."""
+    layout, said = policies.staged.layout, set()
+    if tally.overlooked:
+        said.add(
+            f"{tally.overlooked:,} policies are in force on --as-of but have no row in the latest "
+            "period, so they are not priced. To price them, cut the terms with --period."
+        )
+    if not any(role in layout for role in ("in_force", "end_date", "cancel_date")):
+        said.update(
+            f"{name!r} is a feature, and every driver of the latest period is priced. If it says "
+            f"which policies have ended, give --column end_date={name} for a date, or else an "
+            "'in_force' column of yes and no."
+            for name in features
+            if hints.suggests(name, "end")
+        )
+    return said
+
+
+def _overlooked(policies: Policies, rows: Rows, last_seen: Ints) -> int:
+    """Return the number of drivers whose last row is in force on `--as-of`, but is not priced."""
+    if (as_of := policies.cover.as_of) is None:
+        return 0
+    is_last = (rows.places == last_seen[rows.drivers]) & (rows.places < policies.periods - 1)
+    running = cover.spans(rows.table, policies.calendar, rows.places).last >= as_of
+    return int((is_last & running & cover.in_force(rows.table, policies.cover)).sum())
+
+
 def _check_bucket(bucket: int, policies: Policies, needed: list[str] | None) -> _BucketCheck:
     """Check and count one bucket's rows. The `needed` roles must be filled in the latest period."""
     findings, staged = Findings(), policies.staged
@@ -162,13 +214,14 @@ def _check_bucket(bucket: int, policies: Policies, needed: list[str] | None) -> 
     sample, uneven = _sample(rows, staged), has_uneven_exposure(rows.exposure)
     wrong, alike, splits = split_rows.classify(rows)
     rule = "must appear once in each period, unless the rows' exposures are parts of it."
-    rule += " Remove the repeats, or name the period with --column period=NAME."
+    rule += " Remove the repeats, add up the rows of a driver's several covers, name the period"
+    rule += " with --column period=NAME, or cut dated terms with --period."
     staged.fault(findings, rows.table, wrong, "driver_id", rule)
     staged.fault(twins, rows.table, alike, "driver_id", rule)
     if splits.parts + splits.twins:
         count, rows = len(rows.table), rows.joined()
         findings.counts["rows joined to the rest of a driver's period"] += count - len(rows.table)
-    table, latest = rows.table, rows.places == policies.periods - 1
+    table, latest = rows.table, rows.priced
     if needed is not None:
         for role in needed:
             rule = "must be a number in the latest period, whose drivers are the ones priced."
@@ -182,6 +235,8 @@ def _check_bucket(bucket: int, policies: Policies, needed: list[str] | None) -> 
     tally = Tally(
         drivers=len(last_seen) - 1,
         latest=int(latest.sum()),
+        ended=int(((rows.places == policies.periods - 1) & ~latest).sum()),
+        overlooked=_overlooked(policies, rows, last_seen),
         latest_with_discounts=int((latest & ~np.isnan(discounts)).sum()),
         discounts_followed=int(((discounts > 0) & (rows.places < last_seen[rows.drivers])).sum()),
         earned_in_part=int(((discounts != 0) & (rows.numbers("earned") < 1)).sum()),
@@ -193,7 +248,7 @@ def _check_bucket(bucket: int, policies: Policies, needed: list[str] | None) -> 
     placed = usable & (rows.places >= 0)
     by_period = [
         np.bincount(rows.places[placed], each[placed], policies.periods)
-        for each in (rows.claimed, rows.exposure)
+        for each in (rows.claimed, rows.observed)
     ]
     features = [name for name in table.column_names if name.startswith(schema.FEATURE)]
     # A table of scores with no claims trains nothing, but its features still say who responds.

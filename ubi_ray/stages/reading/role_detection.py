@@ -3,20 +3,29 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from ubi_ray.errors import InputError
-from ubi_ray.runs.buckets import stage
 from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.workspace import Workspace
-from ubi_ray.stages.reading.opening import Given, Inputs
-from ubi_ray.tables import limits, periods
+from ubi_ray.stages.reading import delays
+from ubi_ray.stages.reading.opening import Inputs, ReadingOptions
+from ubi_ray.stages.reading.sampled import obeyed, stage_claims, stage_rows
+from ubi_ray.tables import periods
+from ubi_ray.tables.cover import YEAR_DAYS, Cover
+from ubi_ray.tables.days import iso
 from ubi_ray.tables.findings import Findings
-from ubi_ray.tables.meaning import claims_table, discount_leakage, outcome_leakage, roles, soundness
-from ubi_ray.tables.meaning.evidence import Evidence, Ruling
-from ubi_ray.tables.periods import PeriodError
-from ubi_ray.tables.policies import Policies
+from ubi_ray.tables.meaning import (
+    discount_leakage,
+    outcome_leakage,
+    roles,
+    soundness,
+    time_on_cover,
+)
+from ubi_ray.tables.meaning.evidence import Evidence
+from ubi_ray.tables.periods import Calendar, PeriodError
+from ubi_ray.tables.policies import Policies, Rows
 from ubi_ray.tables.staging import KEY, Receipt, Staged, numbers
-
-_EXCERPT_ROWS = 20_000
 
 
 class StagedPolicies(NamedTuple):
@@ -28,128 +37,159 @@ class StagedPolicies(NamedTuple):
     verdicts: outcome_leakage.Verdicts  # on features that may give the outcome away
 
 
-def stage_policies(workspace: Workspace, log: RunLog, inputs: Inputs) -> StagedPolicies:
-    """Stage the tables, and again for as long as their values show that a role was misread."""
+def stage_policies(
+    workspace: Workspace, log: RunLog, inputs: Inputs, priced: bool = False
+) -> StagedPolicies:
+    """Stage the tables, and again for as long as their values show that a role was misread.
+
+    If the policies are to be `priced`, it must also be plain which of them are in force.
+    """
     said: set[str] = set()
-    date_order = inputs.options.files.date_order
-
-    def obeyed(table: Given, rulings: list[Ruling]) -> Given:
-        """Return the table with some rulings on its roles applied, and note the reason for each."""
-        said.update(ruling.why for ruling in rulings)
-        return table.settled({ruling.role: ruling.column for ruling in rulings})
-
     while True:
-        seen, receipt = _staged(workspace, log, inputs, inputs.policies, "policies")
-        policies = _on_calendar(seen, receipt, date_order)
+        inputs, seen, receipt = stage_rows(workspace, log, inputs, said)
+        seen, policies = _on_calendar(seen, receipt, inputs.options)
         rows = policies.rows_of(seen.table, None, Findings())
         ruling = roles.find_misnamed(seen, rows) or roles.find_id(seen, rows)
         if ruling := ruling or roles.find_period(seen, rows):
-            inputs = replace(inputs, policies=obeyed(inputs.policies, [ruling]))
+            inputs = replace(inputs, policies=obeyed(inputs.policies, [ruling], said))
             continue
         findings, claims = [receipt.findings], None
         if inputs.claims:
-            if "driver_id" not in seen.staged.layout:
-                raise InputError(
-                    f"{inputs.name}: has no 'driver_id' column to join --claims on. "
-                    "Name it with --column driver_id=NAME."
-                )
-            given = inputs.claims
-            while True:
-                theirs, more = _staged(workspace, log, inputs, given, "claims")
-                ruling = claims_table.find_owner(theirs, receipt.excerpt)
-                if not (rulings := [ruling] if ruling else claims_table.find_valuations(theirs)):
-                    break
-                given = obeyed(given, rulings)
+            given, theirs, more = stage_claims(workspace, log, inputs, seen, receipt, said)
             inputs, claims = replace(inputs, claims=given), theirs.table
-            policies = _with_claims(policies, theirs.staged, more, date_order)
+            policies = _with_claims(workspace, policies, theirs.staged, more, inputs.options)
             findings.append(more.findings)
             whole = seen.table[KEY].to_numpy() < more.excerpt.ceiling
             seen = replace(seen, table=seen.table.filter(whole))
         unit = roles.exposure_unit(seen, numbers(seen.table, "exposure"), policies.calendar)
-        policies = replace(policies, exposure_unit=unit)
+        blanks_are_none = time_on_cover.blanks_mean_no_claim(seen)
+        policies = replace(policies, exposure_unit=unit, blanks_are_none=blanks_are_none)
         rows = policies.rows_of(seen.table, claims, Findings())
         if unreported := soundness.unreported_periods(rows):
             policies = replace(policies, unreported=unreported)
             rows = policies.rows_of(seen.table, claims, Findings())
-        if ruling := roles.find_exposure(seen, rows) or outcome_leakage.find_observed_score(
-            seen, rows
-        ):
-            inputs = replace(inputs, policies=obeyed(inputs.policies, [ruling]))
+        years = policies.periods * policies.days / YEAR_DAYS
+        ruling = roles.find_exposure(seen, rows) or time_on_cover.find_ending(seen, rows, years)
+        if ruling := ruling or outcome_leakage.find_observed_score(seen, rows):
+            inputs = replace(inputs, policies=obeyed(inputs.policies, [ruling], said))
             continue
-        if unit != 1:
-            name = seen.staged.layout.name_of("exposure")
-            said.add(f"{name!r} is plainly in days, so it was divided by {unit:.0f}.")
-        if unreported:
-            when = ", ".join(policies.labels[place] for place in unreported)
-            said.add(f"Next to no claims are on record in {when}, so they are taken as not known.")
+        soundness.check_rows_are_drivers(seen, rows, unit, policies.days)
+        if priced or inputs.scores_suffice:
+            policies = _with_premium_basis(seen, rows, policies, inputs.options, said)
+        if priced and policies.cover.as_of is None:
+            day = time_on_cover.day_to_price_on(seen, rows, policies.calendar)
+            policies = replace(policies, cover=replace(policies.cover, priced_on=day))
+        rows = policies.rows_of(seen.table, claims, Findings())
         joined = rows.joined()
-        said |= soundness.check_own_periods(seen, joined) | soundness.check_units(joined)
-        said |= soundness.check_latest_features(seen, joined)
+        said |= _notices(policies) | soundness.check_own_periods(seen, joined)
+        said |= soundness.check_units(joined) | soundness.check_latest_features(seen, joined)
         verdicts = outcome_leakage.judge_features(seen, joined, rows)
         verdicts.unfit.update(discount_leakage.recording_features(seen, joined))
         found = Findings.merged([*findings, Findings(notices=said)])
         return StagedPolicies(inputs, policies, found, verdicts)
 
 
-def _staged(
-    workspace: Workspace, log: RunLog, inputs: Inputs, table: Given, name: str
-) -> tuple[Evidence, Receipt]:
-    """Stage one of the two tables, and return a sample of its rows to judge its roles by."""
-    named = inputs.options.features
-    if table is not inputs.policies:
-        opened = table.opened({})
-    elif inputs.has_own_scores:
-        # No risk model needs the features, but they can still tell who responds and who leaves.
-        learns = inputs.has("discount") or inputs.learns_from_features
-        opened = table.opened(None if learns else {}, lenient=True)
-    else:
-        opened = table.opened(inputs.kinds, inputs.lenient)
-    size = min(_EXCERPT_ROWS, limits.BATCH_CELLS // max(len(opened.layout.columns), 1))
-    staged, receipt = stage(workspace, log, opened, name, inputs.options.files.decimal, size)
-    features = (*named.features, *named.category, *named.harsh, *(inputs.kinds or ()))
-    excerpt = staged.in_order(receipt.excerpt.tables)
-    return Evidence(staged, excerpt, table.choices.columns, features), receipt
+def _notices(policies: Policies) -> set[str]:
+    """Return what the user should know of how the exposure and the claims were read."""
+    layout, said = policies.staged.layout, set()
+    if policies.exposure_unit != 1:
+        said.add(roles.unit_notice(layout.name_of("exposure"), policies.exposure_unit))
+    if policies.unreported:
+        when = ", ".join(policies.labels[place] for place in policies.unreported)
+        said.add(f"Next to no claims are on record in {when}, so they are taken as not known.")
+    if policies.blanks_are_none:
+        name = layout.name_of("claim_count")
+        said.add(f"{name!r} is often blank and never 0, so a blank is taken as no claim.")
+    return said
 
 
-def _on_calendar(seen: Evidence, receipt: Receipt, order: str | None) -> Policies:
-    """Return the policies with their periods sorted. `order` is that of day and month in dates."""
+def _with_premium_basis(
+    seen: Evidence, rows: Rows, policies: Policies, options: ReadingOptions, said: set[str]
+) -> Policies:
+    """Return the policies with what their premium pays for, which is `said` if it was found."""
+    layout, basis = seen.staged.layout, options.dates.premium_basis
+    if "premium" not in layout:
+        return policies
+    if basis is None:
+        written = policies.written(seen.table, rows.places)
+        in_years = policies.exposure_unit < 1
+        basis = time_on_cover.premium_basis(seen, rows, written, policies.calendar, in_years)
+        if in_years or (basis == "row" and (written != 1).any()):
+            said.add(time_on_cover.basis_notice(layout.name_of("premium"), basis))
+    return replace(policies, cover=replace(policies.cover, premium_basis=basis))
+
+
+def _on_calendar(
+    seen: Evidence, receipt: Receipt, options: ReadingOptions
+) -> tuple[Evidence, Policies]:
+    """Return the policies with their periods sorted, and the sample of those begun by `--as-of`."""
+    as_of = options.as_of
+    policies = Policies(seen.staged, cover=Cover(as_of, as_of or -np.inf))
+    if receipt.periods:
+        policies = replace(policies, calendar=_calendar(seen, receipt, options))
+    if (period := options.dates.period) and abs(
+        policies.days / 30.4 - periods.MONTHS[period]
+    ) > 0.5:
+        raise InputError(
+            f"--period {period}: {seen.staged.source.name} is already in periods of another "
+            "length, and has no 'start_date' column by which to cut it. Leave --period out, or "
+            "name that column with --column start_date=NAME."
+        )
+    return replace(seen, table=policies.begun(seen.table)), policies
+
+
+def _calendar(seen: Evidence, receipt: Receipt, options: ReadingOptions) -> Calendar:
+    """Return the calendar of a table's period labels, up to any `--as-of`."""
     labels, notices = receipt.periods, receipt.findings.notices
-    if not labels:
-        return Policies(seen.staged)
+    order, as_of = options.files.date_order, options.as_of
     try:
         calendar = periods.calendar(labels, order)
         rows = Policies(seen.staged, calendar).rows_of(seen.table, None, Findings())
         if roles.are_renewals(seen, rows, calendar):
             calendar = periods.policy_years(labels, order)
+            rows = Policies(seen.staged, calendar).rows_of(seen.table, None, Findings())
+            last_day = as_of or time_on_cover.last_day_of_renewals(rows, calendar)
+            calendar = periods.policy_years(labels, order, last_day)
+        calendar = calendar.until(as_of) if as_of else calendar
     except PeriodError as error:
         raise _refusal(error, seen.staged, receipt) from None
     if calendar.starts:
         notices.add(
             f"{seen.staged.layout.name_of('period')!r} holds each driver's own renewal date, so "
-            "the periods are policy years, counted back from the latest date."
+            f"the periods are policy years, counted back from {iso(calendar.last_day)}."
         )
     if empty := sorted(set(range(calendar.length)) - set(calendar.places.values())):
         notices.add(
             f"No row is in {len(empty)} of the {calendar.length} periods, such as "
             f"{calendar.label(empty[0])}. They count as periods with no score and no discount."
         )
-    return Policies(seen.staged, calendar)
+    return calendar
 
 
 def _with_claims(
-    policies: Policies, claims: Staged, receipt: Receipt, date_order: str | None
+    workspace: Workspace,
+    policies: Policies,
+    claims: Staged,
+    receipt: Receipt,
+    options: ReadingOptions,
 ) -> Policies:
     """Return the policies joined to a claims table, whose periods are placed on their calendar."""
-    for role in ("driver_id", "period") if policies.periods > 1 else ("driver_id",):
-        if role not in claims.layout:
-            raise InputError(
-                f"{claims.source.name}: has no {role!r} column to join the policies on. Add one, "
-                f"or name yours with --column claims.{role}=NAME."
-            )
-    if policies.calendar is None:
+    calendar = policies.calendar
+    is_dated = "loss_date" in claims.layout and calendar and calendar.edges is not None
+    if policies.periods > 1 and "period" not in claims.layout and not is_dated:
+        raise InputError(
+            f"{claims.source.name}: has no 'period' column to join the policies on. Add one, or "
+            "name yours with --column claims.period=NAME."
+        )
+    if is_dated and "report_date" in claims.layout and "reported" not in policies.staged.layout:
+        dates = delays.claim_dates(workspace, claims)
+        if as_of := options.as_of or int(np.nan_to_num(dates.latest)):
+            pattern = delays.reporting_pattern(workspace, claims, dates, as_of)
+            policies = replace(policies, cover=replace(policies.cover, pattern=pattern))
+    if calendar is None:
         return replace(policies, claims=claims)
     try:
-        places = policies.calendar.locate(receipt.periods, date_order)
+        places = calendar.locate(receipt.periods, options.files.date_order)
     except PeriodError as error:
         raise _refusal(error, claims, receipt) from None
     return replace(policies, claims=claims, claim_places=places)

@@ -6,10 +6,14 @@ import pyarrow.compute as pc
 
 from ubi_ray.tables import cells, hints, ids
 from ubi_ray.tables.claims import as_sortable_times
-from ubi_ray.tables.layout import Column
-from ubi_ray.tables.meaning.evidence import Evidence, Ruling, distinct
+from ubi_ray.tables.layout import Column, Layout
+from ubi_ray.tables.meaning.evidence import Evidence, Ruling, are_whole, distinct
+from ubi_ray.tables.numbers import parse
+from ubi_ray.tables.schema import Role
 from ubi_ray.tables.staging import KEY, Excerpt, codes, numbers
+from ubi_ray.tables.text_files import Batch
 
+_MOST_CLAIMS, _MOST_OFFERED = 20, 4  # in one row, and columns that are named to the user
 _FEW_CLAIMS = 10  # with fewer claims than this to go on, no rule is applied
 
 
@@ -36,7 +40,8 @@ def find_owner(evidence: Evidence, policies: Excerpt) -> Ruling | None:
     def counts_up(column: Column) -> bool:
         """Return whether a column is like a serial number, with about one value for each row."""
         text = pc.unique(_text(evidence, column))
-        values = as_sortable_times(pc.replace_substring_regex(text, r"^\D*", ""))
+        values = parse(pc.replace_substring_regex(text, r"^\D*", ""), ".")[0]
+        values = values.to_numpy(zero_copy_only=False)
         return len(text) > 0.3 * len(evidence.table) and bool(np.ptp(values) < 1.05 * total)
 
     rivals = [c for c in evidence.others if c.role.kind != "date" and matches(c) >= 0.8]
@@ -78,8 +83,8 @@ def find_valuations(evidence: Evidence) -> list[Ruling]:
     drivers, amounts = codes(table["driver_id"]).astype(float), numbers(table, "claim_amount")
     # The ways to identify a claim, by column name. The empty name uses only the known roles.
     claims = {"": drivers}
-    if "period" in table.column_names:
-        claims[""] = drivers * len(table) + codes(table["period"])
+    for name in (name for name in ("loss_date", "period") if name in table.column_names):
+        claims[""] = drivers * len(table) + codes(table[name])
     if "claim_id" in table.column_names:
         claims = {"": drivers * len(table) + codes(table["claim_id"])}
     elif "claim_id" not in evidence.settled:
@@ -114,3 +119,31 @@ def find_valuations(evidence: Evidence) -> list[Ruling]:
                 + ". If they are payments, give --column valuation= to add them up.",
             )
     return []
+
+
+def likely_claim_columns(first: Batch, layout: Layout) -> dict[str, list[str]]:
+    """Return the columns that may hold `claim_count`, and those that may hold `claim_amount`.
+
+    They are judged by a table's `first` rows. Claims are mostly zero, and counts are small. Columns
+    that are named like claims come first, and the others are offered only if there are none.
+    """
+    found: dict[str, list[tuple[bool, str]]] = {"claim_count": [], "claim_amount": []}
+    for name, column in zip(map(str.strip, first.names), first.columns, strict=True):
+        if name not in layout.names or name in layout.roles.values():
+            continue
+        try:
+            read = cells.to_numbers(column[:5000], Role(name, "count"), ".", lambda *_: None)
+        except pa.ArrowException:  # such as raw bytes
+            continue
+        values = read.to_numpy()
+        filled, is_named = values[values > 0], hints.suggests(name, "claims")
+        is_count = are_whole(filled) and filled.max(initial=0) <= _MOST_CLAIMS
+        is_named = is_named or (not is_count and hints.suggests(name, "paid"))
+        is_rare = 0 < len(filled) < 0.3 * len(values) and (values >= 0).sum() > len(filled)
+        if is_rare or (is_named and not np.isnan(values).all()):
+            found["claim_count" if is_count else "claim_amount"].append((is_named, name))
+    any_named = any(is_named for each in found.values() for is_named, _ in each)
+    return {
+        role: [name for is_named, name in each if is_named == any_named][:_MOST_OFFERED]
+        for role, each in found.items()
+    }

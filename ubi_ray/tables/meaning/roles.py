@@ -1,16 +1,21 @@
 """Recognise the id, period and exposure columns by their values, and any false names of roles."""
 
+import re
+
 import numpy as np
 import pyarrow.compute as pc
 
 from ubi_ray.compute.arrays import Floats
 from ubi_ray.tables import hints, periods
+from ubi_ray.tables.cover import YEAR_DAYS
+from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.layout import Column
 from ubi_ray.tables.meaning.evidence import Evidence, Ruling, are_whole, distinct
 from ubi_ray.tables.periods import Calendar
 from ubi_ray.tables.policies import LONG_EXPOSURE, Rows
 
 _FEW_ROWS = 30  # no role is inferred from fewer rows, since any column may fit by chance
+_CODE = re.compile(r"(?=.*\d)[0-9A-Z]+(-[0-9A-Z]+)?")
 _MOST_YEARS = 5  # the most periods that are plausible in a table where no driver appears twice
 
 
@@ -231,18 +236,25 @@ def _elasticity(shares: Floats, claimed: Floats) -> tuple[float, float]:
 
 
 def find_misnamed(evidence: Evidence, rows: Rows) -> Ruling | None:
-    """Return a ruling that a column called `earned` or `distance` means something else, or None.
+    """Return a ruling that a column with a role's name means something else, or None.
 
     The share of a stake that was earned is blank, 0 or 1 where there was no discount, as earned
-    premium and earned exposure are not. A distance holds numbers.
+    premium and earned exposure are not. The other roles must mostly hold their kind of value.
     """
     unpaid = rows.numbers("earned", 0.0)[~(rows.numbers("discount") > 0)]
     filled, layout = unpaid[unpaid > 0], evidence.staged.layout
+    reported, in_force = rows.numbers("reported"), rows.numbers("in_force")
     doubts = {
+        "reported": not ((reported > 0) & (reported <= 1)).sum() > 0.5 * len(reported),
+        "in_force": np.isnan(in_force).all() or (in_force > 1).sum() > 0.1 * len(in_force),
+        "start_date": np.isnan(rows.numbers("start_date")).all(),
         "earned": len(filled) > 0.8 * len(unpaid) and (filled != 1).mean() > 0.02,
         "distance": np.isnan(rows.numbers("distance")).all(),
     }
     reasons = {
+        "reported": "is mostly not a share above 0, so it is not the share of claims on record.",
+        "in_force": "does not hold yes and no, so it does not say which policies are in force.",
+        "start_date": "holds no dates, so it is not taken as the first day of cover.",
         "earned": "is filled where there was no discount, so it is not the share of a stake.",
         "distance": "holds no numbers, so it is not taken as the distance driven.",
     }
@@ -252,13 +264,39 @@ def find_misnamed(evidence: Evidence, rows: Rows) -> Ruling | None:
     return None
 
 
-def exposure_unit(evidence: Evidence, exposure: Floats, calendar: Calendar | None) -> float:
-    """Return the exposure that stands for a whole period: 1, or the period's days if it is in days.
+def find_codes(evidence: Evidence, findings: Findings) -> list[str]:
+    """Return the numeric features whose unreadable cells show that they hold codes, like 2A004.
 
-    Raise InputError if too many rows would then be longer than `LONG_EXPOSURE`, as with months.
+    Such cells mix digits with capitals or a dash, and the numbers are whole and of their width.
+    One or two short ones are more likely to be slips, and stay faults.
     """
-    in_days = (exposure > 13).sum() > 0.5 * len(exposure)
-    unit = (calendar.days if calendar else 365.0) if in_days else 1.0
+    found = []
+    for column in (each for each in evidence.others if each.role.kind == "number"):
+        faults = [key for key in findings.faults if key[1] == column.name]
+        shown = [str(cell).strip() for key in faults for _, cell in findings.examples[key]]
+        values = evidence.values(column)
+        values = values[~np.isnan(values)]
+        if not (shown and len(values) and are_whole(values) and all(map(_CODE.fullmatch, shown))):
+            continue
+        (width, *others) = {len(cell.partition("-")[0]) for cell in shown}
+        # A leading zero is lost when a code is read as a number.
+        fits = ((values >= 10 ** (width - 2)) & (values < 10**width)).mean() > 0.9
+        if fits and not others and (width >= 4 or sum(findings.faults[k] for k in faults) >= 3):
+            found.append(column.name)
+    return found
+
+
+def exposure_unit(evidence: Evidence, exposure: Floats, calendar: Calendar | None) -> float:
+    """Return the exposure that stands for a whole period: 1, or its length in days or in years.
+
+    It is in years if the periods are shorter than one, and the exposure tops out at their length.
+    Raise InputError if too many rows would be longer than `LONG_EXPOSURE`, as with months.
+    """
+    days = calendar.days if calendar else YEAR_DAYS
+    unit = days if (exposure > 13).sum() > 0.5 * len(exposure) else 1.0
+    if days < 300 and (exposure > 0).sum() >= _FEW_ROWS:
+        top = np.quantile(exposure[exposure > 0], 0.97) * YEAR_DAYS / days
+        unit = days / YEAR_DAYS if 0.9 <= top <= 1.03 else unit
     if (long := (exposure > LONG_EXPOSURE * unit).sum()) > len(exposure) / 6:
         raise evidence.ambiguity_error(
             evidence.staged.layout.name_of("exposure"),
@@ -267,3 +305,10 @@ def exposure_unit(evidence: Evidence, exposure: Floats, calendar: Calendar | Non
             "months of a year is 0.5), or --column exposure= if this is something else.",
         )
     return unit
+
+
+def unit_notice(name: str, unit: float) -> str:
+    """Return the sentence that says how an exposure whose whole period is `unit` was converted."""
+    if unit > 1:
+        return f"{name!r} is plainly in days, so it was divided by {unit:.0f}."
+    return f"{name!r} is plainly in years, so it was multiplied by {1 / unit:.3g}."

@@ -11,6 +11,7 @@ from ubi_ray.tables.policies import Rows
 from ubi_ray.tables.schema import FEATURE
 
 _MIN_ROWS = 30  # the fewest rows, or claimants, on which a check is made
+_MOST_CLAIMS_A_YEAR = 3.0  # on average, for one driver. No real book comes near it.
 _PLAUSIBLE = 0.05, 5.0  # the range of claims over earned premiums that gets no notice
 # A latest period with under this share of the earlier claim frequency has its claims still to come.
 # It is a judgement that no real fall is so deep, as `risk/trend.py` makes for amounts.
@@ -27,7 +28,7 @@ def unreported_periods(rows: Rows) -> tuple[int, ...]:
     if not known.any():
         return ()
     claimants, exposure = (
-        np.bincount(rows.places[known], each[known]) for each in (rows.claimed, rows.exposure)
+        np.bincount(rows.places[known], each[known]) for each in (rows.claimed, rows.observed)
     )
     expected = exposure * claimants.sum() / exposure.sum()
     return tuple(np.flatnonzero((expected >= _MIN_ROWS) & (claimants <= 0.05 * expected)).tolist())
@@ -102,9 +103,26 @@ def check_own_periods(evidence: Evidence, rows: Rows) -> set[str]:
     return said
 
 
+def check_rows_are_drivers(evidence: Evidence, rows: Rows, unit: float, days: float) -> None:
+    """Raise InputError if an exposure that was taken as days is really that of groups of drivers.
+
+    As days, it would give each driver several claims a year. `unit` is what it was divided by, and
+    `days` is the length of a period.
+    """
+    known = ~np.isnan(rows.counts)
+    claims, years = rows.counts[known].sum(), rows.exposure[known].sum() * days / 365
+    if unit > 1 and claims >= _MIN_ROWS and claims > _MOST_CLAIMS_A_YEAR * years:
+        raise evidence.ambiguity_error(
+            evidence.staged.layout.name_of("exposure"),
+            f"would mean {claims / years:.0f} claims a year for each driver if it were days, so "
+            "each row must sum the exposure of many drivers, as a rating cell does. Discounts are "
+            "planned for drivers, so give a row for each.",
+        )
+
+
 def check_units(rows: Rows) -> set[str]:
     """Return a notice if claims are implausibly large or small beside the earned premiums."""
-    earned = rows.numbers("premium") * rows.exposure
+    earned = rows.numbers("premium") * rows.observed
     known = rows.usable & (earned > 0) & ~np.isnan(rows.amounts)
     if (rows.amounts[known] > 0).sum() < _MIN_ROWS:
         return set()
