@@ -19,6 +19,7 @@ STUB = Path(__file__).parents[1] / "ubi_ray/__init__.pyi"
 _HEAD = """\
 # `make stub` writes this file from the commands and from options/groups.py. Do not edit it.
 
+import datetime
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, TypeAlias
 

@@ -1,5 +1,6 @@
 # `make stub` writes this file from the commands and from options/groups.py. Do not edit it.
 
+import datetime
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, TypeAlias
 
@@ -9,6 +10,7 @@ from ubi_ray.commands.results import Explanation
 from ubi_ray.errors import InputError
 from ubi_ray.commands.results import Inspection
 from ubi_ray.commands.results import PlanResult
+from ubi_ray.commands.results import PreparationResult
 from ubi_ray.commands.results import Result
 from ubi_ray.errors import RunError
 from ubi_ray.commands.results import SettlementResult
@@ -18,7 +20,7 @@ Numbers: TypeAlias = float | str | Sequence[float | str]
 Names: TypeAlias = str | Sequence[str]
 
 __version__: str
-__all__ = ['EvaluationResult', 'Explanation', 'InputError', 'Inspection', 'PlanResult', 'Result', 'RunError', 'SettlementResult', 'Verification', 'demo', 'estimate', 'evaluate', 'explain', 'frontier', 'inspect', 'optimize', 'policy', 'reprice', 'score', 'settle', 'simulate', 'train', 'verify']
+__all__ = ['EvaluationResult', 'Explanation', 'InputError', 'Inspection', 'PlanResult', 'PreparationResult', 'Result', 'RunError', 'SettlementResult', 'Verification', 'demo', 'estimate', 'evaluate', 'explain', 'frontier', 'inspect', 'optimize', 'policy', 'prepare', 'reprice', 'score', 'settle', 'simulate', 'train', 'verify']
 
 def demo(
     *,
@@ -166,8 +168,13 @@ def estimate(
     ignore: Names | None = (),
     audit: Names | None = (),
     claims: Table | None = None,
+    trips: Table | None = None,
     premium: float | None = None,
     severity: float | None = None,
+    period: Literal["year", "half", "quarter", "month"] | None = None,
+    as_of: str | datetime.date | None = None,
+    premium_basis: Literal["row", "period", "year"] | None = None,
+    time_zone: str | None = None,
     features: Names | None = (),
     category: Names | None = (),
     sheet: str | None = None,
@@ -247,12 +254,24 @@ def estimate(
             premium=Prime. A+B makes an id of several columns, and an empty name leaves the role
             unfilled. It may also be a dict.
         ignore (default: ()): A column to leave out. It may also be a list.
-        audit (default: sex, if it is there): A column by which the report compares discounts.
-            It may also be a list.
+        audit (default: any of sex, race, religion and the like): A column by which the report
+            compares discounts. It may also be a list.
         claims (default: None): A separate table of claims, with a row for each.
+        trips (default: None): A table of trips, with a row for each trip or day, to be summed
+            by `period`.
         premium (default: None): One premium for every driver, where the table has none.
         severity (default: None): One claim cost for every claimant, where the table has no
             amounts.
+
+    Dates and periods:
+        period (default: the table's own periods): Cut policies that have start and end dates
+            into these calendar periods. The choices are year, half, quarter, month.
+        as_of (default: the day that the data show, or else asked for): The last day that the
+            extract covers, such as 2025-12-31. Policies in force on it are priced.
+        premium_basis (default: found by its values): What the premium column pays for: the
+            row's own time on cover, one period, or a year. The choices are row, period, year.
+        time_zone (default: as they are stored): The time zone in which days begin, such as
+            Europe/Paris, for times that are stored with a zone or in UTC.
 
     Features:
         features (default: all that suit): A column to use as a feature, and then no others are.
@@ -307,8 +326,13 @@ def evaluate(
     ignore: Names | None = (),
     audit: Names | None = (),
     claims: Table | None = None,
+    trips: Table | None = None,
     premium: float | None = None,
     severity: float | None = None,
+    period: Literal["year", "half", "quarter", "month"] | None = None,
+    as_of: str | datetime.date | None = None,
+    premium_basis: Literal["row", "period", "year"] | None = None,
+    time_zone: str | None = None,
     features: Names | None = (),
     category: Names | None = (),
     sheet: str | None = None,
@@ -363,12 +387,24 @@ def evaluate(
             premium=Prime. A+B makes an id of several columns, and an empty name leaves the role
             unfilled. It may also be a dict.
         ignore (default: ()): A column to leave out. It may also be a list.
-        audit (default: sex, if it is there): A column by which the report compares discounts.
-            It may also be a list.
+        audit (default: any of sex, race, religion and the like): A column by which the report
+            compares discounts. It may also be a list.
         claims (default: None): A separate table of claims, with a row for each.
+        trips (default: None): A table of trips, with a row for each trip or day, to be summed
+            by `period`.
         premium (default: None): One premium for every driver, where the table has none.
         severity (default: None): One claim cost for every claimant, where the table has no
             amounts.
+
+    Dates and periods:
+        period (default: the table's own periods): Cut policies that have start and end dates
+            into these calendar periods. The choices are year, half, quarter, month.
+        as_of (default: the day that the data show, or else asked for): The last day that the
+            extract covers, such as 2025-12-31. Policies in force on it are priced.
+        premium_basis (default: found by its values): What the premium column pays for: the
+            row's own time on cover, one period, or a year. The choices are row, period, year.
+        time_zone (default: as they are stored): The time zone in which days begin, such as
+            Europe/Paris, for times that are stored with a zone or in UTC.
 
     Features:
         features (default: all that suit): A column to use as a feature, and then no others are.
@@ -509,8 +545,8 @@ def frontier(
             premium=Prime. A+B makes an id of several columns, and an empty name leaves the role
             unfilled. It may also be a dict.
         ignore (default: ()): A column to leave out. It may also be a list.
-        audit (default: sex, if it is there): A column by which the report compares discounts.
-            It may also be a list.
+        audit (default: any of sex, race, religion and the like): A column by which the report
+            compares discounts. It may also be a list.
 
     File formats:
         sheet (default: detected): The sheet to read from a workbook.
@@ -547,8 +583,13 @@ def inspect(
     ignore: Names | None = (),
     claims: Table | None = None,
     audit: Names | None = (),
+    trips: Table | None = None,
     premium: float | None = None,
     severity: float | None = None,
+    period: Literal["year", "half", "quarter", "month"] | None = None,
+    as_of: str | datetime.date | None = None,
+    premium_basis: Literal["row", "period", "year"] | None = None,
+    time_zone: str | None = None,
     features: Names | None = (),
     category: Names | None = (),
     harsh: Names | None = (),
@@ -578,11 +619,23 @@ def inspect(
         claims (default: None): A separate table of claims, with a row for each.
 
     Columns:
-        audit (default: sex, if it is there): A column by which the report compares discounts.
-            It may also be a list.
+        audit (default: any of sex, race, religion and the like): A column by which the report
+            compares discounts. It may also be a list.
+        trips (default: None): A table of trips, with a row for each trip or day, to be summed
+            by `period`.
         premium (default: None): One premium for every driver, where the table has none.
         severity (default: None): One claim cost for every claimant, where the table has no
             amounts.
+
+    Dates and periods:
+        period (default: the table's own periods): Cut policies that have start and end dates
+            into these calendar periods. The choices are year, half, quarter, month.
+        as_of (default: the day that the data show, or else asked for): The last day that the
+            extract covers, such as 2025-12-31. Policies in force on it are priced.
+        premium_basis (default: found by its values): What the premium column pays for: the
+            row's own time on cover, one period, or a year. The choices are row, period, year.
+        time_zone (default: as they are stored): The time zone in which days begin, such as
+            Europe/Paris, for times that are stored with a zone or in UTC.
 
     Features:
         features (default: all that suit): A column to use as a feature, and then no others are.
@@ -721,8 +774,8 @@ def optimize(
             premium=Prime. A+B makes an id of several columns, and an empty name leaves the role
             unfilled. It may also be a dict.
         ignore (default: ()): A column to leave out. It may also be a list.
-        audit (default: sex, if it is there): A column by which the report compares discounts.
-            It may also be a list.
+        audit (default: any of sex, race, religion and the like): A column by which the report
+            compares discounts. It may also be a list.
 
     File formats:
         sheet (default: detected): The sheet to read from a workbook.
@@ -796,6 +849,102 @@ def policy(
         s3_endpoint (default: None): An S3-compatible store to use in place of AWS.
     """
 
+def prepare(
+    policies: Table,
+    *,
+    period: Literal["year", "half", "quarter", "month"] | None = None,
+    as_of: str | datetime.date | None = None,
+    claims: Table | None = None,
+    trips: Table | None = None,
+    column: Mapping[str, str] | Names | None = {},
+    out: Path | None = 'prepared',
+    ignore: Names | None = (),
+    premium_basis: Literal["row", "period", "year"] | None = None,
+    time_zone: str | None = None,
+    category: Names | None = (),
+    sheet: str | None = None,
+    claims_sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: Literal["point", "comma"] | None = None,
+    date_order: Literal["dmy", "mdy"] | None = None,
+    csv: bool | None = False,
+    overwrite: bool | None = False,
+    resume: bool | None = False,
+    config: Path | None = None,
+    workers: int | None = None,
+    address: str | None = None,
+    wait: float | None = 60.0,
+    s3_endpoint: str | None = None,
+) -> PreparationResult:
+    """Turn dated policies, `claims` and `trips` into a table with a row for each driver and period.
+
+    Cover is cut into calendar periods, claims are placed by their date of loss, and trips are
+    summed. The table is written to policies/ in `out`. Every command that reads policies takes the
+    same options, so this one is needed only to look at the table, or to make it once for many runs.
+
+    Args:
+        policies: A table with a row for each term, or part of one, with its start and end dates. It
+            may be a path, a pandas DataFrame or any Arrow-compatible table.
+
+    Example:
+        >>> import pandas as pd
+        >>> term = {"driver_id": "A", "start_date": "2025-02-15", "end_date": "2026-02-14"}
+        >>> terms = pd.DataFrame([term | {"premium": 365.0}])
+        >>> result = ubi_ray.prepare(terms, period="quarter", as_of="2025-06-30")
+        >>> result.table("policies")[["period", "exposure", "premium"]].values.tolist()
+        [['2025Q1', 0.5, 90.0], ['2025Q2', 1.0, 91.0]]
+
+    Essentials:
+        period (required): Cut policies that have start and end dates into these calendar
+            periods. The choices are year, half, quarter, month.
+        as_of (default: the day that the data show, or else asked for): The last day that the
+            extract covers, such as 2025-12-31. Policies in force on it are priced.
+        claims (default: None): A separate table of claims, with a row for each.
+        trips (default: None): A table of trips, with a row for each trip or day, to be summed
+            by `period`.
+        column (default: found by name and by values): The column that fills a role, such as
+            premium=Prime. A+B makes an id of several columns, and an empty name leaves the role
+            unfilled. It may also be a dict.
+        out (default: 'prepared'): The folder for the results, on disk or on S3.
+
+    Columns:
+        ignore (default: ()): A column to leave out. It may also be a list.
+
+    Dates and periods:
+        premium_basis (default: found by its values): What the premium column pays for: the
+            row's own time on cover, one period, or a year. The choices are row, period, year.
+        time_zone (default: as they are stored): The time zone in which days begin, such as
+            Europe/Paris, for times that are stored with a zone or in UTC.
+
+    Features:
+        category (default: ()): A feature whose numbers are labels. It may also be a list.
+
+    File formats:
+        sheet (default: detected): The sheet to read from a workbook.
+        claims_sheet (default: detected): The sheet to read from the claims' workbook.
+        encoding (default: detected): The encoding of text files that are not Unicode, such as
+            cp1250.
+        decimal (default: detected): The decimal mark in the files. The choices are point,
+            comma.
+        date_order (default: detected): The order of day and month in dates like 01/04/2024. The
+            choices are dmy, mdy.
+
+    The run:
+        csv (default: False): Also write each result table as CSV, and a plan's offers as
+            offers.csv.
+        overwrite (default: False): Replace a finished run in `out`.
+        resume (default: False): Go on with the unfinished run in `out`.
+        config (default: None): A TOML file of options. Those that are given directly take
+            precedence.
+
+    Ray and S3:
+        workers (default: chosen by the input's size and the CPUs): The number of Ray workers,
+            or 0 to run in this process.
+        address (default: None): The head of an existing Ray cluster to run on.
+        wait (default: 60.0): The seconds to wait for the cluster to give workers.
+        s3_endpoint (default: None): An S3-compatible store to use in place of AWS.
+    """
+
 def reprice(
     policies: Table,
     *,
@@ -828,8 +977,13 @@ def reprice(
     ignore: Names | None = (),
     audit: Names | None = (),
     claims: Table | None = None,
+    trips: Table | None = None,
     premium: float | None = None,
     severity: float | None = None,
+    period: Literal["year", "half", "quarter", "month"] | None = None,
+    as_of: str | datetime.date | None = None,
+    premium_basis: Literal["row", "period", "year"] | None = None,
+    time_zone: str | None = None,
     features: Names | None = (),
     category: Names | None = (),
     harsh: Names | None = (),
@@ -944,12 +1098,24 @@ def reprice(
             premium=Prime. A+B makes an id of several columns, and an empty name leaves the role
             unfilled. It may also be a dict.
         ignore (default: ()): A column to leave out. It may also be a list.
-        audit (default: sex, if it is there): A column by which the report compares discounts.
-            It may also be a list.
+        audit (default: any of sex, race, religion and the like): A column by which the report
+            compares discounts. It may also be a list.
         claims (default: None): A separate table of claims, with a row for each.
+        trips (default: None): A table of trips, with a row for each trip or day, to be summed
+            by `period`.
         premium (default: None): One premium for every driver, where the table has none.
         severity (default: None): One claim cost for every claimant, where the table has no
             amounts.
+
+    Dates and periods:
+        period (default: the table's own periods): Cut policies that have start and end dates
+            into these calendar periods. The choices are year, half, quarter, month.
+        as_of (default: the day that the data show, or else asked for): The last day that the
+            extract covers, such as 2025-12-31. Policies in force on it are priced.
+        premium_basis (default: found by its values): What the premium column pays for: the
+            row's own time on cover, one period, or a year. The choices are row, period, year.
+        time_zone (default: as they are stored): The time zone in which days begin, such as
+            Europe/Paris, for times that are stored with a zone or in UTC.
 
     Features:
         features (default: all that suit): A column to use as a feature, and then no others are.
@@ -1022,8 +1188,13 @@ def score(
     ignore: Names | None = (),
     audit: Names | None = (),
     claims: Table | None = None,
+    trips: Table | None = None,
     premium: float | None = None,
     severity: float | None = None,
+    period: Literal["year", "half", "quarter", "month"] | None = None,
+    as_of: str | datetime.date | None = None,
+    premium_basis: Literal["row", "period", "year"] | None = None,
+    time_zone: str | None = None,
     sheet: str | None = None,
     claims_sheet: str | None = None,
     encoding: str | None = None,
@@ -1063,12 +1234,24 @@ def score(
             premium=Prime. A+B makes an id of several columns, and an empty name leaves the role
             unfilled. It may also be a dict.
         ignore (default: ()): A column to leave out. It may also be a list.
-        audit (default: sex, if it is there): A column by which the report compares discounts.
-            It may also be a list.
+        audit (default: any of sex, race, religion and the like): A column by which the report
+            compares discounts. It may also be a list.
         claims (default: None): A separate table of claims, with a row for each.
+        trips (default: None): A table of trips, with a row for each trip or day, to be summed
+            by `period`.
         premium (default: None): One premium for every driver, where the table has none.
         severity (default: None): One claim cost for every claimant, where the table has no
             amounts.
+
+    Dates and periods:
+        period (default: the table's own periods): Cut policies that have start and end dates
+            into these calendar periods. The choices are year, half, quarter, month.
+        as_of (default: the day that the data show, or else asked for): The last day that the
+            extract covers, such as 2025-12-31. Policies in force on it are priced.
+        premium_basis (default: found by its values): What the premium column pays for: the
+            row's own time on cover, one period, or a year. The choices are row, period, year.
+        time_zone (default: as they are stored): The time zone in which days begin, such as
+            Europe/Paris, for times that are stored with a zone or in UTC.
 
     File formats:
         sheet (default: detected): The sheet to read from a workbook.
@@ -1104,6 +1287,11 @@ def settle(
     harsh: Names | None = (),
     for_period: int | str | None = None,
     ignore: Names | None = (),
+    trips: Table | None = None,
+    period: Literal["year", "half", "quarter", "month"] | None = None,
+    as_of: str | datetime.date | None = None,
+    premium_basis: Literal["row", "period", "year"] | None = None,
+    time_zone: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: Literal["point", "comma"] | None = None,
@@ -1128,7 +1316,8 @@ def settle(
         run: The folder of the finished run that made the offers.
         policies: A table that has the offers' period, with its harsh events and any distance. It
             may be a path, a pandas DataFrame or any Arrow-compatible table. Its columns are read
-            as the run read its own, unless the options say otherwise.
+            as the run read its own, unless the options say otherwise. It may also be dated
+            policies, with the period's `trips`.
 
     Example, after `ubi_ray.demo()`:
         >>> result = ubi_ray.settle("demo-run", "demo-run/policies")
@@ -1148,6 +1337,18 @@ def settle(
 
     Columns:
         ignore (default: ()): A column to leave out. It may also be a list.
+        trips (default: None): A table of trips, with a row for each trip or day, to be summed
+            by `period`.
+
+    Dates and periods:
+        period (default: the table's own periods): Cut policies that have start and end dates
+            into these calendar periods. The choices are year, half, quarter, month.
+        as_of (default: the day that the data show, or else asked for): The last day that the
+            extract covers, such as 2025-12-31. Policies in force on it are priced.
+        premium_basis (default: found by its values): What the premium column pays for: the
+            row's own time on cover, one period, or a year. The choices are row, period, year.
+        time_zone (default: as they are stored): The time zone in which days begin, such as
+            Europe/Paris, for times that are stored with a zone or in UTC.
 
     File formats:
         sheet (default: detected): The sheet to read from a workbook.
@@ -1210,8 +1411,13 @@ def simulate(
     ignore: Names | None = (),
     audit: Names | None = (),
     claims: Table | None = None,
+    trips: Table | None = None,
     premium: float | None = None,
     severity: float | None = None,
+    period: Literal["year", "half", "quarter", "month"] | None = None,
+    as_of: str | datetime.date | None = None,
+    premium_basis: Literal["row", "period", "year"] | None = None,
+    time_zone: str | None = None,
     features: Names | None = (),
     category: Names | None = (),
     harsh: Names | None = (),
@@ -1316,12 +1522,24 @@ def simulate(
             premium=Prime. A+B makes an id of several columns, and an empty name leaves the role
             unfilled. It may also be a dict.
         ignore (default: ()): A column to leave out. It may also be a list.
-        audit (default: sex, if it is there): A column by which the report compares discounts.
-            It may also be a list.
+        audit (default: any of sex, race, religion and the like): A column by which the report
+            compares discounts. It may also be a list.
         claims (default: None): A separate table of claims, with a row for each.
+        trips (default: None): A table of trips, with a row for each trip or day, to be summed
+            by `period`.
         premium (default: None): One premium for every driver, where the table has none.
         severity (default: None): One claim cost for every claimant, where the table has no
             amounts.
+
+    Dates and periods:
+        period (default: the table's own periods): Cut policies that have start and end dates
+            into these calendar periods. The choices are year, half, quarter, month.
+        as_of (default: the day that the data show, or else asked for): The last day that the
+            extract covers, such as 2025-12-31. Policies in force on it are priced.
+        premium_basis (default: found by its values): What the premium column pays for: the
+            row's own time on cover, one period, or a year. The choices are row, period, year.
+        time_zone (default: as they are stored): The time zone in which days begin, such as
+            Europe/Paris, for times that are stored with a zone or in UTC.
 
     Features:
         features (default: all that suit): A column to use as a feature, and then no others are.
@@ -1375,8 +1593,13 @@ def train(
     harsh: Names | None = (),
     ignore: Names | None = (),
     audit: Names | None = (),
+    trips: Table | None = None,
     premium: float | None = None,
     severity: float | None = None,
+    period: Literal["year", "half", "quarter", "month"] | None = None,
+    as_of: str | datetime.date | None = None,
+    premium_basis: Literal["row", "period", "year"] | None = None,
+    time_zone: str | None = None,
     features: Names | None = (),
     category: Names | None = (),
     sheet: str | None = None,
@@ -1419,11 +1642,23 @@ def train(
 
     Columns:
         ignore (default: ()): A column to leave out. It may also be a list.
-        audit (default: sex, if it is there): A column by which the report compares discounts.
-            It may also be a list.
+        audit (default: any of sex, race, religion and the like): A column by which the report
+            compares discounts. It may also be a list.
+        trips (default: None): A table of trips, with a row for each trip or day, to be summed
+            by `period`.
         premium (default: None): One premium for every driver, where the table has none.
         severity (default: None): One claim cost for every claimant, where the table has no
             amounts.
+
+    Dates and periods:
+        period (default: the table's own periods): Cut policies that have start and end dates
+            into these calendar periods. The choices are year, half, quarter, month.
+        as_of (default: the day that the data show, or else asked for): The last day that the
+            extract covers, such as 2025-12-31. Policies in force on it are priced.
+        premium_basis (default: found by its values): What the premium column pays for: the
+            row's own time on cover, one period, or a year. The choices are row, period, year.
+        time_zone (default: as they are stored): The time zone in which days begin, such as
+            Europe/Paris, for times that are stored with a zone or in UTC.
 
     Features:
         features (default: all that suit): A column to use as a feature, and then no others are.

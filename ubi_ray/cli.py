@@ -20,7 +20,8 @@ from ubi_ray.options.help import default_of, titled_groups
 from ubi_ray.options.settings import options_of
 
 _ARGUMENTS = {
-    "POLICIES": "A table with a row for each driver and period: a file, a folder or an s3:// path.",
+    "POLICIES": "A table with a row for each driver and period or, with --period, for each dated "
+    "term: a file, a folder or an s3:// path.",
     "DRIVERS": "A table of each driver's premium, risk and response, such as estimate writes.",
     "RUN": "The folder of a finished run that has a plan.",
     "DRIVER_ID": "The driver's id, exactly as it was in the table.",

@@ -30,5 +30,6 @@ def inspect(policies: Table, **options: Any) -> Inspection:
     with temporary_job(replace(settings, cluster=replace(settings.cluster, workers=0))) as job:
         inputs = reading.open_policies(job, policies, scores_suffice=True)
         job.start(inputs.size, [])
+        inputs, _ = reading.in_periods(job, inputs, priced=True)
         found = read_policies(job.workspace, job.log, inputs, priced=True).as_read
     return Inspection(found.roles, found.features, **asdict(found.reading), notices=job.log.notices)

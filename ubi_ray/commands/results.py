@@ -74,6 +74,37 @@ class Result:
 
 
 @dataclass(frozen=True)
+class PreparationResult(Result):
+    """A table with a row for each driver and period. `table("policies")` reads it.
+
+    Attributes:
+        as_of: The last day that it covers, such as "2025-12-31".
+        in_force: The number of drivers whose policy is in force on that day.
+        premium_basis: What the given premium was taken to pay for: "row", "period" or "year". It is
+            None if there was no premium.
+        by_period: For each `period`, its `drivers`, `exposure` and `claims`, the share of those
+            that is `reported`, and the drivers `with_trips`. None means that it is not known.
+
+    Example:
+        >>> import pandas as pd
+        >>> term = {"driver_id": "A", "start_date": "2025-01-01", "end_date": "2025-12-31"}
+        >>> result = ubi_ray.prepare(pd.DataFrame([term]), period="half", as_of="2025-12-31", out="h")
+        >>> result.in_force, [each["period"] for each in result.by_period]
+        (1, ['2025H1', '2025H2'])
+    """
+
+    as_of: str
+    in_force: int
+    premium_basis: str | None
+    by_period: list[dict[str, Any]]
+
+    @classmethod
+    def of(cls, result: Result) -> Self:
+        figures = (result.summary["prepared"][each.name] for each in fields(cls)[2:])
+        return cls(result.out, result.summary, *figures)
+
+
+@dataclass(frozen=True)
 class PlanResult(Result):
     """A finished run with a plan. Money is in the input's unit, and totals are at present value.
 

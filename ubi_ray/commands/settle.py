@@ -3,6 +3,7 @@
 from typing import Any
 
 from ubi_ray.commands.results import Path, SettlementResult, Table
+from ubi_ray.commands.steps import reading
 from ubi_ray.commands.steps.finishing import finish
 from ubi_ray.errors import InputError
 from ubi_ray.options.help import with_options_in_docstring
@@ -29,7 +30,8 @@ def settle(run: Path, policies: Table, **options: Any) -> SettlementResult:
         run: The folder of the finished run that made the offers.
         policies: A table that has the offers' period, with its harsh events and any distance. It
             may be a path, a pandas DataFrame or any Arrow-compatible table. Its columns are read
-            as the run read its own, unless the options say otherwise.
+            as the run read its own, unless the options say otherwise. It may also be dated
+            policies, with the period's `trips`.
 
     Example, after `ubi_ray.demo()`:
         >>> result = ubi_ray.settle("demo-run", "demo-run/policies")
@@ -46,20 +48,22 @@ def settle(run: Path, policies: Table, **options: Any) -> SettlementResult:
         )
     stored = StoredRun.at(folder)
     with running(settings, ["payouts", "payouts.csv"]) as job:
-        source = job.source(policies, "policies")
-        inputs = offer_period.open_as_the_run_did(source, settings.only(ReadingOptions), stored)
-        terms = offer_period.terms_to_pay_on(inputs, stored.summary.offer)
+        source, trips = job.source(policies, "policies"), settings.columns.trips
+        tables = source, None if trips is None else job.source(trips, "trips")
+        inputs = offer_period.open_as_the_run_did(*tables, settings.only(ReadingOptions), stored)
         _refuse_earlier_driving(job, stored)
         plan = settlement.open_plan(job.source((folder / "plan").url, "plan"), stored)
         job.begin(inputs.size + plan.size)
         _refuse_changed_offers(job, stored)
+        inputs, prepared = reading.in_periods(job, inputs, priced=False)
+        terms = offer_period.terms_to_pay_on(inputs, stored.summary.offer)
         period = offer_period.read_offer_period(
             job.workspace, job.log, inputs, stored, terms, settings.settlement.for_period
         )
         settled = settlement.settle(
             job.workspace, job.log, stored, plan, period, job.results, job.order
         )
-        job.record(settled, Offered(terms) if terms else None)
+        job.record(prepared, settled, Offered(terms) if terms else None)
         return SettlementResult.of(finish(job, with_report=False))
 
 

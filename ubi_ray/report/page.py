@@ -4,7 +4,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from ubi_ray.report import certainty, charts, words
+from ubi_ray.report import certainty, charts, preparation, words
 from ubi_ray.runs.summary import Summary
 
 _TEMPLATES = Environment(
@@ -17,6 +17,7 @@ _TEMPLATES = Environment(
 _TEMPLATES.globals.update(
     certainty=certainty,
     charts=charts,
+    preparation=preparation,
     words=words,
     money=words.money,
     percent=words.percent,
@@ -31,6 +32,7 @@ def render(summary: Summary, metrics: dict[str, Any] | None) -> str:
         "simulation": summary.simulated,
         "plan": summary.planned,
         "evaluation": summary.evaluated,
+        "preparation": summary.header.command == "prepare",
     }
     kind = next((name for name, section in kinds.items() if section), "train")
     return _TEMPLATES.get_template(f"{kind}.html").render(run=summary, metrics=metrics)

@@ -3,10 +3,10 @@
 import textwrap
 from typing import Any
 
-from ubi_ray.report import certainty, settlement, words
+from ubi_ray.report import certainty, preparation, settlement, words
 from ubi_ray.report.tables import WIDTH, labelled_text, table
 from ubi_ray.report.words import money, percent
-from ubi_ray.runs.sections import AsRead, Planned
+from ubi_ray.runs.sections import AsRead, Planned, Preparation
 from ubi_ray.runs.summary import Summary
 
 _WITHOUT = {
@@ -42,6 +42,8 @@ def how_it_was_read(found: AsRead) -> str:
 def closing_summary(summary: Summary, out: str) -> str:
     """Return all that a command prints when it ends. `out` is the folder of its results."""
     header, blocks = summary.header, []
+    if summary.prepared:
+        blocks += _periods(summary.prepared.prepared)
     if found := summary.evaluated:
         blocks.append(wrapped(f"{certainty.verdict(found)} {certainty.verdict_figures(found)}"))
         blocks.append(table(certainty.effect_rows(found.effects, briefly=True)))
@@ -80,6 +82,12 @@ def closing_summary(summary: Summary, out: str) -> str:
     files = ", ".join(header.files or ())
     blocks.append(wrapped(f"Results are in {out}: {files} and summary.json."))
     return "\n" + "\n\n".join(blocks)
+
+
+def _periods(found: Preparation) -> list[str]:
+    """Return the paragraphs on the periods that dated policies were cut into."""
+    said = [preparation.extent(found), preparation.delays(found.delays) if found.delays else ""]
+    return [wrapped(" ".join(said)), table(preparation.period_rows(found, briefly=True))]
 
 
 def _basis(summary: Summary) -> list[str]:

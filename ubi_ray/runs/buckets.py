@@ -1,6 +1,7 @@
 """Staging a table: the shards check its rows, and deal them into buckets by driver."""
 
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from ubi_ray.tables.layout import Opened
 from ubi_ray.tables.spills import Spill
 from ubi_ray.tables.staging import Excerpt, Receipt, Staged
 
+Table = TypeVar("Table", bound=Staged)
+
 
 def _write(shard_id: ShardId, staged: Staged, note: Note) -> Receipt:
     """Stage one shard's pieces of the table. The first shard reports progress for them all."""
@@ -25,7 +28,7 @@ def _refine(shard_id: ShardId, staged: Staged) -> dict[int, list[Spill]]:
     return staged.refine(*shard_id)
 
 
-def _in_buckets(workspace: Workspace, staged: Staged) -> Staged:
+def _in_buckets(workspace: Workspace, staged: Table) -> Table:
     """Return the staged table with its rows grouped by bucket, and not only by band."""
     if staged.bands.step == 1 or not staged.spills:
         return staged
@@ -49,8 +52,17 @@ def stage(
     Faults are returned in the receipt and not raised, so that later checks can add theirs. So is a
     sample of about `excerpt_size` rows. `decimal` is "point", "comma", or None to detect it.
     """
-    mark = {"point": ".", "comma": ",", None: None}[decimal]
-    staged = Staged(*table, workspace.scratch / name, workspace.buckets, mark, excerpt_size)
+    folder, mark = workspace.scratch / name, mark_of(decimal)
+    return deal(workspace, log, Staged(*table, folder, workspace.buckets, mark, excerpt_size))
+
+
+def mark_of(decimal: str | None) -> str | None:
+    """Return the decimal mark that `--decimal` names, or None if it is to be detected."""
+    return {"point": ".", "comma": ",", None: None}[decimal]
+
+
+def deal(workspace: Workspace, log: RunLog, staged: Table) -> tuple[Table, Receipt]:
+    """Have the shards write a table's buckets, and return it ready to read, with their receipt."""
     receipts = workspace.pool.shard_ids.map(_write, staged, log.remote_listener())
     staged = _in_buckets(
         workspace, replace(staged, spills=[s for each in receipts for s in each.spills])
@@ -58,9 +70,11 @@ def stage(
     rows = dict(sorted(item for receipt in receipts for item in receipt.rows.items()))
     periods = {label: at for receipt in receipts[::-1] for label, at in receipt.periods.items()}
     findings = Findings.merged(receipt.findings for receipt in receipts)
-    findings.counts[f"rows of {name} read"] = sum(rows.values())
+    findings.counts[f"rows of {staged.folder.name} read"] = sum(rows.values())
     findings.notices |= staged.layout.clock_notices
     before, excerpt = np.cumsum([0, *rows.values()]).tolist(), Excerpt()
     for receipt in receipts:
-        excerpt = excerpt.plus(receipt.excerpt, excerpt_size)
-    return replace(staged, rows_before=before), Receipt(findings, rows, periods, excerpt)
+        excerpt = excerpt.plus(receipt.excerpt, staged.excerpt_size)
+    latest = max(receipt.latest_day for receipt in receipts)
+    whole = Receipt(findings, rows, periods, excerpt, latest_day=latest)
+    return replace(staged, rows_before=before), whole

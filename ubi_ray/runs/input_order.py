@@ -64,7 +64,7 @@ class InputOrder:
         """Replace one table's parts with a single one, in the order that was `noted`."""
         folder, unsorted = self.results / name, self.folder / "unsorted" / name
         table = _whole(folder)
-        if name in _BY_DRIVER:
+        if name not in _BY_ROW:
             noted = noted.filter(noted["own"])
             noted = noted.take(pc.index_in(table["driver_id"], ids.single(noted["driver_id"])))
         table = table.take(np.argsort(noted["place"].to_numpy(), kind="stable"))

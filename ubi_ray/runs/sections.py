@@ -11,6 +11,49 @@ from ubi_ray.earnback.terms import OfferTerms
 
 
 @dataclass(frozen=True)
+class PeriodFigures:
+    """One period of a table that was made from dated rows. None means that it is not known."""
+
+    period: str
+    drivers: int
+    exposure: float
+    claims: float | None
+    reported: float | None  # the share of the period's claims that is on record
+    with_trips: int | None  # drivers
+
+
+@dataclass(frozen=True)
+class Delays:
+    """How long claims take to be reported. `shares` of them are in within each of the `days`."""
+
+    claims: int  # on which the figures rest
+    median_days: int
+    days_to_90: int
+    days: list[int]
+    shares: list[float]
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """How dated policies, claims and trips were made into a period table."""
+
+    period: str
+    as_of: str
+    premium_basis: str | None
+    in_force: int
+    by_period: list[PeriodFigures]
+    delays: Delays | None
+    roles: dict[str, str]  # those of the claims and the trips have their table's prefix
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """The making of a period table."""
+
+    prepared: Preparation
+
+
+@dataclass(frozen=True)
 class ReadingDetail:
     """What was found in a policy table, beyond its roles and features."""
 
@@ -434,7 +477,8 @@ class Simulated:
 
 
 Section = (
-    AsRead
+    Prepared
+    | AsRead
     | CarriedColumns
     | ModelFit
     | Calibration

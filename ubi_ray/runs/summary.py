@@ -25,6 +25,7 @@ from ubi_ray.runs.sections import (
     Offered,
     OverTime,
     Planned,
+    Prepared,
     SavingInterval,
     Section,
     Settled,
@@ -68,6 +69,7 @@ class Summary:
     """A header, and a section from each stage that ran."""
 
     header: Header
+    prepared: Prepared | None = None
     as_read: AsRead | None = None
     carried: CarriedColumns | None = None
     model_fit: ModelFit | None = None

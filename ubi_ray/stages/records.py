@@ -46,6 +46,7 @@ class Tally(NamedTuple):
     usable: int  # rows that can be trained on
     claimants: int  # usable rows with a claim
     paid: int  # those of them with an amount above 0
+    immature: int  # usable rows of whose claims only a share is on record
     long: int  # rows whose exposure is many periods
 
 

@@ -125,7 +125,7 @@ def fold(label: str) -> str:
 
 
 def are_statuses(labels: Iterable[str]) -> bool:
-    """Return whether the labels all say that a policy is running or has ended, with some of each."""
+    """Return whether every label says that a policy is running or ended, and both occur."""
     words = {label.lower() for label in labels}
     return words <= {*_RUNNING, *_ENDED} and not any(map(words.isdisjoint, (_RUNNING, _ENDED)))
 

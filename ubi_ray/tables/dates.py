@@ -1,7 +1,10 @@
 """Parse columns of dates into fractional years, so that they can be used as ordered numbers."""
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+
+from ubi_ray.compute.arrays import Floats
 
 _DAY_FIRST = ("%d/%m/%y", "%d/%m/%Y")
 _MONTH_FIRST = ("%m/%d/%y", "%m/%d/%Y")
@@ -50,3 +53,9 @@ def as_years(text: pa.Array, formats: tuple[str, ...]) -> pa.Array:
         if years.null_count > text.null_count:
             years = pc.coalesce(years, _parse_years(text, date_format))
     return years
+
+
+def from_years(years: Floats) -> pa.Array:
+    """Return the dates for which `as_years` gave these values, with null for NaN."""
+    days = np.round((years - 1970) * _SECONDS_A_YEAR / 86_400)
+    return pa.array(days, from_pandas=True).cast(pa.int32()).cast(pa.date32())

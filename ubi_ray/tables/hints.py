@@ -11,7 +11,8 @@ _WORDS = {
     r"|contra[ct]\w*|vertrag\w*|apolice|client\w*|customer|kunde\w*",
     "exposure": r"\w*expo\w*|esposizione|earned|duration|duree|duracion|durata|laufzeit"
     r"|jahreseinheit\w*|(car|policy|risk|vehicle)years?",
-    "claims": r"\w*claim\w*|\w*clm\w*|crash\w*|\w*skad\w*|\w*sinis\w*|\w*sinies\w*|\w*schad\w*|accidents?|loss(es)?|szkod\w*",
+    "claims": r"\w*claim\w*|\w*clm\w*|crash\w*|\w*skad\w*"
+    r"|\w*sinis\w*|\w*sinies\w*|\w*schad\w*|accidents?|loss(es)?|szkod\w*",
     "paid": r"paid|incurred|cost|payout|indemni\w*|montant|charge|importe|aufwand|severity",
     "premium": r"\w*prem\w*|prime|prima|pra(e)?mie|beitrag|price|gwp|cotisation",
     "start": r"\w*start\w*|beg\w*|from|effect\w*|incep\w*|debut|inicio|renewal",

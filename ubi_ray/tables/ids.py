@@ -59,7 +59,12 @@ def hashes(ids: pa.Array | pa.ChunkedArray) -> Keys:
 
     Models store these keys, so the function must never change.
     """
-    text = pc.fill_null(loosely(ids), "").cast(pa.large_string())
+    return exact_hashes(loosely(ids))
+
+
+def exact_hashes(column: pa.Array | pa.ChunkedArray) -> Keys:
+    """Return a uint64 hash of each text just as it is spelt."""
+    text = pc.fill_null(single(column), "").cast(pa.large_string())
     _, offsets, content = text.buffers()
     ends = np.frombuffer(offsets, np.int64)[text.offset : text.offset + len(text) + 1]
     return scramble(_fnv(np.frombuffer(content or b"", np.uint8).copy(), ends.copy()), 0)

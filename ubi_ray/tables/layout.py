@@ -66,6 +66,10 @@ class Layout:
         """Return the file's name for the column with this role, or `role` if no column has it."""
         return next((column.name for column in self.columns if column.role.name == role), role)
 
+    def column_of(self, role: str) -> Column:
+        """Return the column with this role, which must be there."""
+        return next(column for column in self.columns if column.role.name == role)
+
     def prefixed(self, *prefixes: str) -> list[Column]:
         """Return the columns whose role starts with one of these prefixes, such as `FEATURE`."""
         return [column for column in self.columns if column.role.name.startswith(prefixes)]
@@ -76,7 +80,7 @@ class Layout:
 
     @property
     def clock_notices(self) -> set[str]:
-        """Return a sentence for each column whose dates depend on a time zone that was not given."""
+        """Return a sentence for each column whose dates depend on a time zone, if none is given."""
         said = set()
         for name, role in self.columns:
             if role.clock.at_midnight:

@@ -266,8 +266,8 @@ class Policies:
         """
         has_period = "period" in claims.column_names
         if self.calendar is None or not (has_period or self.periods > 1):
-            first = last = np.zeros(len(table))
-            return covering(drivers, first, last, owners, np.zeros(len(claims)))
+            same = np.zeros(len(table))
+            return covering(drivers, same, same, owners, np.zeros(len(claims)))
         when = look_up(claims, self.claim_places) if has_period else numbers(claims, "loss_date")
         first, last, whole = spans(table, self.calendar, places)
         if has_period and not self.calendar.starts:

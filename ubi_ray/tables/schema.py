@@ -6,7 +6,7 @@ list those of the policies and claims that are to be cut into periods.
 """
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import inf
 from typing import Literal, NamedTuple
 
@@ -44,7 +44,7 @@ class Role:
     lenient: bool = False  # bad cells are not reported, and unreadable ones count as blank
     bands: bool = False  # a cell such as `6-7` or `10+` counts as a number in that band
     formats: tuple[str, ...] = ()  # `strptime` formats for a date, the likeliest first
-    clock: Clock = Clock()  # of a day or a period
+    clock: Clock = field(default_factory=Clock)  # of a day or a period
 
     @property
     def is_numeric(self) -> bool:

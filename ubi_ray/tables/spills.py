@@ -60,9 +60,9 @@ class Section(NamedTuple):
         return pa.table({name: each[name] for each in tables for name in each.column_names})
 
 
-def first_bands(buckets: int) -> range:
-    """Return the bands for the first round of dealing: at most FAN_OUT, covering every bucket."""
-    return range(0, buckets, -(-buckets // FAN_OUT))
+def first_bands(buckets: int, most: int = 0) -> range:
+    """Return the bands for the first round, which cover every bucket: at `most`, or FAN_OUT."""
+    return range(0, buckets, -(-buckets // (most or FAN_OUT)))
 
 
 def deal(

@@ -64,6 +64,7 @@ class Receipt:
     periods: dict[str, tuple[str, int]] = field(default_factory=dict)
     excerpt: Excerpt = field(default_factory=Excerpt)
     spills: list[Spill] = field(default_factory=list)
+    latest_day: int = 0  # of a table of trips
 
 
 @dataclass(frozen=True)

@@ -3,11 +3,14 @@
 from dataclasses import replace
 from typing import Any
 
+from ubi_ray.cluster.sizing import BUCKET_BYTES
 from ubi_ray.pricing.feasibility import check_columns
 from ubi_ray.report.terminal import how_it_was_read
+from ubi_ray.runs.input_order import InputOrder
 from ubi_ray.runs.job import Job
 from ubi_ray.runs.run import Run
-from ubi_ray.stages.reading import drivers_table, policy_table
+from ubi_ray.runs.sections import Prepared
+from ubi_ray.stages.reading import drivers_table, policy_table, preparing
 from ubi_ray.stages.reading.opening import Inputs, ReadingOptions, open_inputs
 from ubi_ray.stages.records import DriversTable, PolicyTable, carried_by
 from ubi_ray.tables.layout import Opened
@@ -28,10 +31,21 @@ def open_policies(job: Job, policies: Any, scores_suffice: bool = False) -> Inpu
     return replace(inputs, scores_suffice=scores_suffice, learns_from_features=learns)
 
 
+def in_periods(job: Job, inputs: Inputs, priced: bool) -> tuple[Inputs, Prepared | None]:
+    """Return the inputs as a period table, which is first made in scratch if they are dated."""
+    if not inputs.is_dated:
+        return inputs, None
+    folder = job.scratch / "prepared"
+    order = InputOrder(folder / "order", folder, inputs.size <= BUCKET_BYTES)
+    prepared = preparing.prepare(job.workspace, job.log, inputs, order, priced)
+    return preparing.prepared_inputs(inputs, folder), prepared
+
+
 def read_policies(run: Run, inputs: Inputs, priced: bool) -> PolicyTable:
     """Read and check the policies, and say how. To be `priced`, their latest rows must be whole."""
+    inputs, prepared = in_periods(run, inputs, priced)
     table = policy_table.read_policies(run.workspace, run.log, inputs, priced)
-    run.record(table.as_read)
+    run.record(prepared, table.as_read)
     run.log.say(how_it_was_read(table.as_read))
     return table
 

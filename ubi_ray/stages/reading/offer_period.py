@@ -22,11 +22,11 @@ from ubi_ray.runs.workspace import Workspace
 from ubi_ray.stages.reading.opening import Given, Inputs, ReadingOptions, open_inputs
 from ubi_ray.stages.reading.role_detection import stage_policies
 from ubi_ray.stages.records import OfferPeriod
-from ubi_ray.tables import cells, periods, schema
+from ubi_ray.tables import cells, days, periods, schema
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.layout import Column, Layout, Opened, named, spelt
 from ubi_ray.tables.meaning.evidence import Evidence
-from ubi_ray.tables.meaning.roles import exposure_unit
+from ubi_ray.tables.meaning.roles import exposure_unit, unit_notice
 from ubi_ray.tables.periods import Calendar, PeriodError
 from ubi_ray.tables.policies import Policies
 from ubi_ray.tables.schema import FEATURE, PART, Role, key
@@ -34,41 +34,74 @@ from ubi_ray.tables.source import Piece, Source, filter_rows
 from ubi_ray.tables.staging import numbers
 from ubi_ray.tables.text_files import Batch
 
-_DECIDE_PAYMENT = ("driver_id", "period", "exposure")
-_USED = (*_DECIDE_PAYMENT, "distance", "discount", "premium")
+_DECIDE_PAYMENT = ("driver_id", "period", "exposure", "end_date", "cancel_date")
+_USED = (*_DECIDE_PAYMENT, "start_date", "distance", "discount", "premium")
+_OF_TRIPS = ("start_time", "trip_id", *(f"trips.{role.name}" for role in schema.TRIPS))
 _RULE = "must be a number that is not negative. Correct it, or leave it blank if there is no data."
 _EXCERPT_ROWS = 2000
 _MOST_NAMED = 12  # periods listed in a message
 
 
-def open_as_the_run_did(source: Source, options: ReadingOptions, stored: StoredRun) -> Inputs:
-    """Open a policy table with the run's choices of columns, wherever the table has those columns.
+def open_as_the_run_did(
+    source: Source, trips: Source | None, options: ReadingOptions, stored: StoredRun
+) -> Inputs:
+    """Open policies and any trips with the run's choices, wherever the tables have those columns.
 
     The user's own `options` come first.
     """
-    table, stated = Given.of(source, schema.POLICIES, options.choices), options.columns
-    before, as_read = stored.summary.settings.columns, stored.summary.as_read
-    if as_read:
-        known = {**before.column, **as_read.roles}
-    else:  # The run read a drivers table, which has only the id in common with this one.
+    before, as_read = stored.summary.settings, stored.summary.as_read
+    period, zone = (
+        getattr(options.dates, name) or getattr(before.dates, name)
+        for name in ("period", "time_zone")
+    )
+    if trips and not period:
+        raise InputError(
+            f"--trips needs --period, since {stored.folder} was not made from dated policies. Give "
+            "the length of its periods: year, half, quarter or month."
+        )
+    options = replace(options, dates=replace(options.dates, period=period, time_zone=zone))
+    known = dict(before.columns.column)
+    if as_read is None:  # The run read a drivers table, which has only the id in common with this.
         parts = "+".join(stored.carried.id_columns)
-        known = {"driver_id": parts or before.column.get("driver_id", "driver_id")}
+        known = {"driver_id": parts or known.get("driver_id", "driver_id")}
+    elif stored.summary.prepared is None:
+        known |= as_read.roles
+    stated, table = options.columns, Given.of(source, schema.POLICIES, options.choices)
+    tables = [table, *([Given.of(trips, schema.TRIPS, options.choices)] if trips else [])]
     taken = {key(name) for name in (*stated.column.values(), *stated.ignore)}
 
     def is_free(name: str) -> bool:
-        return table.has_column(name) and key(name) not in taken
+        return any(each.has_column(name) for each in tables) and key(name) not in taken
 
+    used = (*_USED, *(_OF_TRIPS if trips else ()))
     roles = {
         role: name
         for role, name in known.items()
-        if role in _USED and (is_free(name) or not name.strip())
+        if role in used and (is_free(name) or not name.strip())
     }
-    ignored = [*stated.ignore, *filter(is_free, before.ignore if as_read else ())]
-    columns = replace(stated, column={**roles, **stated.column}, ignore=ignored)
+    ignored = [*stated.ignore, *filter(is_free, before.columns.ignore if as_read else ())]
+    options = replace(
+        options, columns=replace(stated, column=roles | dict(stated.column), ignore=ignored)
+    )
+    if (inputs := open_inputs(source, None, options, trips)).is_dated:
+        return _only_for_payment(inputs, stored.summary.offer)
     # What the run took for a feature is not to be given a role now, whatever its values look like.
     features = replace(options.features, features=as_read.features if as_read else ())
-    inputs = open_inputs(source, None, replace(options, columns=columns, features=features))
-    return replace(inputs, kinds={})
+    return replace(inputs, options=replace(options, features=features), kinds={})
+
+
+def _only_for_payment(inputs: Inputs, terms: OfferTerms | None) -> Inputs:
+    """Return dated inputs set to be cut with only the columns that decide payment."""
+    options = inputs.options
+    harsh = (terms.harsh if terms else ()) or options.features.harsh
+    dates = replace(options.dates, premium_basis=options.dates.premium_basis or "row")
+    options = replace(options, features=replace(options.features, harsh=harsh), dates=dates)
+    if terms and not inputs.trips:
+        raise InputError(
+            f"{inputs.name}: the offers are earned by driving, and dated policies record none. Give "
+            "the period's trips with --trips."
+        )
+    return replace(inputs, options=options, kinds={})
 
 
 def terms_to_pay_on(inputs: Inputs, terms: OfferTerms | None) -> OfferTerms | None:
@@ -134,7 +167,7 @@ def read_offer_period(
             place = _place(inputs.name, calendar, wanted, order)
             label = calendar.label(place)
             labels = tuple(text for text, own in calendar.places.items() if own == place)
-            source = _OnePeriod(**vars(source), column=layout.name_of("period"), labels=labels)
+            source = _OnePeriod(**vars(source), column=layout.column_of("period"), labels=labels)
         strict = _strict(layout, terms, inputs.policies.layout)
         table = Opened(source, whole.staged.pieces, strict)
         decimal = inputs.options.files.decimal
@@ -145,30 +178,31 @@ def read_offer_period(
     # The period's rows may come from another export than the rest, so they show their own unit.
     seen = Evidence(staged, staged.in_order(receipt.excerpt.tables), ())
     if (unit := exposure_unit(seen, numbers(seen.table, "exposure"), calendar)) != 1:
-        unit = _days_in(label, _run_calendar(stored) or calendar) or unit
-        name = layout.name_of("exposure")
-        log.notice(f"{name!r} is plainly in days, so it was divided by {unit:.0f}.")
+        if unit > 1:
+            unit = _days_in(label, _run_calendar(stored) or calendar) or unit
+        log.notice(unit_notice(layout.name_of("exposure"), unit))
     label = label if stored.first_period is None else stored.first_period
-    return OfferPeriod(Policies(staged, calendar, exposure_unit=unit), label, terms)
+    policies = Policies(staged, calendar, exposure_unit=unit, cover=whole.cover)
+    return OfferPeriod(policies, label, terms)
 
 
 @dataclass(frozen=True, kw_only=True)
 class _OnePeriod(Source):
     """A table without the rows of other periods. A row with a blank period stays, to be refused."""
 
-    column: str
+    column: Column  # of the period
     labels: tuple[str, ...]  # every way in which the table spells the period
 
     def batches(
         self, piece: Piece, findings: Findings, whole: bool = False, only: Collection[str] = ()
     ) -> Iterator[Batch]:
-        wanted = pa.array([*self.labels, None], pa.string())
+        wanted, (name, role) = pa.array([*self.labels, None], pa.string()), self.column
         for batch in super().batches(piece, findings, whole, only):
-            raw = dict(zip(map(key, batch.names), batch.columns, strict=True)).get(key(self.column))
+            raw = dict(zip(map(key, batch.names), batch.columns, strict=True)).get(key(name))
             if raw is None:  # which staging reports
                 yield batch
                 continue
-            labels = cells.to_text(raw, Role("period", "period"), False, lambda *_: None)
+            labels = cells.to_text(days.local_dates(raw, role.clock), role, False, lambda *_: None)
             yield filter_rows(batch, pc.is_in(labels, wanted).to_numpy(zero_copy_only=False))
 
 

@@ -1,4 +1,4 @@
-"""Opening a policy table, its claims and its trips, with the checks that need only their headers."""
+"""Opening policies, claims and trips, with the checks that need only their headers."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -146,8 +146,8 @@ class Inputs:
         ]
         own = " ".join(found) or "Name yours with --column claim_count=NAME."
         return (
-            f"{self.name}: has no 'claim_count' column to train on. {own} You can also give a table "
-            "of claims with --claims, a --model, or 'probability' and 'severity' columns."
+            f"{self.name}: has no 'claim_count' column to train on. {own} You can also give a "
+            "table of claims with --claims, a --model, or 'probability' and 'severity' columns."
         )
 
     def for_model(self, model: "StoredModel | None") -> "Inputs":

@@ -107,7 +107,7 @@ def read_policies(workspace: Workspace, log: RunLog, inputs: Inputs, priced: boo
     if inputs.kinds is None and not inputs.has_own_scores and inputs.lack_of_claims:
         findings.notices.add(inputs.lack_of_claims)
     log.accept(findings)
-    if policies.cover.pattern or "reported" in layout:
+    if tally.immature:
         log.assume(
             "Claims that are not yet reported are allowed for, by the share of each period's "
             "claims that is on record. They are taken to cost as much as those that are in."
@@ -243,6 +243,7 @@ def _check_bucket(bucket: int, policies: Policies, needed: list[str] | None) -> 
         usable=int(usable.sum()),
         claimants=int(claimed.sum()),
         paid=int((claimed & (rows.amounts > 0)).sum()),
+        immature=int((usable & (rows.observed < rows.exposure)).sum()),
         long=int((rows.exposure > LONG_EXPOSURE).sum()),
     )
     placed = usable & (rows.places >= 0)

@@ -147,6 +147,7 @@ def _calendar(seen: Evidence, receipt: Receipt, options: ReadingOptions) -> Cale
         rows = Policies(seen.staged, calendar).rows_of(seen.table, None, Findings())
         if roles.are_renewals(seen, rows, calendar):
             calendar = periods.policy_years(labels, order)
+        if calendar.starts:
             rows = Policies(seen.staged, calendar).rows_of(seen.table, None, Findings())
             last_day = as_of or time_on_cover.last_day_of_renewals(rows, calendar)
             calendar = periods.policy_years(labels, order, last_day)
