@@ -88,7 +88,8 @@ class PreparationResult(Result):
     Example:
         >>> import pandas as pd
         >>> term = {"driver_id": "A", "start_date": "2025-01-01", "end_date": "2025-12-31"}
-        >>> result = ubi_ray.prepare(pd.DataFrame([term]), period="half", as_of="2025-12-31", out="h")
+        >>> terms = pd.DataFrame([term])
+        >>> result = ubi_ray.prepare(terms, period="half", as_of="2025-12-31", out="halves")
         >>> result.in_force, [each["period"] for each in result.by_period]
         (1, ['2025H1', '2025H2'])
     """

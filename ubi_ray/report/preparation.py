@@ -10,7 +10,7 @@ def extent(found: Preparation) -> str:
     """Return the sentence on the periods, and on who is in force."""
     labels = dict.fromkeys(each.period for each in (found.by_period[0], found.by_period[-1]))
     return (
-        f"The policies were cut into {counted(len(found.by_period), 'period')} of a {found.period}: "
+        f"The policies were cut by {found.period}, into {counted(len(found.by_period), 'period')}: "
         f"{' to '.join(labels)}. In force on {found.as_of}: {counted(found.in_force, 'driver')}."
     )
 

@@ -108,12 +108,13 @@ def to_text(column: pa.Array, role: Role, trim_ids: bool, report_fault: ReportFa
             lossy, "is stored as a decimal number too large to be exact. Export ids as text."
         )
     text = as_text(column)
-    if role.kind == "id":
-        trimmed = pc.utf8_trim_whitespace(text)
-        text = pc.if_else(pc.equal(trimmed, ""), None, trimmed if trim_ids else text)
-    else:
+    if role.kind != "id":
         tidy = {"label": _normalize_spaces, "period": _period}.get(role.kind, _category)
         text = _map_distinct(text, tidy)
+    elif not holds_numbers(column):
+        text = pc.utf8_trim_whitespace(text) if trim_ids else text
+        if pc.any(blank := pc.or_(pc.equal(text, ""), pc.utf8_is_space(text))).as_py():
+            text = pc.if_else(blank, None, text)
     if not role.blanks:
         report_fault(text.is_null(), NOT_BLANK)
     return text

@@ -10,7 +10,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ubi_ray.compute.arrays import Bools, Floats, Ints
+from ubi_ray.compute.arrays import Bools, Buffer, Floats, Ints
+from ubi_ray.compute.compiled import kernel
 from ubi_ray.model.reporting import ReportingPattern
 from ubi_ray.tables.days import plus_months
 from ubi_ray.tables.periods import Calendar, look_up
@@ -119,12 +120,25 @@ def covering(drivers: Ints, first: Floats, last: Floats, owners: Ints, days: Flo
     The rows belong to `drivers`, and run from `first` to `last` inclusive. The events belong to
     `owners` and fell on `days`. Where rows overlap, the one that began later is taken.
     """
-    # With the driver in the high bits and the day in the low, one search matches both.
-    keys, wanted = (
-        (who.astype(np.int64) << 32) + np.nan_to_num(when).astype(np.int64)
-        for who, when in ((drivers, first), (owners, days))
-    )
-    order = np.argsort(keys, kind="stable")
-    rows = np.append(order, -1)[np.searchsorted(keys[order], wanted, side="right") - 1]
-    is_own = (np.append(drivers, -1)[rows] == owners) & (owners >= 0)
-    return np.where(is_own & (days >= 0) & (days <= np.append(last, -1)[rows]), rows, -1)
+    order = np.lexsort((first := np.nan_to_num(first), drivers))
+    bounds = np.searchsorted(drivers[order], np.arange(owners.max(initial=0) + 2))
+    events = owners.astype(np.int64), days.astype(float)
+    return _search(order, bounds, first[order], last[order], *events)
+
+
+@kernel
+def _search(
+    rows: Buffer, bounds: Buffer, first: Buffer, last: Buffer, owners: Buffer, days: Buffer
+) -> Buffer:
+    """Return `covering` for sorted `rows`, of which driver d has those from `bounds[d]` on."""
+    found = np.full(len(owners), -1)
+    for event in range(len(owners)):
+        if owners[event] < 0 or not days[event] >= 0:
+            continue
+        low, high = bounds[owners[event]], bounds[owners[event] + 1]
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (middle + 1, high) if first[middle] <= days[event] else (low, middle)
+        if low > bounds[owners[event]] and days[event] <= last[low - 1]:
+            found[event] = rows[low - 1]
+    return found

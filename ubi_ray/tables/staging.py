@@ -18,7 +18,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ubi_ray.compute import progress
-from ubi_ray.compute.arrays import Bools, Floats, Ints
+from ubi_ray.compute.arrays import Bools, Floats, Ints, Keys
 from ubi_ray.tables import cells, days, ids, limits, spills
 from ubi_ray.tables.findings import EXAMPLES, Findings
 from ubi_ray.tables.layout import Layout, named
@@ -164,16 +164,20 @@ class Staged:
                 for label, row in zip(labels.to_pylist(), batch.rows[firsts], strict=True):
                     receipt.periods.setdefault(label, (file, int(row)))
             if "driver_id" in columns:
-                in_parts = self.layout.prefixed(PART)
-                keys = ids.hashes(self.matchable(columns) if in_parts else columns["driver_id"])
+                hashes = self._hashes(columns)
             else:
-                keys = ids.scramble((ordinals + (index << 40)).astype(np.uint64), 0)
+                hashes = {KEY: ids.scramble((ordinals + (index << 40)).astype(np.uint64), 0)}
             origin = {
-                PIECE: np.full(len(keys), index, np.int32),
+                PIECE: np.full(len(ordinals), index, np.int32),
                 ROW: batch.rows,
                 ORDINAL: ordinals,
             }
-            yield pa.table({**columns, **origin, KEY: keys})
+            yield pa.table({**columns, **origin, **hashes})
+
+    def _hashes(self, columns: dict[str, pa.Array]) -> dict[str, Keys]:
+        """Return the hashes that staged rows keep of their driver's id."""
+        in_parts = self.layout.prefixed(PART)
+        return {KEY: ids.hashes(self.matchable(columns) if in_parts else columns["driver_id"])}
 
     def matchable(self, table: Any) -> pa.Array:
         """Return each row's id in the loose form in which ids are matched between tables.

@@ -98,8 +98,8 @@ def _only_for_payment(inputs: Inputs, terms: OfferTerms | None) -> Inputs:
     options = replace(options, features=replace(options.features, harsh=harsh), dates=dates)
     if terms and not inputs.trips:
         raise InputError(
-            f"{inputs.name}: the offers are earned by driving, and dated policies record none. Give "
-            "the period's trips with --trips."
+            f"{inputs.name}: the offers are earned by driving, and dated policies record none. "
+            "Give the period's trips with --trips."
         )
     return replace(inputs, options=options, kinds={})
 

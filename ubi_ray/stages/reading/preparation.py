@@ -62,8 +62,8 @@ def assumptions(tables: DatedTables) -> list[str]:
     """Return what the claims in the period table take for granted."""
     if tables.pattern:
         return [
-            "Recent claims are taken to be reported as quickly as earlier ones were, and none later "
-            f"than the slowest on record, which took {len(tables.pattern.shares) - 1:,} days."
+            "Recent claims are taken to be reported as quickly as earlier ones were, and none "
+            f"later than the slowest on record, which took {len(tables.pattern.shares) - 1:,} days."
         ]
     if not tables.has_claims:
         return []
@@ -84,8 +84,8 @@ def notices(tables: DatedTables, findings: Findings, sums: ByPeriod, odd_cells: 
     periods, said = tables.periods, set()
     if periods.of(np.float64(periods.as_of + 1)) == periods.latest:
         said.add(
-            f"{periods.label(periods.latest)} is not over on {iso(periods.as_of)}, so its exposure, "
-            "claims and trips are those so far."
+            f"{periods.label(periods.latest)} is not over on {iso(periods.as_of)}, so its "
+            "exposure, claims and trips are those so far."
         )
     if not sums.in_force[0]:
         said.add(f"No policy is in force on {iso(periods.as_of)}. Check --as-of.")

@@ -51,7 +51,7 @@ def prepare(
     If it is to be `priced`, the policies that are in force must have what pricing needs.
     """
     length, said = inputs.options.dates.period, set[str]()
-    with log.step("prepare", f"Cutting {inputs.name} into periods of a {length}"):
+    with log.step("prepare", f"Cutting {inputs.name} by {length}"):
         tables, findings = _staged(workspace, log, _with_own_features(inputs), said)
         if priced:
             stated = inputs.options.columns
@@ -117,9 +117,9 @@ def _staged(
     options, layout = inputs.options, inputs.policies.layout
     if "probability" in layout and options.dates.period != "year":
         raise InputError(
-            f"{inputs.name}, column {layout.name_of('probability')!r}: is a chance of claiming in a "
-            f"time that is not stated, so it cannot be cut into periods of a {options.dates.period}."
-            " Leave it out with --ignore, or give --period year if it is for a year."
+            f"{inputs.name}, column {layout.name_of('probability')!r}: is a chance of claiming in "
+            f"a time that is not stated, so it cannot be cut by {options.dates.period}. Leave it "
+            "out with --ignore, or give --period year if it is for a year."
         )
     inputs, seen, receipt = stage_rows(workspace, log, inputs, said)
     findings = receipt.findings

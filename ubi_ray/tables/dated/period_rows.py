@@ -165,7 +165,7 @@ class DatedTables:
         return columns
 
     def _in_force(self, slots: Slots) -> Any:
-        """Return whether each slot's driver is on cover on its last day, or on `as_of` if sooner."""
+        """Return whether each slot has cover on its period's last day, or on `as_of` if sooner."""
         as_of, closing = self.periods.as_of, slots.term[slots.closing]
         day = np.minimum(self.periods.first_day(slots.period + 1) - 1, as_of)
         # A term's own status describes it on the day of the extract, and on no earlier one.
@@ -229,7 +229,7 @@ def _totals(slot: Ints, values: Floats, slots: Slots) -> Floats:
 
 
 def _as_given(terms: pa.Table, column: Column) -> pa.Array:
-    """Return a staged column in the form of a user's table: with dates as dates, and null blanks."""
+    """Return a staged column as a user's table has it: with dates as dates, and null blanks."""
     staged = terms[column.role.name]
     if column.role.kind == "date":
         return dates.from_years(staged.to_numpy())

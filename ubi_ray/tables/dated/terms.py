@@ -118,7 +118,7 @@ class Terms(NamedTuple):
         rule = f"must not be before the row's {start!r}."
         staged.fault(findings, self.table, backwards, "end_date", rule)
         real = np.flatnonzero(self.last >= self.first)
-        # Each driver's days are lifted above the driver's before, so one running maximum serves all.
+        # Each driver's days are lifted above all earlier ones, so one running maximum serves.
         lift = _NEVER * self.drivers[real]
         first, last = lift + self.first[real], lift + self.last[real].clip(max=_NEVER - 1)
         overlaps = np.zeros(len(self.first), bool)

@@ -15,13 +15,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ubi_ray.compute.arrays import Bools, Floats, Ints, Keys
+from ubi_ray.compute.arrays import Bools, Buffer, Floats, Ints, Keys
+from ubi_ray.compute.compiled import kernel
 from ubi_ray.tables import cells, hints, ids, spills
 from ubi_ray.tables.dated.terms import Slots
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.layout import Column, Opened
 from ubi_ray.tables.numbers import DecimalMarks
-from ubi_ray.tables.schema import AUDIT, FEATURE, Role, key
+from ubi_ray.tables.schema import AUDIT, FEATURE, PART, Role, key
 from ubi_ray.tables.staging import KEY, PIECE, ROW, Receipt, Staged, numbers
 from ubi_ray.tables.text_files import Batch
 
@@ -64,7 +65,7 @@ def to_be_summed(trips: Opened, counts: Sequence[str]) -> Opened:
 
 
 def partition_count(size: float, buckets: int) -> int:
-    """Return the number of partitions for trips of `size` unpacked bytes: a multiple of `buckets`."""
+    """Return how many partitions `size` unpacked bytes of trips need: a multiple of `buckets`."""
     return buckets * max(math.ceil(size / PARTITION_BYTES / buckets), 1)
 
 
@@ -98,7 +99,7 @@ class StagedTrips(Staged):
     def _typed(
         self, batch: Batch, file: str, marks: DecimalMarks, trim_ids: bool, findings: Findings
     ) -> dict[str, pa.Array]:
-        """Return a batch's columns by role, with a hash of the start time where an id is lacking."""
+        """Return a batch's columns by role, and a hash of the start time if an id is lacking."""
         typed = super()._typed(batch, file, marks, trim_ids, findings)
         if "trip_id" not in typed or typed["trip_id"].null_count:
             start = batch.columns[
@@ -109,20 +110,27 @@ class StagedTrips(Staged):
             typed[_MOMENT] = pa.array(ids.exact_hashes(cells.as_text(start)))
         return typed
 
+    def _hashes(self, columns: dict[str, pa.Array]) -> dict[str, Keys]:
+        """Return the hashes of each trip's driver, both as matched loosely and as spelt."""
+        if self.layout.prefixed(PART):
+            return super()._hashes(columns) | {_SPELT: ids.exact_hashes(columns["driver_id"])}
+        coded = columns["driver_id"].dictionary_encode("encode")  # since drivers recur
+        rules = {KEY: ids.hashes, _SPELT: ids.exact_hashes}
+        return {
+            name: rule(coded.dictionary)[coded.indices.to_numpy()] for name, rule in rules.items()
+        }
+
     def checked(self, index: int, receipt: Receipt) -> Iterator[pa.Table]:
         """Yield the trips of the piece at `index` in their compact form."""
         names = [role.name for _, role in self.summed]
         for table in super().checked(index, receipt):
             days = numbers(table, "start_time", -1.0).astype(np.int32)
             receipt.latest_day = max(receipt.latest_day, days.max(initial=0))
-            columns = {name: table[name] for name in (KEY, PIECE, ROW, *names)}
-            if "trip_id" not in self.layout:
-                columns[_MOMENT] = table[_MOMENT]
-            hashes = {
-                _SPELT: ids.exact_hashes(table["driver_id"]),
-                _TRIP: _hash_of_trip(table, names),
-            }
-            yield pa.table({**columns, **hashes, "start_time": days})
+            kept = (KEY, _SPELT, *names, *[_MOMENT] * ("trip_id" not in self.layout))
+            own = {ROW: table[ROW].cast(pa.uint32()), _TRIP: _hash_of_trip(table, names)}
+            yield pa.table(
+                {name: table[name] for name in (PIECE, *kept)} | own | {"start_time": days}
+            )
 
     def judged_by(self, sample: Sequence[pa.Table], said: set[str]) -> "StagedTrips":
         """Return the trips with the rule for repeats that a `sample` of whole drivers shows."""
@@ -203,20 +211,35 @@ class StagedTrips(Staged):
         return exact.fill_null(-1).to_numpy()
 
     def _repeats(self, table: pa.Table, owners: Ints) -> Bools:
-        """Return a mask of the trips that the input gives again later, where the last one stands."""
-        repeated = np.zeros(len(table), bool)
+        """Return a mask of the trips that the input gives again later. The last one stands."""
         if self.identity == "none":
-            return repeated
-        trips = _mixed(table[KEY].to_numpy() + owners.astype(np.uint64), table[_TRIP].to_numpy())
+            return np.zeros(len(table), bool)
+        trips = _mixed(table[_TRIP].to_numpy(), table[KEY].to_numpy() + owners.astype(np.uint64))
         if self.identity == "trip and day":
             trips = _mixed(trips, table["start_time"].to_numpy())
-        ordered = np.sort(trips)
-        twice = pa.array(ordered[1:][ordered[1:] == ordered[:-1]])
-        rows = np.flatnonzero(pc.is_in(pa.array(trips), twice).to_numpy(zero_copy_only=False))
-        origins = (table[name].take(rows).to_numpy() for name in (ROW, PIECE))
-        rows = rows[np.lexsort((*origins, trips[rows]))]
-        repeated[rows[:-1]] = trips[rows[:-1]] == trips[rows[1:]]
-        return repeated
+        places = (table[PIECE].to_numpy().astype(np.int64) << 32) + table[ROW].to_numpy()
+        return _given_again(trips, places)
+
+
+@kernel
+def _given_again(hashes: Buffer, places: Buffer) -> Buffer:
+    """Return a mask of the entries whose hash also occurs at a later place."""
+    size = 2
+    while size < 2 * len(hashes):
+        size *= 2
+    latest = np.full(size, -1, np.int32)  # a hash table with linear probing
+    superseded = np.zeros(len(hashes), np.bool_)
+    for entry in range(len(hashes)):
+        cell = np.int64(hashes[entry] & np.uint64(size - 1))
+        while latest[cell] >= 0 and hashes[latest[cell]] != hashes[entry]:
+            cell = (cell + 1) & (size - 1)
+        if latest[cell] >= 0 and places[latest[cell]] > places[entry]:
+            superseded[entry] = True
+            continue
+        if latest[cell] >= 0:
+            superseded[latest[cell]] = True
+        latest[cell] = entry
+    return superseded
 
 
 def _mixed(first: Keys, second: Keys | Ints) -> Keys:
