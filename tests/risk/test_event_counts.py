@@ -44,7 +44,7 @@ def test_whole_numbers_decide_where_exposure_does_not_vary():
 def test_a_short_count_becomes_the_expected_count_of_the_whole_period():
     rates, exposure, counts = drawn(0, 1)
     footing = Footing.of(Moments.of(counts, exposure))
-    assert footing.credibility_constant == pytest.approx(1 / 3, rel=0.1)  # the gamma's rate
+    assert footing.moments.credibility_constant == pytest.approx(1 / 3, rel=0.1)  # the gamma's rate
     by_the_end = counts + np.random.default_rng(1).poisson(rates * (1 - exposure))
     short = exposure < 0.2
     line = np.polyfit(footing.whole_period(counts, exposure)[short], by_the_end[short], 1)

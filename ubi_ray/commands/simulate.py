@@ -1,5 +1,6 @@
 """The `simulate` command."""
 
+from dataclasses import replace
 from typing import Any
 
 from ubi_ray.commands.results import (
@@ -91,6 +92,8 @@ def _telematics_world(
     check_lapse_response(options, "lapse" in inputs.policies.layout)
     run.begin(_WORK_PER_BYTE * inputs.size)
     table = reading.read_policies(run, inputs, priced=True)
+    # Simulated events are drawn for each driver's own distance, so they are not made rates.
+    table = replace(table, policies=replace(table.policies, by_distance={}))
     terms = learning.choose_offer(run, table, None)
     recipe = risk.choose_recipe(run, table, needs_severity=columns.severity is None)
     if not any(feature.harsh for feature in recipe.design.features):

@@ -1,4 +1,4 @@
-"""Harsh events on the footing of a whole period, for rows that cover more or less than one.
+"""Harsh events and other totals on one footing, whatever each row's time on cover and distance.
 
 Estimand: the events that a row would have had in one whole period.
 
@@ -13,6 +13,13 @@ exposure e under 1 is completed at the driver's Bühlmann credibility rate:
 That is the expected count by the period's end. So it is n itself for a whole period, which is what
 a model of whole periods was trained on, and the portfolio's mean for no exposure at all. A count
 over more than one period is divided by its exposure.
+
+Where the table has the distance driven, the models see a rate instead. With d the row's distance
+over that of an average whole period, and k and the mean in those units:
+
+    events in an average period's distance = (n + k * mean) / (d + k)
+
+So a few events in very little driving move a driver only a little way from the mean.
 
 Assumptions: a driver's events come at a steady Poisson rate within a period. Drivers with short
 exposures may be riskier or safer than others, but not by so much as to move the elasticity by 0.5.
@@ -41,6 +48,10 @@ _LEAST_SPREAD = 0.1
 # Exposures whose root mean square distance from 1 is under this are nearly all whole periods. A
 # model is then much the same whether the column was taken as counts or as rates.
 _NEARLY_WHOLE = 0.05
+
+# A column that is not known to count events is taken as a total if its elasticity is within this of
+# 1, and has under half this standard error. It is a judgement: no rating factor comes near it.
+_PLAIN_ELASTICITY = 0.3
 
 
 class Moments(NamedTuple):
@@ -71,12 +82,39 @@ class Moments(NamedTuple):
         if self.x <= 0:
             return False
         log_odds = -_PRIOR_LOG_ODDS if self.fractional else _PRIOR_LOG_ODDS
+        score, precision = self._elasticity
+        # The normal log likelihood of an elasticity of 1, less that of 0.
+        return log_odds + score - precision / 2 > 0
+
+    @property
+    def are_plainly_totals(self) -> bool:
+        """Whether the values are in proportion to exposure beyond doubt, with no prior to help."""
+        score, precision = self._elasticity if self.x > 0 else (0.0, 0.0)
+        is_precise = precision > (2 / _PLAIN_ELASTICITY) ** 2
+        return is_precise and abs(score / precision - 1) < _PLAIN_ELASTICITY
+
+    @property
+    def _elasticity(self) -> tuple[float, float]:
+        """The least-squares elasticity in exposure times its precision, and that precision."""
         mean, slope_of_counts = self.x / self.rows, self.x / self.e
         variance = max(self.xx / self.rows - mean**2, (_LEAST_SPREAD * mean) ** 2)
         products, squares = self.xe - mean * self.e, self.ee - self.e**2 / self.rows
-        # The normal log likelihood of the slope that counts would have, less that of no slope.
-        log_odds += slope_of_counts * (products - slope_of_counts * squares / 2) / variance
-        return log_odds > 0
+        return slope_of_counts * products / variance, slope_of_counts**2 * squares / variance
+
+    @property
+    def credibility_constant(self) -> float:
+        """The exposure k at which a driver's own rate weighs as much as the mean."""
+        mean = self.x / self.e
+        if self.fractional:
+            return _LEAST_CREDIBILITY_CONSTANT
+        # About mean * e, a count's variance is mean * e by chance, and e² times that of the rates.
+        between = (self.xx - 2 * mean * self.xe + mean**2 * self.ee - self.x) / self.ee
+        return max(mean / max(between, (_LEAST_SPREAD * mean) ** 2), _LEAST_CREDIBILITY_CONSTANT)
+
+    def credible_rate(self, counts: Floats, exposure: Floats) -> Floats:
+        """Return the Bühlmann credibility estimate of the rate behind each count."""
+        k = self.credibility_constant
+        return (counts + k * self.x / self.e) / (exposure + k)
 
     @property
     def are_of_whole_periods(self) -> bool:
@@ -84,16 +122,37 @@ class Moments(NamedTuple):
         return self.ee - 2 * self.e + self.rows <= _NEARLY_WHOLE**2 * self.rows
 
 
+class ByDistance(NamedTuple):
+    """How one column of counts becomes a rate for the distance driven.
+
+    Attributes:
+        feature: The name of the feature that holds the distance.
+        unit: The distance of an average whole period.
+        moments: The training table's, with the distance in that unit as the exposure.
+    """
+
+    feature: str
+    unit: float
+    moments: Moments
+
+    def rate(self, counts: Floats, distance: Floats) -> Floats:
+        """Return the events in one `unit` of distance, or NaN where either is blank or negative."""
+        rate = self.moments.credible_rate(counts, distance.clip(0) / self.unit)
+        return np.where((counts >= 0) & (distance >= 0), rate, np.nan)
+
+
 class Footing(NamedTuple):
-    """How one column of harsh events is put on a whole period's footing.
+    """How one column of harsh events, or of another total, is put on a whole period's footing.
 
     Attributes:
         counts: Whether the column holds counts. If not it holds rates, and is left as it is.
         moments: Those of the table on which the model was trained.
+        by_distance: How it becomes a rate in the rows that have a distance, if it does.
     """
 
     counts: bool
     moments: Moments
+    by_distance: ByDistance | None = None
 
     @classmethod
     def of(cls, moments: Moments) -> "Footing":
@@ -111,24 +170,14 @@ class Footing(NamedTuple):
         both = Moments(*np.add(self.moments, scored).tolist())
         return self._replace(counts=both.show_counts)
 
-    @property
-    def credibility_constant(self) -> float:
-        """The exposure k, in periods, at which a driver's own rate weighs as much as the mean."""
-        sums, mean = self.moments, self.moments.x / self.moments.e
-        if sums.fractional:
-            return _LEAST_CREDIBILITY_CONSTANT
-        # About mean * e, a count's variance is mean * e by chance, and e² times that of the rates.
-        between = (sums.xx - 2 * mean * sums.xe + mean**2 * sums.ee - sums.x) / sums.ee
-        return max(mean / max(between, (_LEAST_SPREAD * mean) ** 2), _LEAST_CREDIBILITY_CONSTANT)
-
     def whole_period(self, counts: Floats, exposure: Floats) -> Floats:
         """Return the events in one whole period, for each count over its `exposure` in periods.
 
         A blank stays blank. A negative value, or a positive one with no exposure, was not counted
         over this exposure, and stays as it is.
         """
-        e, k = _rounded(exposure), self.credibility_constant
-        rate = (counts + k * self.moments.x / self.moments.e) / (e + k)
+        e = _rounded(exposure)
+        rate = self.moments.credible_rate(counts, e)
         whole = np.where(e < 1, counts + (1 - e) * rate, counts / np.maximum(e, 1))
         return np.where((counts < 0) | ((counts > 0) & (e == 0)), counts, whole)
 

@@ -38,12 +38,17 @@ class Feature(NamedTuple):
     name: str  # as in the user's table
     labels: tuple[str, ...] | None = None  # in the order of their codes; None for a number
     harsh: bool = False  # whether it counts harsh events, so that more never lowers a score
-    footing: Footing | None = None  # of harsh events; None takes the values as they are
+    footing: Footing | None = None  # of a total; None takes the values as they are
 
     @property
     def is_telematics(self) -> bool:
         """Return whether the feature counts harsh events, or its name suggests driving data."""
         return self.harsh or bool(_TELEMATICS.search(self.name))
+
+    @property
+    def by_period(self) -> "Feature":
+        """Return the feature as a whole period's total, and never as a rate for the distance."""
+        return self._replace(footing=self.footing and self.footing._replace(by_distance=None))
 
     def scaled(self, values: Floats) -> Floats:
         """Return values on the scale where this feature's spline is straight between knots.

@@ -22,7 +22,7 @@ import pyarrow as pa
 
 from ubi_ray.compute.arrays import Floats, Ints, Keys
 from ubi_ray.errors import InputError
-from ubi_ray.risk.event_counts import Footing, Moments
+from ubi_ray.risk.event_counts import ByDistance, Footing, Moments
 from ubi_ray.risk.fit import Trained
 from ubi_ray.risk.trained import (
     FOLDS,
@@ -48,37 +48,57 @@ _TARGETS = ("rate", "severity")
 
 
 def on_whole_periods(table: pa.Table, features: Sequence[Feature]) -> pa.Table:
-    """Return rows from `Policies.rows` with each count of harsh events made a whole period's.
+    """Return rows from `Policies.rows` with each total, such as harsh events, on its footing.
 
     The result has no exposure column, and a table without one is returned as it is. So no count
     is converted twice.
     """
     if EXPOSURE not in table.column_names:
         return table
-    exposure = table[EXPOSURE].to_numpy()
+    given, exposure = table, table[EXPOSURE].to_numpy()
+
+    def total(feature: str) -> Floats:
+        name = schema.FEATURE + feature
+        return given[TOTAL + name if TOTAL + name in given.column_names else name].to_numpy()
+
     for feature in features:
-        if feature.footing and feature.footing.counts:
-            name = schema.FEATURE + feature.name
-            counts = table[TOTAL + name if TOTAL + name in table.column_names else name]
-            whole = feature.footing.whole_period(counts.to_numpy(), exposure)
-            table = table.set_column(table.column_names.index(name), name, pa.array(whole))
+        if (footing := feature.footing) is None:
+            continue
+        name, counts = schema.FEATURE + feature.name, total(feature.name)
+        whole = footing.whole_period(counts, exposure) if footing.counts else given[name].to_numpy()
+        if footing.by_distance:
+            rate = footing.by_distance.rate(counts, total(footing.by_distance.feature))
+            whole = np.where(np.isnan(rate), whole, rate)
+        table = table.set_column(table.column_names.index(name), name, pa.array(whole))
     return table.drop_columns(EXPOSURE)
 
 
-def footing_assumptions(features: Sequence[Feature]) -> list[str]:
-    """Return the sentences that say which harsh columns are taken as counts, and which as rates."""
+def footing_assumptions(features: Sequence[Feature], uneven: bool) -> list[str]:
+    """Return the sentences that say which columns are taken as counts, and which as rates.
+
+    Unless the rows' exposures are `uneven`, only a footing by distance changes anything.
+    """
     said = {
-        True: "Harsh events in {} are taken as counts over each row's exposure, and are put on a "
-        "whole period's footing. A count over a short exposure is drawn towards the mean.",
-        False: "Harsh events in {} do not rise with exposure, so they are taken as rates, and are "
-        "used as they are.",
-        None: "Harsh events in {} are used as they are, whatever the exposure, since the model is "
-        "of an older format. If they are counts, train it again.",
+        "distance": "The models see {} for the distance driven. The rate of a driver with little "
+        "driving is drawn towards the mean.",
+        "counts": "Harsh events in {} are taken as counts over each row's exposure, and are put on "
+        "a whole period's footing. A count over a short exposure is drawn towards the mean.",
+        "totals": "Values of {} rise in step with the time on cover, so they are put on a whole "
+        "period's footing.",
+        "rates": "Harsh events in {} do not rise with exposure, so they are taken as rates, and "
+        "are used as they are.",
+        "older": "Harsh events in {} are used as they are, whatever the exposure, since the model "
+        "is of an older format. If they are counts, train it again.",
     }
-    names: dict[bool | None, list[str]] = {}
-    for each in (feature for feature in features if feature.harsh):
-        names.setdefault(each.footing.counts if each.footing else None, []).append(repr(each.name))
-    return [said[counts].format(_in_brief(listed)) for counts, listed in names.items()]
+    names: dict[str, list[str]] = {}
+    for name, _, harsh, footing in features:
+        if footing and footing.by_distance:
+            names.setdefault("distance", []).append(repr(name))
+        elif uneven and footing and footing.counts:
+            names.setdefault("counts" if harsh else "totals", []).append(repr(name))
+        elif uneven and harsh:
+            names.setdefault("rates" if footing else "older", []).append(repr(name))
+    return [said[kind].format(_in_brief(listed)) for kind, listed in names.items()]
 
 
 def _in_brief(names: list[str]) -> str:
@@ -177,15 +197,20 @@ def write(folder: Location, trained: Trained, periods: list[str], seed: int, by_
 
 def _feature_as_stored(feature: Feature) -> dict[str, Any]:
     """Return a feature as `model.json` holds it."""
-    footing = feature.footing
-    stored = {"counts": footing.counts, "moments": footing.moments._asdict()} if footing else None
+    if (footing := feature.footing) is None:
+        return feature._asdict()
+    stored = {"counts": footing.counts, "moments": footing.moments._asdict()}
+    if rate := footing.by_distance:
+        stored["by_distance"] = rate._asdict() | {"moments": rate.moments._asdict()}
     return feature._asdict() | {"footing": stored}
 
 
 def _feature_from(stored: dict[str, Any]) -> Feature:
     """Return a feature of `model.json`. Before format 3 it has no footing."""
-    footing = stored.get("footing")
-    footing = footing and Footing(footing["counts"], Moments(**footing["moments"]))
+    if footing := stored.get("footing"):
+        rate = footing.get("by_distance")
+        rate = rate and ByDistance(rate["feature"], rate["unit"], Moments(**rate["moments"]))
+        footing = Footing(footing["counts"], Moments(**footing["moments"]), rate)
     labels = stored["labels"] and tuple(stored["labels"])
     return Feature(stored["name"], labels, stored["harsh"], footing)
 

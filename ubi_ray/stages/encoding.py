@@ -36,9 +36,8 @@ def encode(
     with log.step("encode", "Encoding the features", quietly=True):
         answers = workspace.each_bucket(_encode, table.policies, features, by_id, folder, new_model)
     log.accept(Findings.merged(findings for _, findings in answers))
-    if table.policies.uneven:
-        for text in model_folder.footing_assumptions(features):
-            log.assume(text)
+    for text in model_folder.footing_assumptions(features, table.policies.uneven):
+        log.assume(text)
     filled = [bucket for bucket, (rows, _) in enumerate(answers) if rows]
     return Encoded(folder, filled, len(features))
 

@@ -13,7 +13,7 @@ from ubi_ray.compute import progress
 from ubi_ray.errors import InputError
 from ubi_ray.options.groups import ColumnOptions, FeatureOptions, RiskOptions
 from ubi_ray.risk import fit
-from ubi_ray.risk.event_counts import Footing, Moments
+from ubi_ray.risk.event_counts import ByDistance, Footing, Moments
 from ubi_ray.risk.trained import Design, Feature, names_harsh_events
 from ubi_ray.runs import model_folder
 from ubi_ray.runs.display import Note
@@ -81,9 +81,25 @@ def features_of(table: PolicyTable, harsh: Sequence[str]) -> tuple[Feature, ...]
     named, features = set(map(schema.key, harsh)), []
     for name, labels in table.features.items():
         is_harsh = not labels and (schema.key(name) in named or names_harsh_events(name))
-        footing = Footing.of(Moments(*table.policies.moments[name])) if is_harsh else None
+        footing = _footing(table, name, is_harsh) if labels is None else None
         features.append(Feature(name, labels, is_harsh, footing))
     return tuple(features)
+
+
+def _footing(table: PolicyTable, name: str, is_harsh: bool) -> Footing | None:
+    """Return a numeric feature's footing, or None unless it is harsh events or another total."""
+    policies, distance = table.policies, table.policies.distance_feature
+    own = Moments(*policies.moments[name])
+    if not (is_harsh or name == distance or own.are_plainly_totals):
+        return None
+    footing = Footing.of(own)
+    if name == distance or distance not in table.features or name not in policies.by_distance:
+        return footing
+    driven, rate = Moments(*policies.moments[distance]), Moments(*policies.by_distance[name])
+    are_totals = all(each.show_counts or each.are_of_whole_periods for each in (own, driven))
+    if not (are_totals and (rate.show_counts or own.are_plainly_totals)):
+        return footing
+    return footing._replace(by_distance=ByDistance(distance, driven.x / driven.e, rate))
 
 
 def train(

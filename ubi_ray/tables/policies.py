@@ -4,6 +4,7 @@ A *slot* is one driver in one period. A table may split a slot over several rows
 of car, and `Rows.joined` merges those.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -127,7 +128,9 @@ class Policies:
     in_parts: bool = False  # whether some drivers have several rows in a period
     unreported: tuple[int, ...] = ()  # the places of periods whose claims are not known
     # For each numeric feature, sums over a sample of rows that show whether it follows exposure.
-    moments: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    moments: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    # The same for distance, in units of an average whole period's, if the table has any.
+    by_distance: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     uneven: bool = False  # whether some rows cover more or less than one whole period
 
     @property
@@ -139,6 +142,14 @@ class Policies:
     def days(self) -> float:
         """Return the number of days in one period, which is a year unless the calendar shows it."""
         return self.calendar.days if self.calendar else YEAR_DAYS
+
+    @property
+    def distance_feature(self) -> str:
+        """Return the name of the numeric feature that holds the distance, or "" if none does."""
+        layout = self.staged.layout
+        column = layout.roles.get("distance")
+        held = (role for name, role in layout.prefixed(FEATURE) if name == column)
+        return next((role.name.removeprefix(FEATURE) for role in held if role.is_numeric), "")
 
     @property
     def labels(self) -> list[str]:

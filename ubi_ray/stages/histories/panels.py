@@ -80,9 +80,8 @@ def build_histories(
         features = [each for each in features if each.harsh]
     # Sex, race and the like may be let into the risk models, but never into who responds or leaves.
     features = [each for each in features if not hints.is_protected(each.name, each.labels or ())]
-    if policies.uneven:
-        for text in model_folder.footing_assumptions(features):
-            log.assume(text)
+    for text in model_folder.footing_assumptions(features, policies.uneven):
+        log.assume(text)
     sources = _Sources(policies, scores, features, earlier, offer, options.seed)
     with log.step("arrange", "Arranging each driver's history", quietly=True):
         shards = workspace.pool.shard_ids.map_and_keep(_shard, sources)
@@ -167,8 +166,10 @@ def _panel(bucket: int, rows: Rows, sources: _Sources) -> Panel:
         known["amounts"] = spread(np.where(usable, amounts, np.nan))
         known["exposure"] = spread(rows.observed)
     if features := sources.features:
-        matrix = spread(model_folder.encode(rows.table, features).T)
-        known["features"], known["harsh"] = matrix, matrix[[f.harsh for f in features]]
+        known["features"] = spread(model_folder.encode(rows.table, features).T)
+        # Effects are measured on the events themselves, since a shrunk rate would understate them.
+        counted = [feature.by_period for feature in features if feature.harsh]
+        known["harsh"] = spread(model_folder.encode(rows.table, counted).T)
         known["feature_names"] = tuple(f.name for f in features)
         known["harsh_names"] = tuple(f.name for f in features if f.harsh)
         known["categories"] = tuple(f.labels for f in features)

@@ -120,10 +120,12 @@ def read_policies(workspace: Workspace, log: RunLog, inputs: Inputs, priced: boo
         priced=tally.latest,
     )
     spelt = [layout.name_of(schema.FEATURE + name) for name in features]
+    moments, by_distance = _moments([each.sample for each in checks], policies)
     policies = replace(
         policies,
         in_parts=splits.parts + splits.twins > 0,
-        moments=_moments([each.sample for each in checks], _numeric_features(layout)),
+        moments=moments,
+        by_distance=by_distance,
         uneven=any(each.uneven for each in checks),
     )
     own_scores = inputs.has_own_scores
@@ -274,14 +276,22 @@ def _sample(rows: Rows, staged: Staged) -> _Sample:
     return _Sample(origins, Packed.of(values))
 
 
-def _moments(samples: list[_Sample], names: list[str]) -> dict[str, tuple[float, ...]]:
-    """Return each numeric feature's `Moments`, summed in the input's order whatever the buckets."""
+def _moments(samples: list[_Sample], policies: Policies) -> tuple[dict[str, Moments], ...]:
+    """Return each numeric feature's `Moments` with exposure, and then with any distance.
+
+    They are summed in the input's order, whatever the buckets.
+    """
     order = np.lexsort(np.hstack([each.origins for each in samples]))
-    exposure, *features = np.hstack([each.values.unpacked() for each in samples])[:, order]
-    return {
-        name.removeprefix(schema.FEATURE): Moments.of(values, exposure)
-        for name, values in zip(names, features, strict=True)
-    }
+    exposure, *values = np.hstack([each.values.unpacked() for each in samples])[:, order]
+    names = (
+        name.removeprefix(schema.FEATURE) for name in _numeric_features(policies.staged.layout)
+    )
+    features = dict(zip(names, values, strict=True))
+    moments = {name: Moments.of(own, exposure) for name, own in features.items()}
+    if (driven := moments.get(policies.distance_feature)) is None or driven.x <= 0:
+        return moments, {}
+    distance = features[policies.distance_feature] * driven.e / driven.x
+    return moments, {name: Moments.of(own, distance) for name, own in features.items()}
 
 
 def _levels(column: pa.ChunkedArray, usable: Bools, claimed: Bools) -> _Levels:
