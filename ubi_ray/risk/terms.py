@@ -24,6 +24,9 @@ SLOPE, SLOPE_CHANGE, LABEL, MISSING = range(4)
 # dummies over all categories. They are judgements. The Hessian's cost rises with the square of the
 # terms, so a wide table gets fewer for each feature, and the trees take up what is left.
 _SPLINE_TERMS, _MOST_PIECES, _LABEL_TERMS = 300, 12, 400
+# Only this many features have any terms, since solving for them takes time in the cube of their
+# number. Harsh events come first, and then the table's order. The trees learn from every feature.
+_MOST_FEATURES = 400
 # The normal score of the outer knots, beyond which a curve is flat. It is a judgement: that leaves
 # 0.07% of rows at each end, so an outlier has no leverage and nearly every driver is on a slope.
 _OUTER_KNOT_Z = 3.2
@@ -81,7 +84,11 @@ def choose(features: Sequence[Feature], sample: Floats) -> list[FeatureTerms]:
     counts = [np.unique(c[c >= 0], return_counts=True)[1] for f, c in columns if f.labels]
     too_rare = np.sort(np.concatenate([[0], *counts]))[-_LABEL_TERMS - 1 :][0]
     chosen = []
-    for feature, column in columns:
+    ranks = np.argsort(np.argsort([not feature.harsh for feature in features], kind="stable"))
+    for (feature, column), rank in zip(columns, ranks, strict=True):
+        if rank >= _MOST_FEATURES:
+            chosen.append(_spline(feature, column[:0], pieces))
+            continue
         known = np.sort(column[~np.isnan(column)])
         if feature.labels is None:
             terms = _spline(feature, known, pieces)

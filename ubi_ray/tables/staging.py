@@ -309,7 +309,8 @@ def _by_piece(table: pa.Table) -> pa.Table:
 
 def numbers(table: pa.Table, role: str, otherwise: float | None = None) -> Floats:
     """Return a staged column as floats, with `otherwise` (or NaN) where it is blank or absent."""
-    values = table[role].to_numpy() if role in table.column_names else np.full(len(table), np.nan)
+    place = table.schema.get_field_index(role)  # since listing a wide table's names is slow
+    values = table[place].to_numpy() if place >= 0 else np.full(len(table), np.nan)
     return values if otherwise is None else np.where(np.isnan(values), otherwise, values)
 
 

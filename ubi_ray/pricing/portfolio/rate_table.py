@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import LinearConstraint, milp
 
 from ubi_ray.compute.arrays import Buffer, Floats, Ints
 from ubi_ray.compute.compiled import kernel
@@ -19,6 +18,7 @@ from ubi_ray.model.dynamics import response_left
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.driver import kernels
 from ubi_ray.pricing.portfolio.book import CHUNK, Book, padded, padded_plan
+from ubi_ray.pricing.portfolio.knapsack import Knapsack
 from ubi_ray.pricing.portfolio.solution import Task
 from ubi_ray.pricing.problem import HABITUATION, PREMIUM, Terms
 
@@ -174,7 +174,7 @@ def optimise(shards: Sharded[RatedBook], task: Task, limit_of: Ints, top: float)
             menu = np.hstack([now, np.tile(tiers, (len(rates), 1)) if len(tiers) else nearby])
             sums = np.sum(shards.map(RatedBook.price_menu, rates, period, menu), axis=0)
             change, budgets = sums[0], task.aim[:, period : period + len(sums) - 1]
-            chosen = np.arange(len(menu)), _knapsack(change, sums[1:], budgets, limit_of)
+            chosen = np.arange(len(menu)), Knapsack(change, sums[1:], budgets, limit_of).solve()
             rates[:, period], saved = menu[chosen], saved - change[chosen].sum()
         return saved
 
@@ -190,34 +190,3 @@ def optimise(shards: Sharded[RatedBook], task: Task, limit_of: Ints, top: float)
             if sweep(rates, periods, reach) <= 1e-5 * saved:
                 break
     return rates
-
-
-def _knapsack(change: Floats, spend: Floats, budgets: Floats, limit_of: Ints) -> Ints:
-    """Return the index of each segment's chosen menu entry, by solving a multiple-choice knapsack.
-
-    `change` is the change in cost, with shape (segments, entries). `spend` has shape
-    (periods, segments, entries), and `budgets` (limits, periods). Entry 0 is the current rate,
-    which is within budget, and every segment keeps it if nothing cheaper is found.
-    """
-    segments, entries = change.shape
-    stay, unit = np.zeros(segments, np.intp), np.abs(change).max()
-    if not change.min() < 0:
-        return stay
-    limits = np.arange(len(budgets))[:, None]
-    inside = (limit_of == limits) | (limits == 0)
-    by_budget = (inside[:, None, :, None] * spend).reshape(budgets.size, segments, entries)
-    budgets = budgets.ravel()
-    scale = np.maximum(budgets, 1e-9 * spend.max() or 1.0)[:, None]
-    paying = by_budget.reshape(len(budgets), -1) / scale
-    one_each = LinearConstraint(sparse.kron(sparse.eye(segments), np.ones((1, entries))), 1, 1)
-    for margin in (0.0, 1e-5):  # the solver's own tolerance could overspend
-        within = LinearConstraint(paying, ub=budgets / scale[:, 0] - margin)
-        options = {"mip_rel_gap": 1e-4, "node_limit": 50}
-        costs, rules = change.ravel() / unit, [one_each, within]
-        found = milp(costs, integrality=1, bounds=(0, 1), constraints=rules, options=options)
-        if found.x is not None:
-            chosen = found.x.reshape(change.shape).argmax(axis=1)
-            picked = np.arange(segments), chosen
-            if (by_budget[:, *picked].sum(axis=1) <= budgets * (1 + 1e-12)).all():
-                return chosen if change[picked].sum() < 0 else stay
-    return stay
