@@ -34,6 +34,7 @@ PARTS = (
     "kills",
     "outages",
     "reading",
+    "preparing",
 )
 
 

@@ -16,7 +16,8 @@ from ubi_ray.options.settings import options_of
 WORKERS = "s3-endpoint workers address wait"
 RUNNING = f"{WORKERS} out overwrite resume seed csv config"
 READING = f"{RUNNING} column ignore audit encoding decimal sheet"
-POLICIES = f"{READING} claims claims-sheet premium severity date-order"
+DATES = "trips period as-of premium-basis time-zone date-order"
+POLICIES = f"{READING} claims claims-sheet premium severity {DATES}"
 TRAINING = f"{POLICIES} features category harsh recipe tune"
 ESTIMATING = f"{TRAINING} model time-limit assume-response assume-persistence estimator"
 OFFERS = "earn-back least-distance"
@@ -33,6 +34,11 @@ SIMULATING = """drivers budget horizon max-discount gap world scenario policies 
 COMMANDS = {
     "demo": ("", f"{RUNNING} {SOLVING} drivers"),
     "reprice": ("policies", f"{ESTIMATING} {SOLVING}"),
+    "prepare": (
+        "policies",
+        f"""{RUNNING.replace(" seed", "")} column ignore encoding decimal sheet claims claims-sheet
+        category {DATES}""",
+    ),
     "inspect": (
         "policies",
         f"""{POLICIES.removeprefix(RUNNING)} s3-endpoint config features category harsh""",
@@ -46,7 +52,7 @@ COMMANDS = {
     "simulate": ("table", f"{TRAINING} {SIMULATING}"),
     "settle": (
         "run policies",
-        f"{RUNNING} column ignore encoding decimal sheet date-order harsh for-period",
+        f"{RUNNING} column ignore encoding decimal sheet {DATES} harsh for-period",
     ),
     "explain": ("run driver_id", "s3-endpoint"),
     "verify": ("run", WORKERS),
@@ -55,6 +61,7 @@ RESULTS = {
     "Result": "out summary",
     "PlanResult": """out summary status cost baseline_cost saving lower_bound gap budget spend
         shadow_prices evidence saving_range first_saving first_saving_range spend_range""",
+    "PreparationResult": "out summary as_of in_force premium_basis by_period",
     "EvaluationResult": "out summary verdict more_driver_periods",
     "SettlementResult": """out summary period offers paid owed by_reason forecast forecast_range
         most_owed over_budget doubts""",

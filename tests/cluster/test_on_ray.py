@@ -7,7 +7,7 @@ import pytest
 import ray
 import ray.data
 
-from tests import earners, oracle, portfolios
+from tests import dated, earners, oracle, portfolios
 from tests.stakes import HARSH, StakeWorld
 from tests.worlds import World
 from ubi_ray import InputError
@@ -49,6 +49,17 @@ def test_workers_give_the_usual_rates_and_shares_that_one_process_does(run):
     fits = (run("estimate", table, workers=n, **options).table("drivers") for n in (0, 2))
     alone, shared = (each.set_index("driver_id").sort_index() for each in fits)
     pd.testing.assert_frame_equal(alone, shared, check_exact=True)
+
+
+def test_workers_prepare_the_table_that_one_process_does(run):
+    book = dated.book(1500)
+    trips = pd.concat(dated.trips(book, 30))
+    options = {"claims": book.claims, "trips": trips, "period": "month", "as_of": "2025-06-30"}
+    alone, shared = (run("prepare", book.policies, workers=n, **options) for n in (0, 2))
+    assert shared.summary["workers"] == 2
+    pd.testing.assert_frame_equal(
+        alone.table("policies"), shared.table("policies"), check_exact=True
+    )
 
 
 def test_workers_do_not_give_way_to_other_programs():

@@ -10,9 +10,10 @@ from pathlib import Path
 import boto3
 import pandas as pd
 import pytest
+from deltalake import write_deltalake
 
 import ubi_ray
-from tests import oracle, portfolios, servers
+from tests import dated, oracle, portfolios, servers
 from tests.servers import BIN
 from ubi_ray import InputError, RunError
 
@@ -62,6 +63,26 @@ def test_a_submitted_job_reads_and_writes_s3(endpoint, monkeypatch):
     assert len(plan) == 2000
     assert drivers.premium @ given == pytest.approx([9000] * 8, rel=1e-6)
     assert found.cost == pytest.approx(oracle.costs(drivers, given).sum())
+
+
+def test_delta_policies_and_many_files_of_trips_are_prepared_on_s3(endpoint, tmp_path):
+    book = dated.book(60, rate=1.0)
+    for mode in ("error", "overwrite"):
+        write_deltalake(tmp_path, book.policies, mode=mode)
+    for file in (each for each in tmp_path.rglob("*") if each.is_file()):
+        key = f"dated/terms/{file.relative_to(tmp_path)}"
+        boto3.client("s3", endpoint_url=endpoint).upload_file(str(file), "motor", key)
+    for number, part in enumerate(parts := list(dated.trips(book, 30, drivers_a_part=10))):
+        upload(endpoint, f"dated/trips/{number}.parquet", part)
+    upload(endpoint, "dated/claims.csv", book.claims)
+    tables = {"claims": "s3://motor/dated/claims.csv", "trips": "s3://motor/dated/trips"}
+    where = {"out": "s3://motor/prepared", "s3_endpoint": endpoint, "workers": 0}
+    result = ubi_ray.prepare(
+        "s3://motor/dated/terms", period="half", as_of="2025-06-30", **tables, **where
+    )
+    right = dated.by_hand(book.policies, book.claims, pd.concat(parts), "half")
+    table = result.table("policies").set_index(["driver_id", "period"]).sort_index()
+    pd.testing.assert_frame_equal(table[list(right)], right, check_dtype=False)
 
 
 def test_a_worker_that_meets_lasting_resets_gives_one_line_and_keeps_the_work(endpoint):

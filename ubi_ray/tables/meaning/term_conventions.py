@@ -47,7 +47,7 @@ def find_ends(evidence: Evidence, said: set[str]) -> Conventions:
             "usual term. Add it, with a blank where the cover is open, or name yours with --column "
             "end_date=NAME."
         )
-    closed = np.isfinite(terms.end) & ~np.isnan(ends)
+    closed = ~np.isnan(ends) & np.isfinite(following)  # the others may have been cancelled
     usual = _usual_months(terms.first[closed], terms.end[closed] + 1) or 12
     return replace(found, usual_months=months, open_days=usual * YEAR_DAYS / 12)
 
