@@ -8,6 +8,7 @@ from pathlib import Path
 import duckdb
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 
 from benchmarks.bench import Bench, Row, Target, slowdown, table, targets
 from tests import dated, portfolios
@@ -36,7 +37,7 @@ def _write_trips(bench: Bench, book: dated.Book, yearly: int) -> Path:
 
 def _trips(bench: Bench, book: dated.Book) -> Iterator[Target]:
     files = {"files": f"{_write_trips(bench, book, _TRIPS_A_YEAR)}/*"}
-    count = len(duckdb.sql("from read_parquet($files)", params=files))
+    count = sum(pq.read_metadata(file).num_rows for file in (bench.folder / "trips").iterdir())
     ways = {"in one process": "--workers 0", "on Ray": "--workers 2"}
     bench.watch(f"prepare {_TABLES} --workers 0", memory=False)  # which compiles its kernels
     small = {}

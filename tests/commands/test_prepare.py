@@ -322,3 +322,21 @@ def test_inspect_shows_the_periods_that_a_run_would_make():
         len(BOOK.in_force),
         ["distance", "brakes", "age", "car"],
     )
+
+
+def test_ends_and_statuses_are_known_by_their_values(prepared):
+    policies = BOOK.policies
+    assert_same(prepared(policies.rename(columns={"end_date": "until"}))[0], prepared(policies)[0])
+    gone = pd.concat([YEAR[:1].assign(driver_id=name) for name in "CDE"], ignore_index=True)
+    gone = gone.assign(state=["active", "active", "lapsed"], DateResil=[None, "2025-03-31", None])
+    table, _ = prepared(gone)
+    assert table.in_force[:, "2025Q2"].to_dict() == {"C": True, "E": False}
+    assert not {"state", "DateResil"} & set(table)
+
+
+def test_shards_with_no_drivers_and_tables_with_no_claims(prepared, tmp_path):
+    (claims := tmp_path / "claims.csv").write_text("policy_id,loss_date,report_date,amount\n")
+    with shards.always(8):
+        table, _ = prepared(claims=claims, trips=TRIPS)
+    assert table.claim_count.tolist() == [0] * 4
+    assert table.distance.isna().all()

@@ -103,3 +103,16 @@ def test_the_parts_of_a_period_score_as_the_whole(run, whole_model):
     pd.testing.assert_frame_equal(
         *(each.table("scores").set_index("driver_id").sort_index() for each in (found, expected))
     )
+
+
+def test_a_sum_over_trips_is_plainly_a_total_and_a_flag_or_a_rating_factor_is_not():
+    rng = np.random.default_rng(0)
+    exposure = np.where(rng.random(20_000) < 0.5, 1, rng.random(20_000))
+    columns = {
+        "minutes": exposure * rng.lognormal(5, 0.7, 20_000),
+        "stops": rng.poisson(4 * exposure).astype(float),
+        "fleet": (rng.random(20_000) < 0.3 * exposure).astype(float),
+        "age": np.round(rng.normal(35 + 12 * exposure, 10)),
+    }
+    totals = [name for name, x in columns.items() if Moments.of(x, exposure).are_plainly_totals]
+    assert totals == ["minutes", "stops"]

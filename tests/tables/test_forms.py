@@ -238,7 +238,7 @@ def test_refused_with_its_cause(run, tmp_path, message):
 def test_too_many_labels(run):
     table = portfolios.policies(21_000)[0].assign(surname=lambda t: t.policy_id + "son")
     with pytest.raises(InputError, match=r"more than 20,000 .*--ignore 'surname'"):
-        run("train", table)
+        run("train", table, category="surname")
 
 
 def test_rows_keep_their_numbers_across_blocks(run, tmp_path):

@@ -205,3 +205,9 @@ def test_claims_under_other_names_are_pointed_out(run, count, cost):
         run("reprice", table, **PLAN)
     for text in (" ".join(found.notices), str(refusal.value)):
         assert f"--column claim_count={count}" in text and f"--column claim_amount={cost}" in text
+
+
+def test_a_reason_for_leaving_is_no_feature():
+    why = np.where(RUNNING, None, np.where(LATEST.age > 40, "sold", "moved"))
+    found = ubi_ray.inspect(LATEST.reset_index(drop=True).assign(in_force=RUNNING, why=why))
+    assert found.left_out == {"why": "marks the policies that have ended"}

@@ -88,8 +88,13 @@ class Moments(NamedTuple):
 
     @property
     def are_plainly_totals(self) -> bool:
-        """Whether the values are in proportion to exposure beyond doubt, with no prior to help."""
-        score, precision = self._elasticity if self.x > 0 else (0.0, 0.0)
+        """Whether the values are in proportion to exposure beyond doubt, with no prior to help.
+
+        Whole numbers that are seldom above 1 never are, since a flag may just mark long policies.
+        """
+        if self.x <= 0 or not (self.fractional or self.xx > 2 * self.x):
+            return False
+        score, precision = self._elasticity
         is_precise = precision > (2 / _PLAIN_ELASTICITY) ** 2
         return is_precise and abs(score / precision - 1) < _PLAIN_ELASTICITY
 

@@ -55,7 +55,6 @@ def as_years(text: pa.Array, formats: tuple[str, ...]) -> pa.Array:
     return years
 
 
-def from_years(years: Floats) -> pa.Array:
-    """Return the dates for which `as_years` gave these values, with null for NaN."""
-    days = np.round((years - 1970) * _SECONDS_A_YEAR / 86_400)
-    return pa.array(days, from_pandas=True).cast(pa.int32()).cast(pa.date32())
+def days_since_1970(years: Floats) -> Floats:
+    """Return the dates for which `as_years` gave these values, as days since 1970 began."""
+    return np.round((years - 1970) * _SECONDS_A_YEAR / 86_400)

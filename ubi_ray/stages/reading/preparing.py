@@ -16,7 +16,7 @@ from ubi_ray.runs.sections import Prepared
 from ubi_ray.runs.workspace import Workspace
 from ubi_ray.stages.reading import delays, preparation
 from ubi_ray.stages.reading.opening import Inputs, open_inputs
-from ubi_ray.stages.reading.sampled import stage_claims, stage_rows
+from ubi_ray.stages.reading.sampled import obeyed, stage_claims, stage_rows
 from ubi_ray.tables import outputs
 from ubi_ray.tables.cover import end_dates
 from ubi_ray.tables.dated import trips as dated_trips
@@ -122,6 +122,9 @@ def _staged(
             "out with --ignore, or give --period year if it is for a year."
         )
     inputs, seen, receipt = stage_rows(workspace, log, inputs, said)
+    while ruling := time_on_cover.find_status(seen) or term_conventions.find_end_column(seen):
+        inputs = replace(inputs, policies=obeyed(inputs.policies, [ruling], said))
+        inputs, seen, receipt = stage_rows(workspace, log, inputs, said)
     findings = receipt.findings
     findings.counts["rows of dated policies read"] = findings.counts.pop("rows of policies read")
     claims, trips, latest = None, None, _latest_dates(workspace, seen.staged)

@@ -85,6 +85,7 @@ def stage_policies(
         said |= soundness.check_units(joined) | soundness.check_latest_features(seen, joined)
         verdicts = outcome_leakage.judge_features(seen, joined, rows)
         verdicts.unfit.update(discount_leakage.recording_features(seen, joined))
+        verdicts.unfit.update(time_on_cover.marks_of_an_ending(seen, joined, policies.periods - 1))
         found = Findings.merged([*findings, Findings(notices=said)])
         return StagedPolicies(inputs, policies, found, verdicts)
 

@@ -232,5 +232,6 @@ def _as_given(terms: pa.Table, column: Column) -> pa.Array:
     """Return a staged column as a user's table has it: with dates as dates, and null blanks."""
     staged = terms[column.role.name]
     if column.role.kind == "date":
-        return dates.from_years(staged.to_numpy())
+        days = pa.array(dates.days_since_1970(staged.to_numpy()), from_pandas=True)
+        return days.cast(pa.int32()).cast(pa.date32())
     return pa.array(staged.to_numpy(), from_pandas=True) if column.role.is_numeric else staged

@@ -6,15 +6,40 @@ import numpy as np
 
 from ubi_ray.compute.arrays import Floats
 from ubi_ray.errors import InputError
+from ubi_ray.tables import dates, hints
 from ubi_ray.tables.cover import YEAR_DAYS, PremiumBasis, end_dates
 from ubi_ray.tables.dated.terms import ROUNDING_DAYS, Conventions, Terms, next_starts
-from ubi_ray.tables.days import plus_months
+from ubi_ray.tables.days import EPOCH, plus_months
 from ubi_ray.tables.meaning import time_on_cover
-from ubi_ray.tables.meaning.evidence import Evidence
+from ubi_ray.tables.meaning.evidence import Evidence, Ruling
 from ubi_ray.tables.staging import numbers
 
 _FEW_RENEWALS = 20  # a shared day in fewer renewals than this is an overlap, and not a convention
 _USUAL_MONTHS = (12, 6, 3, 1)
+_LEAST_TERM = 25  # days. A date that usually comes sooner is one of payment or of issue.
+
+
+def find_end_column(evidence: Evidence) -> Ruling | None:
+    """Return a ruling that a column of dates ends the cover, or None if none does.
+
+    Nearly all its dates are within a year of the row's start. It is the end date if there is none
+    yet, and it is named like one or is seldom blank. If there is one, it is a cancellation if it is
+    named like an end and mostly blank.
+    """
+    first = numbers(evidence.table, "start_date")
+    for column in (each for each in evidence.others if each.role.kind == "date"):
+        days = dates.days_since_1970(evidence.values(column)) + EPOCH - first
+        if not (filled := days[~np.isnan(days)]).size:
+            continue
+        named, share = hints.suggests(column.name, "end"), len(filled) / len(days)
+        if evidence.lacks("end_date"):
+            role, fits = "end_date", named or (share > 0.9 and np.median(filled) > _LEAST_TERM)
+        else:
+            role, fits = "cancel_date", named and share < 0.5 and evidence.lacks("cancel_date")
+        if fits and ((filled >= -1) & (filled <= YEAR_DAYS + 1)).mean() > 0.9:
+            why = f"{column.name!r} behaves as the last day of cover, so it is taken as that."
+            return Ruling(role, column.name, why)
+    return None
 
 
 def find_ends(evidence: Evidence, said: set[str]) -> Conventions:

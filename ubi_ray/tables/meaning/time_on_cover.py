@@ -10,9 +10,10 @@ from ubi_ray.tables.days import iso, plus_months
 from ubi_ray.tables.meaning.evidence import Evidence, Ruling
 from ubi_ray.tables.periods import Calendar, look_up
 from ubi_ray.tables.policies import LONG_EXPOSURE, Rows
-from ubi_ray.tables.staging import numbers, repeats
+from ubi_ray.tables.schema import FEATURE
+from ubi_ray.tables.staging import codes, numbers, repeats
 
-_FEW_ROWS = 30  # no role is inferred from fewer rows
+_FEW_ROWS, _FEW_ENDED = 30, 10  # nothing is inferred from fewer rows, or fewer ended policies
 # These are judgements. Times within 5% of each other are one length of term. Before the premiums
 # are looked at, their usual basis is about 20 to 1 the likelier, and their logs vary by about 0.4.
 _SAME_LENGTH, _PRIOR_LOG_ODDS, _PRIOR_SD, _PRIOR_ROWS = 0.05, 3.0, 0.4, 4
@@ -99,6 +100,33 @@ def premium_basis(
     return fitting[0]
 
 
+def find_status(evidence: Evidence) -> Ruling | None:
+    """Return a ruling that a column of words such as "active" and "cancelled" is `in_force`."""
+    for name, role in evidence.others if evidence.lacks("in_force") else ():
+        if role.kind == "category":
+            labels = pc.unique(evidence.table[role.name]).drop_null()[:20].to_pylist()
+            if cells.are_statuses(labels):
+                return Ruling("in_force", name, f"{name!r} says which policies are in force.")
+    return None
+
+
+def marks_of_an_ending(evidence: Evidence, rows: Rows, latest: int) -> dict[str, str]:
+    """Return the features that only tell ended policies from the rest, each with the reason.
+
+    Such a feature, like a reason for cancelling, is the same for every driver who is priced, and
+    differs for most of the others in the `latest` period. Policies often end because of a claim.
+    """
+    ended, found = (rows.places == latest) & ~rows.priced, dict[str, str]()
+    if rows.priced.sum() < _FEW_ROWS or ended.sum() < _FEW_ENDED:
+        return found
+    for name, role in evidence.staged.layout.prefixed(FEATURE):
+        values = codes(rows.table[role.name])
+        usual = np.bincount(values[rows.priced] + 1).argmax() - 1
+        if (values[rows.priced] == usual).mean() > 0.98 and (values[ended] != usual).mean() > 0.5:
+            found[name] = "marks the policies that have ended"
+    return found
+
+
 def find_ending(evidence: Evidence, rows: Rows, years: float) -> Ruling | None:
     """Return a ruling that a column says which policies have ended, or None if none does.
 
@@ -106,14 +134,10 @@ def find_ending(evidence: Evidence, rows: Rows, years: float) -> Ruling | None:
     lies within the table's own `years`, and either follows the exposure or is named like an end
     and is blank on the rows with more of it.
     """
-    if len(evidence.table) < _FEW_ROWS:
-        return None
+    if (ruling := find_status(evidence)) or len(evidence.table) < _FEW_ROWS:
+        return ruling
     for column in evidence.others:
         name = column.name
-        if column.role.kind == "category" and evidence.lacks("in_force"):
-            labels = pc.unique(evidence.table[column.role.name]).drop_null()[:20].to_pylist()
-            if cells.are_statuses(labels):
-                return Ruling("in_force", name, f"{name!r} says which policies are in force.")
         role = next(filter(evidence.lacks, ("end_date", "cancel_date")), None)
         if column.role.kind != "date" or role is None:
             continue
