@@ -296,6 +296,20 @@ def test_claims_on_the_terms_themselves_are_each_kept_whole_in_one_period(prepar
     assert "no date of loss" in said(summary)
 
 
+@pytest.mark.parametrize("extract", ["2025-06-30", "2025-10-31", "2027-01-01"])
+def test_claims_on_terms_keep_their_rate_if_the_extract_is_later_than_as_of(prepared, extract):
+    starts = pd.Timestamp("2024-01-01") + pd.to_timedelta(np.arange(12_000) % 600, "D")
+    days = np.clip((pd.Timestamp(extract) - starts).days + 1, 0, 365)
+    claims = np.random.default_rng(0).poisson(days / 365)
+    claims[599] += 1  # a stray one, on a term that has not begun
+    ends = starts + pd.Timedelta(days=364)
+    policies = terms(*((n, *each, 400) for n, each in enumerate(zip(starts, ends, strict=True))))
+    table, summary = prepared(policies.assign(claim_count=claims))
+    latest = table.xs("2025Q2", level="period")
+    assert latest.claim_count.sum() / latest.exposure.sum() == pytest.approx(0.25, rel=0.08)
+    assert ("run on past --as-of" in said(summary)) == (extract != AS_OF["as_of"])
+
+
 def test_columns_keep_their_kinds_and_take_no_role_by_accident(prepared):
     policies = YEAR.assign(
         born=["31/01/1980", "02/03/1999"], distance=9000, score=1, sex=["F", "M"]

@@ -124,6 +124,17 @@ def test_terms_are_exposed_only_up_to_the_day_of_the_extract(run):
     assert drivers.probability.mean() == pytest.approx(1 - np.exp(-0.25), rel=0.08)
 
 
+@pytest.mark.parametrize("dates", [True, False])
+def test_an_as_of_before_the_extract_does_not_inflate_the_claims(run, dates):
+    rows = draw(3000, (2022, 2023, 2024)).drop(columns="claim_amount")
+    if dates:
+        starts = pd.to_datetime(rows.year.astype(str)) + pd.to_timedelta(rows.driver_id % 365, "D")
+        rows = rows.assign(start_date=starts).drop(columns="year")
+    result = run("estimate", rows, as_of="2023-06-30", severity=1000, assume_response=1)
+    assert result.table("drivers").probability.mean() == pytest.approx(1 - np.exp(-0.25), rel=0.08)
+    assert "run on past --as-of" in " ".join(result.summary["notices"])
+
+
 def test_report_dates_beside_a_period_table_allow_for_late_claims(run):
     book = dated.book(1500, rate=1.5)
     trips = next(dated.trips(book, 1))

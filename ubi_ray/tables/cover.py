@@ -33,6 +33,7 @@ class Cover:
 
     as_of: int | None = None  # the extract's last day, if the user gave it
     priced_on: float = -np.inf  # a policy whose end date is before this day is not priced
+    claims_until: int | None = None  # `as_of`, or a later day if the rows' claims run on to it
     premium_basis: PremiumBasis = "period"
     pattern: ReportingPattern | None = None  # of the claims' delays, if they have report dates
 

@@ -217,10 +217,10 @@ class Policies:
         )
         exposure = written = self.written(table, places)
         reported, cover = numbers(table, "reported", 1.0), self.cover
-        if cover.as_of or cover.pattern:
+        if cover.claims_until or cover.pattern:
             own = spans(table, self.calendar, places)
-            if cover.as_of:
-                so_far = own._replace(last=own.first + own.whole - 1).share(cover.as_of)
+            if cover.claims_until:
+                so_far = own._replace(last=own.first + own.whole - 1).share(cover.claims_until)
                 exposure = np.where(so_far < 1, np.minimum(written, so_far), written)
             if cover.pattern and (dated := ~np.isnan(own.first)).any():
                 reported[dated] = cover.pattern.share_reported(own.first[dated], own.last[dated])

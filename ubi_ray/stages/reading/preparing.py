@@ -21,7 +21,7 @@ from ubi_ray.tables import outputs
 from ubi_ray.tables.cover import end_dates
 from ubi_ray.tables.dated import trips as dated_trips
 from ubi_ray.tables.dated.period_rows import ByPeriod, DatedTables
-from ubi_ray.tables.dated.terms import Periods
+from ubi_ray.tables.dated.terms import Periods, Terms
 from ubi_ray.tables.dated.trips import StagedTrips
 from ubi_ray.tables.days import iso
 from ubi_ray.tables.findings import Findings
@@ -141,6 +141,10 @@ def _staged(
         latest["trip"] = more.latest_day
     as_of = options.as_of or _as_of_shown(inputs.name, latest, said)
     said |= preparation.notices_on_staleness(latest, as_of, findings)
+    if not claims:
+        own = Terms.of(seen.table, conventions)
+        until = time_on_cover.last_day_of_claims(own.table, own.first, own.last, as_of, said)
+        conventions = replace(conventions, claims_until=until)
     if "premium" in layout:
         basis = options.dates.premium_basis or term_conventions.premium_basis(
             seen, conventions, as_of

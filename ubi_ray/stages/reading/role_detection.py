@@ -12,7 +12,7 @@ from ubi_ray.stages.reading import delays
 from ubi_ray.stages.reading.opening import Inputs, ReadingOptions
 from ubi_ray.stages.reading.sampled import obeyed, stage_claims, stage_rows
 from ubi_ray.tables import periods
-from ubi_ray.tables.cover import YEAR_DAYS, Cover
+from ubi_ray.tables.cover import YEAR_DAYS, Cover, spans
 from ubi_ray.tables.days import iso
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.meaning import (
@@ -125,9 +125,9 @@ def _on_calendar(
 ) -> tuple[Evidence, Policies]:
     """Return the policies with their periods sorted, and the sample of those begun by `--as-of`."""
     as_of = options.as_of
-    policies = Policies(seen.staged, cover=Cover(as_of, as_of or -np.inf))
-    if receipt.periods:
-        policies = replace(policies, calendar=_calendar(seen, receipt, options))
+    whole, calendar = _calendars(seen, receipt, options) if receipt.periods else (None, None)
+    until = as_of and _last_day_of_claims(seen, whole, as_of, receipt.findings.notices)
+    policies = Policies(seen.staged, calendar, cover=Cover(as_of, as_of or -np.inf, until))
     if (period := options.dates.period) and abs(
         policies.days / 30.4 - periods.MONTHS[period]
     ) > 0.5:
@@ -139,8 +139,19 @@ def _on_calendar(
     return replace(seen, table=policies.begun(seen.table)), policies
 
 
-def _calendar(seen: Evidence, receipt: Receipt, options: ReadingOptions) -> Calendar:
-    """Return the calendar of a table's period labels, up to any `--as-of`."""
+def _last_day_of_claims(
+    seen: Evidence, calendar: Calendar | None, as_of: int, said: set[str]
+) -> int:
+    """Return the day up to which the rows' own claims were counted, on the whole `calendar`."""
+    places = periods.look_up(seen.table, calendar.places if calendar else {})
+    first, last, _ = spans(seen.table, calendar, places)
+    return time_on_cover.last_day_of_claims(seen.table, first, last, as_of, said)
+
+
+def _calendars(
+    seen: Evidence, receipt: Receipt, options: ReadingOptions
+) -> tuple[Calendar, Calendar]:
+    """Return the calendar of a table's period labels, and its part up to any `--as-of`."""
     labels, notices = receipt.periods, receipt.findings.notices
     order, as_of = options.files.date_order, options.as_of
     try:
@@ -152,7 +163,7 @@ def _calendar(seen: Evidence, receipt: Receipt, options: ReadingOptions) -> Cale
             rows = Policies(seen.staged, calendar).rows_of(seen.table, None, Findings())
             last_day = as_of or time_on_cover.last_day_of_renewals(rows, calendar)
             calendar = periods.policy_years(labels, order, last_day)
-        calendar = calendar.until(as_of) if as_of else calendar
+        whole, calendar = calendar, calendar.until(as_of) if as_of else calendar
     except PeriodError as error:
         raise _refusal(error, seen.staged, receipt) from None
     if calendar.starts:
@@ -165,7 +176,7 @@ def _calendar(seen: Evidence, receipt: Receipt, options: ReadingOptions) -> Cale
             f"No row is in {len(empty)} of the {calendar.length} periods, such as "
             f"{calendar.label(empty[0])}. They count as periods with no score and no discount."
         )
-    return calendar
+    return whole, calendar
 
 
 def _with_claims(

@@ -195,11 +195,11 @@ class DatedTables:
         """Return each slot's claims, where the terms hold them with no date of loss.
 
         Each term's claims are put on one of its days, drawn from a hash. Sharing them out would
-        make a claimant of the driver in every period.
+        make a claimant of the driver in every period. Those that fall after `as_of` are left out.
         """
         terms, columns = slots.terms, {}
         keys = terms.table[KEY].to_numpy() + terms.first.astype(np.uint64)
-        days = np.minimum(terms.last, self.periods.as_of) - terms.first + 1
+        days = np.minimum(terms.last, self.conventions.claims_until) - terms.first + 1
         drawn = terms.first + np.floor(ids.draws(keys, 0, "loss") * days)
         slot = slots.holding(terms.drivers, drawn)
         for role in ("claim_count", "claim_amount"):

@@ -62,6 +62,7 @@ class Conventions:
         exposure_of_a_year: If the exposure gives each term's length, its value for a year, or 0.
         open_days: The days for which a premium by row pays, where the term has no end.
         blanks_are_none: Whether a blank claim count means that there was no claim.
+        claims_until: The last day of the claims that the terms themselves hold.
     """
 
     ends_are_exclusive: bool = False
@@ -70,6 +71,7 @@ class Conventions:
     premium_basis: PremiumBasis = "row"
     open_days: float = YEAR_DAYS
     blanks_are_none: bool = False
+    claims_until: int = 0
 
 
 class Terms(NamedTuple):

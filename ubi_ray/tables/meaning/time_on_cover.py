@@ -1,6 +1,7 @@
 """Find what time a premium pays for, which policies have ended, and where policy years end."""
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from ubi_ray.compute.arrays import Floats
@@ -19,6 +20,9 @@ _FEW_ROWS, _FEW_ENDED = 30, 10  # nothing is inferred from fewer rows, or fewer 
 _SAME_LENGTH, _PRIOR_LOG_ODDS, _PRIOR_SD, _PRIOR_ROWS = 0.05, 3.0, 0.4, 4
 _LOSS_RATIOS = 0.3, 1.2  # the range of claims over premiums in which a motor book usually lies
 _STRAGGLERS = 45  # days before the latest start date, in which the extract may really have ended
+# Claims are taken to run past `--as-of` only if by this many days, and with this log likelihood
+# ratio, so that neither chance nor a busy season can show it.
+_LEAST_OVERRUN, _CONVINCING = 30, 10.0
 _BASES = {
     "row": "is taken as for each row's own time on cover",
     "period": "is taken as for one whole period",
@@ -213,6 +217,38 @@ def last_day_of_renewals(rows: Rows, calendar: Calendar) -> int:
     # The fit rises over days with more than half the usual share of renewals, and falls after them.
     fit = renewed - 0.5 * fell_due * renewed[0] / max(fell_due[0], 1)
     return int(days[fit.argmax()] if fit.max() >= fit[0] + 3 else latest)
+
+
+def last_day_of_claims(
+    table: pa.Table, first: Floats, last: Floats, as_of: int, said: set[str]
+) -> int:
+    """Return the day up to which the claims on a table's own rows were counted.
+
+    That should be `as_of`. But if it is earlier than the extract really was, the rows that run
+    from `first` to a `last` day beyond it hold later claims too. Those rows share their claims in
+    proportion to their days before the true day, so the likeliest one is found, and is `said`.
+    """
+    role = "claim_count" if "claim_count" in table.column_names else "claim_amount"
+    values = numbers(table, role)
+    running = (last > as_of) & ~np.isnan(values + first)
+    first, last, values = first[running], last[running], values[running]
+    if not (claims := values if role == "claim_count" else values > 0).any():
+        return as_of
+
+    def log_likelihood(day: float) -> float:
+        days = (np.minimum(last, day) - first + 1).clip(1)  # a stray claim decides nothing
+        return float(claims @ np.log(days / days.sum()))
+
+    ends = np.quantile(np.minimum(last, first + YEAR_DAYS), np.linspace(0, 1, 101))
+    day = int(max(ends, key=log_likelihood))
+    if day < as_of + _LEAST_OVERRUN or log_likelihood(day) < log_likelihood(as_of) + _CONVINCING:
+        return as_of
+    said.add(
+        f"The claims on the policy rows run on past --as-of, to about {iso(day)}, going by how "
+        "many the newest rows have. They are spread over the cover up to then, and not only up to "
+        "--as-of. Check that date."
+    )
+    return day
 
 
 def blanks_mean_no_claim(evidence: Evidence) -> bool:
