@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow.parquet as pq
 
 from benchmarks.bench import Bench, Row, Target, slowdown, table, targets
-from tests import dated, portfolios
+from tests import dated, portfolios, servers
 
 _DRIVERS, _TRIPS_A_YEAR = 100_000, 320
 _DATES = f"--period quarter --as-of {dated.AS_OF:%Y-%m-%d}"
@@ -39,18 +39,26 @@ def _trips(bench: Bench, book: dated.Book) -> Iterator[Target]:
     files = {"files": f"{_write_trips(bench, book, _TRIPS_A_YEAR)}/*"}
     count = sum(pq.read_metadata(file).num_rows for file in (bench.folder / "trips").iterdir())
     ways = {"in one process": "--workers 0", "on Ray": "--workers 2"}
-    bench.watch(f"prepare {_TABLES} --workers 0", memory=False)  # which compiles its kernels
-    small = {}
-    for name, flag in ways.items():
+
+    def against_duckdb(name: str, flag: str) -> tuple[float, Target]:
         pairs = [
             (bench.watch(f"prepare {_TABLES} {flag}", memory=False).seconds, _duckdb(files))
             for _ in range(3)
         ]
         ours, theirs = np.median(pairs, axis=0)
-        small[name] = ours, (memory := bench.watch(f"prepare {_TABLES} {flag}").memory)
         measured = f"{ours / theirs:.1f} times DuckDB's ({ours:.1f} s and {theirs:.1f} s)"
-        yield f"Time for {count:,} trips, {name}", measured, "at most 2", ours <= 2 * theirs
+        what = f"Time for {count:,} trips, {name}"
+        return ours, (what, measured, "at most 2", ours <= 2 * theirs)
+
+    bench.watch(f"prepare {_TABLES} --workers 0", memory=False)  # which compiles its kernels
+    small = {}
+    for name, flag in ways.items():
+        seconds, target = against_duckdb(name, flag)
+        small[name] = seconds, (memory := bench.watch(f"prepare {_TABLES} {flag}").memory)
+        yield target
         yield f"Memory, {name}", f"{memory:.2f} GB", "at most 2 GB", memory <= 2
+    with servers.small_cluster() as cluster:
+        yield against_duckdb("on a running Ray", f"--workers 2 --address {cluster.address}")[1]
     yield _priced(bench, book)
     _write_trips(bench, book, 10 * _TRIPS_A_YEAR)
     for name, flag in ways.items():
@@ -64,7 +72,7 @@ def _duckdb(files: dict[str, str]) -> float:
     """Return the seconds that DuckDB takes to drop repeated trips and sum the rest."""
     began = time.perf_counter()
     with duckdb.connect() as connection:
-        connection.execute(_QUERY, files).to_arrow_table()
+        connection.sql(_QUERY, params=files).to_arrow_table()
     return time.perf_counter() - began
 
 
