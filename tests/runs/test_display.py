@@ -7,7 +7,9 @@ import sys
 import time
 from contextlib import suppress
 
-from tests import portfolios
+import pytest
+
+from tests import portfolios, shards
 from ubi_ray.runs import display
 from ubi_ray.tables.storage import Location
 
@@ -37,3 +39,14 @@ def test_a_workers_note_gives_the_share_done_and_the_time_left(tmp_path, monkeyp
     note(0.1)
     note(0.8)
     assert meter.look().startswith("80% done, about 25")
+
+
+def test_reading_shows_even_progress_when_shards_take_turns(tmp_path, monkeypatch):
+    (folder := tmp_path / "in").mkdir()
+    for number in range(8):
+        portfolios.policies(20)[0].to_csv(folder / f"{number}.csv", index=False)
+    shares = []
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    monkeypatch.setattr(display.Note, "__call__", lambda _, share: shares.append(share))
+    shards.staged(shards.opened(Location.of(folder)), Location.of(tmp_path), 4)
+    assert shares == pytest.approx([n / 10 for n in range(8)])

@@ -1,5 +1,6 @@
 """Staging a table: the shards check its rows, and deal them into buckets by driver."""
 
+import math
 from dataclasses import replace
 from typing import TypeVar
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from ubi_ray.cluster.pool import ShardId
 from ubi_ray.compute import progress
+from ubi_ray.compute.threads import cores
 from ubi_ray.runs.display import Note
 from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.workspace import Workspace
@@ -16,12 +18,18 @@ from ubi_ray.tables.spills import Spill
 from ubi_ray.tables.staging import Excerpt, Receipt, Staged
 
 Table = TypeVar("Table", bound=Staged)
+_DEALT = 0.8  # the share of reading that is done once the rows are dealt, before the checks
 
 
-def _write(shard_id: ShardId, staged: Staged, note: Note) -> Receipt:
-    """Stage one shard's pieces of the table. The first shard reports progress for them all."""
-    with progress.heard_by(note if shard_id.number == 0 else lambda _: None):
-        return staged.write(*shard_id)
+def _write(shard_id: ShardId, staged: Staged, note: Note, at_once: int) -> Receipt:
+    """Stage one shard's pieces of the table.
+
+    The shards run in waves of `at_once`, and the first of each wave reports progress for them all.
+    """
+    number, shards = shard_id
+    (wave, place), waves = divmod(number, at_once), math.ceil(shards / at_once)
+    with progress.heard_by(lambda share: None if place else note((wave + share) / waves * _DEALT)):
+        return staged.write(number, shards)
 
 
 def _refine(shard_id: ShardId, staged: Staged) -> dict[int, list[Spill]]:
@@ -63,7 +71,8 @@ def mark_of(decimal: str | None) -> str | None:
 
 def deal(workspace: Workspace, log: RunLog, staged: Table) -> tuple[Table, Receipt]:
     """Have the shards write a table's buckets, and return it ready to read, with their receipt."""
-    receipts = workspace.pool.shard_ids.map(_write, staged, log.remote_listener())
+    pool = workspace.pool
+    receipts = pool.shard_ids.map(_write, staged, log.remote_listener(), pool.workers or cores())
     staged = _in_buckets(
         workspace, replace(staged, spills=[s for each in receipts for s in each.spills])
     )

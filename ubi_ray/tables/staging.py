@@ -94,7 +94,7 @@ class Staged:
 
         def tables() -> Iterator[pa.Table]:
             for done, index in enumerate(own):
-                progress.reached(0.8 * done / len(own))  # the checks that span rows follow
+                progress.reached(done / len(own))
                 for table in self.checked(index, receipt):
                     if size:
                         receipt.excerpt = receipt.excerpt.plus(Excerpt((table,)), size)
@@ -119,6 +119,11 @@ class Staged:
         """Return the bands of buckets into which `write` partitions the rows."""
         return spills.first_bands(self.buckets)
 
+    @property
+    def bulk(self) -> list[str]:
+        """Return the staged columns that are seldom read, and so are stored compressed."""
+        return [role.name for _, role in self.layout.prefixed(FEATURE, SPARE)]
+
     def refine(self, shard: int, shards: int) -> dict[int, list[Spill]]:
         """Partition this shard's share of the bands into single buckets, and return the new spills.
 
@@ -134,8 +139,7 @@ class Staged:
         """Write typed rows to spills called `name-N`, each in the bucket that its hash gives."""
         count = np.uint64(self.buckets)
         rows = ((table, (table[KEY].to_numpy() % count).view(np.int64)) for table in tables)
-        bulk = [role.name for _, role in self.layout.prefixed(FEATURE, SPARE)]
-        return spills.deal(rows, bands, bulk, self.folder / name)
+        return spills.deal(rows, bands, self.bulk, self.folder / name)
 
     def _rows(self, sections: Iterable[Section], features: bool = True) -> list[pa.Table]:
         """Return a table for each section, with the feature and spare columns if `features`."""

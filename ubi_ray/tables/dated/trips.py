@@ -89,6 +89,11 @@ class StagedTrips(Staged):
         return spills.first_bands(self.buckets, _FAN_OUT)
 
     @property
+    def bulk(self) -> list[str]:
+        """The columns that shrink when compressed. Trips are read once, and may fill a disk."""
+        return [PIECE, KEY, _SPELT, "start_time", *(role.name for _, role in self.summed)]
+
+    @property
     def summed(self) -> list[Column]:
         """The columns that are summed, with the distance first."""
         return [
