@@ -20,6 +20,7 @@ from ubi_ray.tables.staging import numbers
 # What a premium pays for: the row's own time on cover, one whole period, or a year.
 PremiumBasis = Literal["row", "period", "year"]
 YEAR_DAYS = 365.0
+NOT_BEGUN = "rows that begin after --as-of, left out"
 # A renewal is on time if it is from this many days before its anniversary to this many after. Terms
 # of 365 days or 52 weeks creep forward, and a month's grace is usual.
 _EARLY, _LATE = 7, 31

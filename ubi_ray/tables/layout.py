@@ -333,7 +333,7 @@ def _gathered(names: Sequence[str], batches: Iterable[Batch]) -> dict[str, pa.Ar
     """Return each named column's filled cells, reading batches until every column has enough."""
     values = dict.fromkeys(names, pa.array([], pa.string()))
     for batch in batches:
-        columns = dict(zip(map(key, batch.names), batch.columns, strict=True))
+        columns = batch.by_key()
         for name, found in values.items():
             if len(found) < _SAMPLE_CELLS and key(name) in columns:
                 values[name] = pa.concat_arrays([found, _filled(columns[key(name)])])

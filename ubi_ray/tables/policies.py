@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from ubi_ray.compute.arrays import Bools, Floats, Ints
 from ubi_ray.tables import claims as listed_claims
-from ubi_ray.tables.cover import YEAR_DAYS, Cover, covering, in_force, places_of, spans
+from ubi_ray.tables.cover import NOT_BEGUN, YEAR_DAYS, Cover, covering, in_force, places_of, spans
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.periods import Calendar, look_up
 from ubi_ray.tables.schema import FEATURE
@@ -173,7 +173,7 @@ class Policies:
         claims = self.claims.read(bucket, features=False) if self.claims else None
         findings, staged = findings or Findings(), self.staged.read(bucket, features)
         table = self.begun(staged)
-        findings.counts["rows that begin after --as-of, left out"] += len(staged) - len(table)
+        findings.counts[NOT_BEGUN] += len(staged) - len(table)
         rows = self.rows_of(table, claims, findings)
         if self.in_parts:
             rows = (rows.with_totals() if features else rows).joined()

@@ -210,7 +210,7 @@ class Staged:
         self, batch: Batch, file: str, marks: DecimalMarks, trim_ids: bool, findings: Findings
     ) -> dict[str, pa.Array]:
         """Return a batch's columns by role, converted to their types, and record their faults."""
-        raw = dict(zip(map(key, batch.names), batch.columns, strict=True))
+        raw = batch.by_key()
         numeric = [name for name, role in self.layout.columns if role.kind in ("number", "count")]
         text = {
             n: cells.as_text(raw[key(n)]) for n in numeric if not cells.holds_numbers(raw[key(n)])

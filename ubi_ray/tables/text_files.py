@@ -21,6 +21,7 @@ from ubi_ray.compute.arrays import Ints
 from ubi_ray.errors import InputError
 from ubi_ray.tables import header, limits
 from ubi_ray.tables.findings import Findings
+from ubi_ray.tables.schema import key
 
 _BLOCK_BYTES = 1 << 24  # the most text that is read for one batch
 _PEEK_BYTES = 1 << 16  # a read that is just enough to learn that a batch is not the last
@@ -43,6 +44,10 @@ class Batch(NamedTuple):
     columns: list[pa.Array]
     rows: Ints  # each row's number in its file, from 1, as the user would see it
     semicolons: bool = False  # a sign that the file may use decimal commas
+
+    def by_key(self) -> dict[str, pa.Array]:
+        """Return the columns under the `key` of their names, by which names are matched."""
+        return dict(zip(map(key, self.names), self.columns, strict=True))
 
 
 class _LimitedReader:

@@ -198,7 +198,7 @@ class _OnePeriod(Source):
     ) -> Iterator[Batch]:
         wanted, (name, role) = pa.array([*self.labels, None], pa.string()), self.column
         for batch in super().batches(piece, findings, whole, only):
-            raw = dict(zip(map(key, batch.names), batch.columns, strict=True)).get(key(name))
+            raw = batch.by_key().get(key(name))
             if raw is None:  # which staging reports
                 yield batch
                 continue

@@ -150,6 +150,12 @@ class Inputs:
             "table of claims with --claims, a --model, or 'probability' and 'severity' columns."
         )
 
+    def needed_for_pricing(self, found: layout.Layout) -> tuple[str, ...]:
+        """Return the roles `found` that a priced row must fill, since no option stands in."""
+        stated = self.options.columns
+        stand_ins = {"premium": stated.premium, "probability": None, "severity": stated.severity}
+        return tuple(role for role, one in stand_ins.items() if one is None and role in found)
+
     def for_model(self, model: "StoredModel | None") -> "Inputs":
         """Return the inputs set to read a model's features, or with None to train a new model."""
         if model:

@@ -66,13 +66,12 @@ def read_policies(workspace: Workspace, log: RunLog, inputs: Inputs, priced: boo
         inputs, policies, findings, (unfit, doubtful) = stage_policies(
             workspace, log, inputs, priced
         )
-        layout, stated = policies.staged.layout, inputs.options.columns
-        stand_ins = {"premium": stated.premium, "probability": None, "severity": stated.severity}
-        needed = [role for role, one in stand_ins.items() if one is None and role in layout]
-        checks = workspace.each_bucket(_check_bucket, policies, needed if priced else None)
+        layout = policies.staged.layout
+        needed = inputs.needed_for_pricing(layout) if priced else None
+        checks = workspace.each_bucket(_check_bucket, policies, needed)
         if late := soundness.barely_reported_periods(*np.sum([x.by_period for x in checks], 0)):
             policies = replace(policies, unreported=(*policies.unreported, *late))
-            checks = workspace.each_bucket(_check_bucket, policies, needed if priced else None)
+            checks = workspace.each_bucket(_check_bucket, policies, needed)
             findings.notices.add(
                 f"Under a third of the usual claims are on record in "
                 f"{', '.join(policies.labels[place] for place in late)}, so they are taken as not "
@@ -209,7 +208,7 @@ def _overlooked(policies: Policies, rows: Rows, last_seen: Ints) -> int:
     return int((is_last & running & cover.in_force(rows.table, policies.cover)).sum())
 
 
-def _check_bucket(bucket: int, policies: Policies, needed: list[str] | None) -> _BucketCheck:
+def _check_bucket(bucket: int, policies: Policies, needed: tuple[str, ...] | None) -> _BucketCheck:
     """Check and count one bucket's rows. The `needed` roles must be filled in the latest period."""
     findings, staged = Findings(), policies.staged
     rows, twins = policies.rows(bucket, features=True, findings=findings), Findings()

@@ -54,14 +54,7 @@ def prepare(
     with log.step("prepare", f"Cutting {inputs.name} by {length}"):
         tables, findings = _staged(workspace, log, _with_own_features(inputs), said)
         if priced:
-            stated = inputs.options.columns
-            stand_ins = {
-                "premium": stated.premium,
-                "probability": None,
-                "severity": stated.severity,
-            }
-            needed = (x for x, one in stand_ins.items() if one is None and x in tables.terms.layout)
-            tables = replace(tables, needed=tuple(needed))
+            tables = replace(tables, needed=inputs.needed_for_pricing(tables.terms.layout))
         (folder := order.results / TABLE).remove()  # a resumed run may have written some
         buckets = workspace.each_bucket(_write_bucket, tables, folder)
         findings = Findings.merged([findings, *(each.findings for each in buckets)])
@@ -127,7 +120,7 @@ def _staged(
         inputs, seen, receipt = stage_rows(workspace, log, inputs, said)
     findings = receipt.findings
     findings.counts["rows of dated policies read"] = findings.counts.pop("rows of policies read")
-    claims, trips, latest = None, None, _latest_dates(workspace, seen.staged)
+    claims, trips, latest = None, None, dict[str, float]()
     if inputs.claims:
         _, theirs, more = stage_claims(workspace, log, inputs, seen, receipt, said)
         claims, findings = theirs.staged, Findings.merged([findings, more.findings])
@@ -139,19 +132,18 @@ def _staged(
         trips, more = _stage_trips(workspace, log, inputs, said)
         (findings := Findings.merged([findings, more.findings])).raise_faults()
         latest["trip"] = more.latest_day
-    as_of = options.as_of or _as_of_shown(inputs.name, latest, said)
+    if (as_of := options.as_of) is None:
+        as_of = _as_of_shown(inputs.name, _latest_dates(workspace, seen.staged) | latest, said)
     said |= preparation.notices_on_staleness(latest, as_of, findings)
+    own = Terms.of(seen.table, conventions)
     if not claims:
-        own = Terms.of(seen.table, conventions)
         until = time_on_cover.last_day_of_claims(own.table, own.first, own.last, as_of, said)
         conventions = replace(conventions, claims_until=until)
     if "premium" in layout:
-        basis = options.dates.premium_basis or term_conventions.premium_basis(
-            seen, conventions, as_of
-        )
-        conventions = replace(conventions, premium_basis=basis)
-        if options.dates.premium_basis is None:
+        if (basis := options.dates.premium_basis) is None:
+            basis = term_conventions.premium_basis(seen, own, conventions, as_of)
             log.assume(time_on_cover.basis_notice(layout.name_of("premium"), basis))
+        conventions = replace(conventions, premium_basis=basis)
     pattern = delays.reporting_pattern(workspace, claims, claim_dates, as_of) if claims else None
     periods = Periods(str(options.dates.period), as_of)
     return DatedTables(seen.staged, claims, trips, periods, conventions, pattern), findings

@@ -80,14 +80,15 @@ class DatedTables:
     def summed(self) -> list[str]:
         """The names in the period table of the trips' columns that are summed."""
         taken = set(map(key, (*self.carried, *self.terms.layout.names_under(schema.PART))))
-        return [
-            role.name
-            if role.name == "distance"
-            else f"trip_{name}"
-            if key(name) in taken
-            else self._free_name(name, "trip_")
-            for name, role in (self.trips.summed if self.trips else ())
-        ]
+        names = []
+        for name, role in self.trips.summed if self.trips else ():
+            if role.name == "distance":
+                names.append(role.name)
+            elif key(name) in taken:
+                names.append(f"trip_{name}")
+            else:
+                names.append(self._free_name(name, "trip_"))
+        return names
 
     def _free_name(self, name: str, prefix: str) -> str:
         """Return a column's name, with `prefix` if a period table would take it for a role."""
@@ -109,7 +110,7 @@ class DatedTables:
         if findings.faults:
             return None
         slots = Slots.of(terms, self.periods)
-        closing = slots.term[slots.closing]
+        closing = slots.closing_term
         columns = self._cover_columns(slots)
         if self.has_claims:
             columns |= (
@@ -117,9 +118,8 @@ class DatedTables:
                 if self.claims
                 else self._own_claims(slots)
             )
-            days = slots.last - slots.first + 1
             shares = self.pattern.share_reported(slots.first, slots.last) if self.pattern else 1.0
-            columns["reported"] = slots.total(days * shares) / slots.total(days)
+            columns["reported"] = slots.total(slots.days * shares) / slots.total(slots.days)
         columns["in_force"] = self._in_force(slots)
         sums = None
         if self.trips:
@@ -149,13 +149,13 @@ class DatedTables:
 
     def _cover_columns(self, slots: Slots) -> dict[str, Any]:
         """Return each slot's period, exposure and premium for a whole period."""
-        periods, closing = self.periods, slots.term[slots.closing]
+        periods, closing = self.periods, slots.closing_term
         days = periods.first_day(slots.period + 1) - periods.first_day(slots.period)
         distinct, places = np.unique(slots.period, return_inverse=True)
         labels = pa.array(map(periods.label, distinct.tolist()), pa.string())
         columns = {
             "period": labels.take(places),
-            "exposure": slots.total(slots.last - slots.first + 1) / days,
+            "exposure": slots.total(slots.days) / days,
         }
         if "premium" in self.terms.layout:
             written = slots.terms.written_days(self.conventions)[closing]
@@ -166,7 +166,7 @@ class DatedTables:
 
     def _in_force(self, slots: Slots) -> Any:
         """Return whether each slot has cover on its period's last day, or on `as_of` if sooner."""
-        as_of, closing = self.periods.as_of, slots.term[slots.closing]
+        as_of, closing = self.periods.as_of, slots.closing_term
         day = np.minimum(self.periods.first_day(slots.period + 1) - 1, as_of)
         # A term's own status describes it on the day of the extract, and on no earlier one.
         return np.where(

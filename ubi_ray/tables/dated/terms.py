@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from ubi_ray.compute.arrays import Bools, Floats, Ints
 from ubi_ray.tables import limits
-from ubi_ray.tables.cover import YEAR_DAYS, PremiumBasis, covering, end_dates
+from ubi_ray.tables.cover import NOT_BEGUN, YEAR_DAYS, PremiumBasis, covering, end_dates
 from ubi_ray.tables.days import EPOCH, plus_months
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.periods import MONTHS
@@ -104,6 +104,10 @@ class Terms(NamedTuple):
         table = self.table.filter(pa.array(kept))
         return Terms(table, codes(table["driver_id"]), *(each[kept] for each in self[2:]))
 
+    def one_for_each_driver(self, columns: list[str]) -> pa.Table:
+        """Return these columns of each driver's first term, in the order of their numbers."""
+        return self.table.select(columns).take(np.flatnonzero(np.diff(self.drivers, prepend=-1)))
+
     def written_days(self, conventions: Conventions) -> Floats:
         """Return the days for which each term was written."""
         return np.where(np.isinf(self.end), conventions.open_days, self.end - self.first + 1)
@@ -193,6 +197,16 @@ class Slots:
         """The number of slots."""
         return len(self.period)
 
+    @property
+    def closing_term(self) -> Ints:
+        """The term of each slot's last day on cover."""
+        return self.term[self.closing]
+
+    @property
+    def days(self) -> Floats:
+        """The number of days in each stretch."""
+        return self.last - self.first + 1
+
     def total(self, by_stretch: Any) -> Floats:
         """Return the sum in each slot of a value for each stretch."""
         return np.bincount(self.slot, by_stretch, self.count).astype(float)
@@ -207,7 +221,7 @@ def begun(terms: Terms, staged: Staged, periods: Periods, findings: Findings) ->
     """Return the terms that give any cover by `periods.as_of`, and count the others."""
     is_empty, is_later = terms.last < terms.first, terms.first > periods.as_of
     findings.counts["terms with no day on cover, left out"] += int(is_empty.sum())
-    findings.counts["rows that begin after --as-of, left out"] += int((is_later & ~is_empty).sum())
+    findings.counts[NOT_BEGUN] += int((is_later & ~is_empty).sum())
     too_early = periods.latest - periods.of(terms.first) >= limits.PERIODS
     rule = (
         f"must be within {limits.PERIODS} periods of --as-of. Correct it, or start the cover on "

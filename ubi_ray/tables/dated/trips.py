@@ -107,9 +107,7 @@ class StagedTrips(Staged):
         """Return a batch's columns by role, and a hash of the start time if an id is lacking."""
         typed = super()._typed(batch, file, marks, trim_ids, findings)
         if "trip_id" not in typed or typed["trip_id"].null_count:
-            start = batch.columns[
-                [*map(key, batch.names)].index(key(self.layout.name_of("start_time")))
-            ]
+            start = batch.by_key()[key(self.layout.name_of("start_time"))]
             if pa.types.is_timestamp(start.type):  # whose unit may differ from file to file
                 start = start.cast(pa.timestamp("ms", start.type.tz), safe=False).cast(pa.int64())
             typed[_MOMENT] = pa.array(ids.exact_hashes(cells.as_text(start)))
@@ -168,12 +166,14 @@ class StagedTrips(Staged):
         names = [role.name for _, role in self.summed]
         trips, totals = np.zeros(slots.count), np.zeros((2, len(names), slots.count))
         blanks, negatives = np.zeros((2, len(names)), np.int64)
+        drivers = slots.terms.one_for_each_driver(["driver_id", KEY])
         for partition in partitions:
             if not (sections := self._rows(spills.sections(self.spills, partition))):
                 continue
             table = pa.concat_tables(sections)
+            owners = self._owners(table, drivers, findings)
             # The trips that are left out fall in a first, spare slot.
-            slot = self._slots_of(table, slots, as_of, findings) + 1
+            slot = self._slots_of(table, owners, slots, as_of, findings) + 1
             counted = np.bincount(slot, minlength=slots.count + 1)[1:]
             trips += counted
             for k, values in enumerate(table[name].to_numpy() for name in names):
@@ -186,9 +186,11 @@ class StagedTrips(Staged):
                 negatives[k] += np.count_nonzero(slot[values < 0])
         return Sums(trips, np.where(totals[1] > 0, totals[0], np.nan), blanks, negatives)
 
-    def _slots_of(self, table: pa.Table, slots: Slots, as_of: int, findings: Findings) -> Ints:
+    def _slots_of(
+        self, table: pa.Table, owners: Ints, slots: Slots, as_of: int, findings: Findings
+    ) -> Ints:
         """Return the slot of each of a partition's trips, or -1 if it is left out."""
-        owners, days = self._owners(table, slots, findings), table["start_time"].to_numpy()
+        days = table["start_time"].to_numpy()
         slot = slots.holding(owners, days)
         reasons = {
             REPEATED: self._repeats(table, owners),
@@ -202,17 +204,15 @@ class StagedTrips(Staged):
             left_out |= applies
         return np.where(left_out, -1, slot)
 
-    def _owners(self, table: pa.Table, slots: Slots, findings: Findings) -> Ints:
+    def _owners(self, table: pa.Table, drivers: pa.Table, findings: Findings) -> Ints:
         """Return each trip's driver, or -1. As with claims, an id is matched exactly or loosely."""
-        terms = slots.terms
-        firsts = terms.table.take(np.flatnonzero(np.diff(terms.drivers, prepend=-1)))
-        exact = pc.index_in(table[_SPELT], pa.array(ids.exact_hashes(firsts["driver_id"])))
+        exact = pc.index_in(table[_SPELT], pa.array(ids.exact_hashes(drivers["driver_id"])))
         if exact.null_count:
-            keys, counts = np.unique(firsts[KEY].to_numpy(), return_counts=True)
+            keys, counts = np.unique(drivers[KEY].to_numpy(), return_counts=True)
             doubtful = pc.and_(exact.is_null(), pc.is_in(table[KEY], pa.array(keys[counts > 1])))
             rule = "could be either of two drivers. Write it exactly as the policy table does."
             self.fault(findings, table, doubtful.to_numpy(), "driver_id", rule)
-            exact = pc.coalesce(exact, pc.index_in(table[KEY], ids.single(firsts[KEY])))
+            exact = pc.coalesce(exact, pc.index_in(table[KEY], ids.single(drivers[KEY])))
         return exact.fill_null(-1).to_numpy()
 
     def _repeats(self, table: pa.Table, owners: Ints) -> Bools:

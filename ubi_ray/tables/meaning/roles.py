@@ -286,6 +286,11 @@ def find_codes(evidence: Evidence, findings: Findings) -> list[str]:
     return found
 
 
+def is_in_days(exposure: Floats) -> bool:
+    """Return whether most exposures are too large to be years or months."""
+    return bool((exposure > 13).sum() > 0.5 * len(exposure))
+
+
 def exposure_unit(evidence: Evidence, exposure: Floats, calendar: Calendar | None) -> float:
     """Return the exposure that stands for a whole period: 1, or its length in days or in years.
 
@@ -293,7 +298,7 @@ def exposure_unit(evidence: Evidence, exposure: Floats, calendar: Calendar | Non
     Raise InputError if too many rows would be longer than `LONG_EXPOSURE`, as with months.
     """
     days = calendar.days if calendar else YEAR_DAYS
-    unit = days if (exposure > 13).sum() > 0.5 * len(exposure) else 1.0
+    unit = days if is_in_days(exposure) else 1.0
     if days < 300 and (exposure > 0).sum() >= _FEW_ROWS:
         top = np.quantile(exposure[exposure > 0], 0.97) * YEAR_DAYS / days
         unit = days / YEAR_DAYS if 0.9 <= top <= 1.03 else unit

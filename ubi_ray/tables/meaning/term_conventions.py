@@ -10,7 +10,7 @@ from ubi_ray.tables import dates, hints
 from ubi_ray.tables.cover import YEAR_DAYS, PremiumBasis, end_dates
 from ubi_ray.tables.dated.terms import ROUNDING_DAYS, Conventions, Terms, next_starts
 from ubi_ray.tables.days import EPOCH, plus_months
-from ubi_ray.tables.meaning import time_on_cover
+from ubi_ray.tables.meaning import roles, time_on_cover
 from ubi_ray.tables.meaning.evidence import Evidence, Ruling
 from ubi_ray.tables.staging import numbers
 
@@ -37,8 +37,7 @@ def find_end_column(evidence: Evidence) -> Ruling | None:
         else:
             role, fits = "cancel_date", named and share < 0.5 and evidence.lacks("cancel_date")
         if fits and ((filled >= -1) & (filled <= YEAR_DAYS + 1)).mean() > 0.9:
-            why = f"{column.name!r} behaves as the last day of cover, so it is taken as that."
-            return Ruling(role, column.name, why)
+            return time_on_cover.as_last_day(role, column.name)
     return None
 
 
@@ -61,7 +60,7 @@ def find_ends(evidence: Evidence, said: set[str]) -> Conventions:
         said.add(
             f"There is no end date, so {layout.name_of('exposure')!r} gives each row's length."
         )
-        in_days = (numbers(terms.table, "exposure") > 13).mean() > 0.5
+        in_days = roles.is_in_days(numbers(terms.table, "exposure"))
         return replace(found, exposure_of_a_year=YEAR_DAYS if in_days else 1.0)
     renewed = np.isnan(ends) & np.isfinite(following)
     if months := _usual_months(terms.first[renewed], following[renewed]):
@@ -85,14 +84,15 @@ def _usual_months(first: Floats, after: Floats) -> int:
     return 0
 
 
-def premium_basis(evidence: Evidence, conventions: Conventions, as_of: int) -> PremiumBasis:
+def premium_basis(
+    evidence: Evidence, terms: Terms, conventions: Conventions, as_of: int
+) -> PremiumBasis:
     """Return "year" if the premiums' values show a yearly rate, and otherwise "row".
 
     A policy that was cancelled may keep the premium of its whole term. So the rows with which a
     driver left are looked at only if the others show nothing. Raise InputError if they then suggest
     a rate, but the other terms are shorter than a year.
     """
-    terms = Terms.of(evidence.table, conventions)
     premium = numbers(terms.table, "premium")
     days = np.where(np.isinf(terms.end), 0, terms.written_days(conventions))
     stayed = np.isfinite(next_starts(terms.drivers, terms.first)) | (terms.last >= as_of)

@@ -160,9 +160,14 @@ def find_ending(evidence: Evidence, rows: Rows, years: float) -> Ruling | None:
         )
         follows = max(_correlation(each, rows.exposure) for each in lengths)
         if (named and marks) or follows > (0.5 if named else 0.95):
-            why = f"{name!r} behaves as the last day of cover, so it is taken as that."
-            return Ruling(role, name, why)
+            return as_last_day(role, name)
     return None
+
+
+def as_last_day(role: str, name: str) -> Ruling:
+    """Return the ruling that the column `name` ends the cover, in this `role`."""
+    why = f"{name!r} behaves as the last day of cover, so it is taken as that."
+    return Ruling(role, name, why)
 
 
 def _correlation(first: Floats, second: Floats) -> float:
