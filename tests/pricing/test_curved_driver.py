@@ -73,7 +73,7 @@ def test_a_discount_pays_for_itself_only_if_one_on_the_menu_does():
     none = np.zeros((400, 3))
     trials = [np.add(none, [k / 100, 0, 0]) for k in range(21)]
     pays = np.argmin([oracle.costs(table, each, 0, EXPENSE_RATIO) for each in trials], axis=0) > 0
-    found = reasons.reasons(drivers, none.T, terms, *np.zeros((2, 400), bool), False)
+    found = reasons.reasons(drivers, none.T, terms, *np.zeros((2, 400), bool), None)
     assert 0 < pays.sum() < 400
     assert (
         np.array(list(reasons.REASONS))[found] == np.where(pays, "budget", "not_worth_it")

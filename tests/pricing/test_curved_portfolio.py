@@ -112,7 +112,9 @@ def test_a_rate_table_is_priced_truly_and_keeps_the_budget(kind):
     classes = (table.probability * table.severity).rank().to_numpy(int) // 101
     (drivers, terms), budgets = assembled(table, 4, 0.03), budgets_for(table, 4, 0.01)
     rated = shelved(drivers, terms).map_and_keep(rate_table.RatedBook, classes)
-    rates = rate_table.optimise(rated, Task(terms, budgets[None]), np.zeros(3, int), 0.2)
+    task, listed = Task(terms, budgets[None]), rate_table.listed_rates(terms, 0.2)
+    rows = np.arange(3), np.zeros(3, int)
+    rates = rate_table.RateSearch(rate_table.summed_over(rated), task, *rows, listed, 0.2).best()
     books = rated.map_and_keep(rate_table.RatedBook.adopt, rates)
     plan = plan_of(books)
     curved.check(table, plan, books.map(Book.totals)[0], budgets, terms)

@@ -9,6 +9,7 @@ from ubi_ray.options.help import with_options_in_docstring
 from ubi_ray.options.settings import resolve
 from ubi_ray.report.explanation import account
 from ubi_ray.runs.stored import StoredRun
+from ubi_ray.stages import cards
 from ubi_ray.stages.offers import OfferSheet
 from ubi_ray.tables import ids, schema
 from ubi_ray.tables.storage import Location
@@ -34,9 +35,8 @@ def explain(run: Path, driver_id: str, **options: Any) -> Explanation:
     row = table.to_pylist()[0] | plan.to_pylist()[0]
     offer = OfferSheet.of(stored).rows(plan)["offer"][0].as_py() if stored.summary.offer else None
     text = account(stored, row, driver, discounts, _effects(stored, driver_id), offer)
-    return Explanation(
-        driver_id, row["reason"], discounts[:, 0].tolist(), row["expected_saving"], text
-    )
+    figures = row["reason"], discounts[:, 0].tolist(), row["expected_saving"]
+    return Explanation(driver_id, *figures, text, row.get(cards.ROW))
 
 
 def _effects(stored: StoredRun, driver_id: str) -> list[tuple[str, object, float]]:

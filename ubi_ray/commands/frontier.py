@@ -29,9 +29,9 @@ def frontier(drivers: Table, **options: Any) -> Result:
         True
     """
     with running(settings := resolve("frontier", options), ["frontier.csv", "report.html"]) as run:
-        table = reading.open_drivers(run, drivers)
-        run.begin(table.size)
-        checked = reading.read_drivers(run, table, run.folder.work / "drivers")
+        opened = reading.open_drivers(run, drivers)
+        run.begin(opened.table.size)
+        checked = reading.read_drivers(run, opened, run.folder.work / "drivers")
         portfolio, file = loading.load(run, checked), run.results / "frontier.csv"
         run.record(trace_frontier(run.log, portfolio, settings.only(PricingOptions), file))
         return finish(run)

@@ -12,7 +12,16 @@ from ubi_ray.options.help import with_options_in_docstring
 from ubi_ray.options.settings import resolve
 from ubi_ray.runs.run import running
 
-WRITES = ("drivers", "plan", "proof", "design", "rate_table.csv", "report.html")
+WRITES = (
+    "drivers",
+    "plan",
+    "proof",
+    "design",
+    "rate_table.csv",
+    "rate_card.csv",
+    "impact.csv",
+    "report.html",
+)
 
 
 @with_options_in_docstring("optimize")
@@ -31,9 +40,9 @@ def optimize(drivers: Table, **options: Any) -> PlanResult:
         [0.0, 0.1]
     """
     with running(resolve("optimize", options), WRITES) as run:
-        table, warm_start = reading.open_drivers(run, drivers), planning.open_warm_start(run)
-        run.begin(table.size)
-        checked = reading.read_drivers(run, table, run.results / "drivers")
+        opened, warm_start = reading.open_drivers(run, drivers), planning.open_warm_start(run)
+        run.begin(opened.table.size)
+        checked = reading.read_drivers(run, opened, run.results / "drivers")
         portfolio = loading.load(run, checked)
         planning.plan(run, portfolio, warm_start)
         return PlanResult.of(finish(run))

@@ -22,7 +22,7 @@ def policy(run: Path, driver_id: str, **options: Any) -> Callable[..., float]:
 
     It is their best answer to the run's shadow prices. For a run of the subgradient method, that
     is Algorithm 1's own stored policy. The plan can differ from it for the few drivers who were
-    adjusted to meet the budget, and for everyone in a run by segment.
+    adjusted to meet the budget, and for everyone in a run by segment or on a card.
 
     For a driver who habituates, it also depends on how many earlier periods were paid. The keyword
     `paid` gives that number, which is otherwise as in their plan.

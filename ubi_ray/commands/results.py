@@ -249,6 +249,7 @@ class Explanation:
         discounts: Their discount in each period.
         expected_saving: Their cost with no discounts less their cost under the plan.
         text: The account in plain words.
+        card_row: Their row of the rate card, or None if the run has no card.
 
     Example, after `ubi_ray.demo()`:
         >>> explanation = ubi_ray.explain("demo-run", "D00000050")
@@ -261,6 +262,7 @@ class Explanation:
     discounts: list[float]
     expected_saving: float
     text: str = field(repr=False)
+    card_row: int | None = None
 
     def __str__(self) -> str:
         return self.text

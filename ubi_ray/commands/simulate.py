@@ -71,7 +71,7 @@ def _direct_world(
     run: Run, drivers: Table, options: SimulatingOptions, built_in: bool
 ) -> SimulatedDrivers:
     """Read a drivers table, and load its drivers into the shards."""
-    table = reading.open_drivers(run, drivers)
+    table = (opened := reading.open_drivers(run, drivers)).table
     check_lapse_response(options, "lapse" in table.layout)
     if options.offer.earn_back and "usual_events" not in table.layout:
         raise InputError(
@@ -80,7 +80,7 @@ def _direct_world(
             "usual_events=NAME. Or give a policy table, and leave out --world direct."
         )
     run.begin(_WORK_PER_BYTE * table.size)
-    checked = reading.read_drivers(run, table, run.folder.work / "drivers")
+    checked = reading.read_drivers(run, opened, run.folder.work / "drivers")
     return simulating.load_drivers(run.workspace, run.log, checked, options, built_in)
 
 

@@ -22,7 +22,7 @@ from ubi_ray.tables.storage import Location
 def verify(run: Path, **options: Any) -> Verification:
     """Replay a finished run's plan against its rules, and recompute its lower bound.
 
-    Every cell of offers.csv, plan.csv and rate_table.csv is checked against the plan, too.
+    Every cell of offers.csv, plan.csv and any rate table or card is checked against the plan, too.
     A fault is returned and not raised. Nothing in the run is changed.
 
     Args:
@@ -68,12 +68,12 @@ def verify(run: Path, **options: Any) -> Verification:
 
 def _check_files(job: Job, stored: StoredRun, found: verifying.Replay) -> Findings:
     """Return the faults of the run's CSV files that someone could pay from."""
-    copies, sizes = (payable_files.OFFERS, payable_files.PLAN), found.segment_sizes.tolist()
+    copies, sizes = (payable_files.OFFERS, payable_files.PLAN), found.row_sizes.tolist()
     return Findings.merged(
         [
             payable_files.check_none_is_missing(stored),
             payable_files.check_plan_copies(job.workspace, job.log, stored, copies),
-            payable_files.check_rate_table(job.workspace, job.log, stored, sizes),
+            payable_files.check_filed_rates(job.workspace, job.log, stored, sizes),
         ]
     )
 

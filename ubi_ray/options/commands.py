@@ -44,9 +44,10 @@ _FEATURES = _all_of(groups.FeatureOptions)
 _TRAINING = _READING_POLICIES | _FEATURES | (_all_of(groups.RiskOptions) - {"model"})
 _LEARNING = _all_of(groups.ResponseOptions, groups.LapseOptions)
 _OFFERS = _all_of(groups.OfferOptions)
-_ESTIMATING = _TRAINING | _LEARNING | _OFFERS | {"model", "after", "time_limit"}
+_ESTIMATING = _TRAINING | _LEARNING | _OFFERS | {"model", "after", "time_limit", "rate_by"}
 _RULES = _all_of(groups.BudgetOptions, groups.RuleOptions)
 _RULES |= {"lapse", "expense_ratio", "habituation", "gap"}
+_FILING = {"by_segment", "rate_by", "rate_rows"}
 _SOLVING = _all_of(groups.SolverOptions, groups.SubgradientOptions)
 _PLANNING = (_RULES - {"budgets"}) | _SOLVING | {"pilot", "holdout"}
 # These are the options of `reprice` that a simulation passes on to its `adaptive` strategy.
@@ -124,7 +125,7 @@ COMMANDS = {
         "plan discounts within a budget, with a proof",
         "DRIVERS",
         "estimated/drivers --budget 2% --tiers 0,5%,10% --csv",
-        _RUNNING | _READING_DRIVERS | _PLANNING | _OFFERS | {"timing"},
+        _RUNNING | _READING_DRIVERS | _PLANNING | _OFFERS | {"timing", "category"},
         ("budget", "horizon", "max_discount", "out", "csv"),
         required="budget",
     ),
@@ -132,7 +133,7 @@ COMMANDS = {
         "find the saving at each of several budgets",
         "DRIVERS",
         "estimated/drivers --budgets 0.5%,1%,2%",
-        _RUNNING | _READING_DRIVERS | (_RULES - {"budget", "by_segment"}) | {"earn_back"},
+        _RUNNING | _READING_DRIVERS | (_RULES - {"budget"} - _FILING) | {"earn_back"},
         ("budgets", "horizon", "max_discount", "out"),
         required="budgets",
     ),

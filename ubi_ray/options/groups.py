@@ -84,6 +84,13 @@ class RuleOptions:
     by_segment: bool = option(
         SWITCH, "Give everyone in a segment the same discounts, and write a rate table.", False
     )
+    rate_by: Sequence[str] = option(
+        NAMES,
+        "A column on which to draw a rate card, whose rows then set the discounts.",
+        (),
+        unset="each driver has discounts of their own",
+    )
+    rate_rows: int = option(whole(1, 100), "The most rows that the rate card may have.", 12)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -195,12 +195,18 @@ def _check_together(settings: Settings) -> None:
         )
     if settings.experiment.holdout == 1:
         raise InputError("--holdout 1: would leave nobody to pay. Give a share such as 10%.")
-    if rules.standing and (rules.by_segment or method != "bundle"):
+    for name in ("standing", "by_segment", "rate_by"):
+        if getattr(rules, name) and method != "bundle":
+            raise InputError(
+                f"{flag(name)} has a search of its own, so it cannot go with --method."
+            )
+    if rules.rate_by and rules.by_segment:
         raise InputError(
-            "--standing has a search of its own, so it cannot go with --by-segment or --method."
+            "--rate-by cannot go with --by-segment. To draw the card on the segments too, name "
+            "their column in --rate-by."
         )
-    if rules.by_segment and method != "bundle":
-        raise InputError("--by-segment has a search of its own, so it cannot go with --method.")
+    if "rate_rows" in settings.given and not rules.rate_by:
+        raise InputError("--rate-rows needs --rate-by NAME, a column on which to draw the card.")
     training = {"tune", "recipe", "features", "category", "harsh"} & settings.given
     if settings.risk.model and training and "config" not in settings.given:
         raise InputError(f"{flag(min(training))} shapes a new model, so it cannot go with --model.")

@@ -1,6 +1,6 @@
 """The constraints on a plan: turning the user's rules into limits, and checking a plan by them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -24,6 +24,9 @@ class Columns(Protocol):
 
     def numbers(self, name: str, default: float | None = None) -> Floats:
         """Return a column as floats, with `default` where it is blank or missing."""
+
+    def label_indices(self, name: str, labels: Sequence[str]) -> Ints:
+        """Return the index in `labels` of each driver's label, or -1 if it is not there."""
 
     def segment_indices(self, segments: Sequence[str]) -> Ints:
         """Return the index in `segments` of each driver's segment, or -1 if it is not there."""
@@ -114,17 +117,12 @@ def hold_at_floor(drivers: Floats, chosen: Bools) -> None:
         drivers[cap, chosen] = drivers[floor, chosen]
 
 
-def segment_rates(rates: Mapping[str, Sequence[float]], table: Columns) -> Floats:
-    """Return each driver's discounts from a rate table by segment, as (periods, drivers)."""
-    return np.array(list(rates.values()))[table.segment_indices(tuple(rates))].T
-
-
 def violations(
     drivers: Floats, plan: Floats, terms: Terms, rates: Floats | None, tolerance: float
 ) -> dict[str, Bools]:
     """Return, under each rule in words, a (periods, drivers) mask of the discounts that break it.
 
-    `rates` are the drivers' `segment_rates`, if the plan must follow a rate table.
+    `rates` are the drivers' filed rates, if the plan must follow a rate table or a card.
     """
     floors, caps = problem.floors(drivers, terms.horizon), problem.caps(drivers, terms.horizon)
     broken = {
@@ -143,5 +141,7 @@ def violations(
         steady = problem.standing_plan(drivers, plan[-1], terms.horizon)
         broken["is not the driver's standing discount."] = np.abs(steady - plan) > tolerance
     if rates is not None:
-        broken["is not the segment's rate."] = np.abs(rates.clip(floors, caps) - plan) > tolerance
+        broken["is not the rate that was filed for the driver."] = (
+            np.abs(rates.clip(floors, caps) - plan) > tolerance
+        )
     return broken

@@ -9,12 +9,14 @@ from ubi_ray.model.dynamics import CHANNELS, dose, habituated_doses, response_le
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.constraints import OPTIONAL_PARAMETERS
 from ubi_ray.pricing.portfolio import reasons
+from ubi_ray.report import card
 from ubi_ray.report.certainty import evidence, when_they_act
 from ubi_ray.report.tables import table
 from ubi_ray.report.terminal import wrapped
 from ubi_ray.report.words import money, percent
 from ubi_ray.runs.sections import Basis
 from ubi_ray.runs.stored import StoredRun
+from ubi_ray.stages.cards import ROW as CARD_ROW
 
 _SOURCES = {
     "assumed": "It is assumed, not measured.",
@@ -49,9 +51,17 @@ def account(
         "place, a unit of reward must save itself plus the budget's shadow price: the table's "
         "last two columns."
     )
+    on_card = None
+    if filed := stored.planned.rate_card:
+        place = row[CARD_ROW] - 1
+        on_card = (
+            f"they are in row {place + 1} ({card.conditions(filed, place)}), whose first discount "
+            f"is {card.rate(filed.by_row[place][0])}."
+        )
     blocks = (
         _risk(row, effects),
         _response(row, stored.summary.basis),
+        *([wrapped(f"Card: {on_card}")] if on_card else []),
         *([wrapped(f"Offer: {offer}")] if offer else []),
         *([_earning(driver, plan)] if problem.earns(driver) and high > 0 else []),
         _path(stored, driver, plan),

@@ -4,7 +4,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from ubi_ray.report import certainty, charts, preparation, words
+from ubi_ray.report import card, certainty, charts, impact, preparation, words
 from ubi_ray.runs.summary import Summary
 
 _TEMPLATES = Environment(
@@ -15,7 +15,9 @@ _TEMPLATES = Environment(
     lstrip_blocks=True,
 )
 _TEMPLATES.globals.update(
+    card=card,
     certainty=certainty,
+    impact=impact,
     charts=charts,
     preparation=preparation,
     words=words,

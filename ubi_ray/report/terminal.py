@@ -3,7 +3,7 @@
 import textwrap
 from typing import Any
 
-from ubi_ray.report import certainty, preparation, settlement, words
+from ubi_ray.report import card, certainty, impact, preparation, settlement, words
 from ubi_ray.report.tables import WIDTH, labelled_text, table
 from ubi_ray.report.words import money, percent
 from ubi_ray.runs.sections import AsRead, Planned, Preparation
@@ -127,6 +127,8 @@ def _plan(summary: Summary, planned: Planned) -> list[str]:
         None,
         [
             *certainty.experiments(planned, bool(summary.offer)),
+            seen.impact and impact.headline(seen.impact, bool(summary.offer)),
+            planned.rate_card and card.cost(planned, summary.settings.rules.rate_rows),
             words.menu(summary),
             words.proof(planned),
         ],

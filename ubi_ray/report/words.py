@@ -110,9 +110,10 @@ def menu(summary: Summary) -> str | None:
 def proof(planned: Planned) -> str:
     """Return the sentence on how near optimal the plan is proven to be."""
     room = money(planned.cost - planned.lower_bound, planned.cost)
-    if planned.by_segment:
+    if planned.filed:
+        how = "by segment" if planned.by_segment else "on the card"
         return (
-            f"Pricing by segment costs at most {room} more than the best individual discounts (gap "
+            f"Pricing {how} costs at most {room} more than the best individual discounts (gap "
             f"{gap(planned.gap)})."
         )
     return (

@@ -5,9 +5,12 @@ docs/reference.md describes the keys that users read. Money is in the input's ow
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
+from ubi_ray.compute.arrays import Ints
 from ubi_ray.earnback.terms import OfferTerms
+from ubi_ray.pricing.card.rows import Card
+from ubi_ray.pricing.constraints import Columns
 
 
 @dataclass(frozen=True)
@@ -79,6 +82,7 @@ class CarriedColumns:
 
     audit_columns: list[str]
     id_columns: tuple[str, ...] = ()
+    rated_columns: tuple[str, ...] = ()  # on which a rate card may be drawn
 
     @property
     def ids(self) -> tuple[str, ...]:
@@ -238,6 +242,29 @@ class AuditedGroup(Group):
 
 
 @dataclass(frozen=True)
+class Band:
+    """The drivers whose discount falls by a share of premium from `rise_from` to `rise_to`."""
+
+    band: str  # in words
+    rise_from: float
+    rise_to: float
+    drivers: int
+    premium: float
+    premium_change: float  # what they pay more than today, in all
+    largest_rise: float  # as a share of premium, or 0 if nobody pays more
+    largest_rise_amount: float
+
+
+@dataclass(frozen=True)
+class Impact:
+    """How the first discounts compare with today's, for everyone and by audited group."""
+
+    overall: list[Band]
+    by_group: dict[str, dict[str, list[Band]]]
+    discounted_today: int | None  # drivers, or none if the table does not say, and 0 is taken
+
+
+@dataclass(frozen=True)
 class PlanFigures:
     """The figures behind the report. The lists of numbers are by period."""
 
@@ -254,6 +281,7 @@ class PlanFigures:
     in_force: list[float] | None = None
     claims_prevented: list[float] | None = None  # among the drivers who would have stayed anyway
     premium_kept: list[float] | None = None  # net of expenses
+    impact: Impact | None = None
 
 
 @dataclass(frozen=True)
@@ -280,15 +308,63 @@ class HoldoutFigures:
 class RateTable:
     """Each segment's discounts by period, and what they cost against individual discounts."""
 
+    reason: ClassVar = "segment_rate"
     individual_cost: float
     costs_at_most: float
     rates: dict[str, list[float]]
+
+    @property
+    def by_row(self) -> list[list[float]]:
+        """The discounts of each segment, by period."""
+        return list(self.rates.values())
+
+    def row_of(self, table: Columns) -> Ints:
+        """Return the index of each driver's segment, or -1 if it has no rates."""
+        return table.segment_indices(tuple(self.rates))
 
     def as_columns(self, sizes: Sequence[int]) -> dict[str, Sequence[Any]]:
         """Return the columns of rate_table.csv, given the number of drivers in each segment."""
         by_period = enumerate(zip(*self.rates.values(), strict=True), 1)
         discounts = {f"discount_{t}": own for t, own in by_period}
         return {"segment": list(self.rates), "drivers": sizes, **discounts}
+
+
+@dataclass(frozen=True)
+class ShareKept:
+    """The share of the individual plan's saving that a card of at most so many rows keeps."""
+
+    most_rows: int
+    rows: int
+    share: float | None  # none if the individual plan saves nothing
+
+
+@dataclass(frozen=True)
+class Judgement:
+    """What cards of several sizes keep, for drivers who did not shape them."""
+
+    shaped_on: int  # drivers
+    judged_on: int
+    kept: list[ShareKept]
+
+
+@dataclass(frozen=True)
+class RateCard:
+    """A card, with each row's discounts by period, and what it costs against individual ones."""
+
+    reason: ClassVar = "card_rate"
+    card: Card
+    by_row: list[list[float]]
+    drivers: list[int]  # in each row
+    off_card: int  # drivers whose own limits, or a draw, give them another first discount
+    individual_cost: float
+    judgement: Judgement | None  # none if there were too few drivers
+
+    def row_of(self, table: Columns) -> Ints:
+        """Return the index of each driver's row, or -1 unless they are in exactly one."""
+        return self.card.row_of(table)
+
+
+Filed = RateTable | RateCard  # rates that can be looked up
 
 
 @dataclass(frozen=True)
@@ -316,6 +392,12 @@ class Planned:
     by_segment: RateTable | None = None
     policy_grid: dict[str, Any] | None = None  # of the subgradient method
     dual_bound: float | None = None  # the part of SCIP's bound that can be replayed
+    rate_card: RateCard | None = None
+
+    @property
+    def filed(self) -> Filed | None:
+        """The rate table or the card that the plan follows, if it follows either."""
+        return self.by_segment or self.rate_card
 
 
 @dataclass(frozen=True)

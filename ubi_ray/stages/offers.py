@@ -16,6 +16,7 @@ from ubi_ray.compute.arrays import Floats
 from ubi_ray.earnback.terms import UNIT_OF_DISTANCE, OfferTerms
 from ubi_ray.runs.sections import CarriedColumns, Span
 from ubi_ray.runs.stored import StoredRun
+from ubi_ray.stages.cards import ROW
 from ubi_ray.tables.staging import numbers
 
 EXPECTED_REWARD = "expected_reward"
@@ -76,6 +77,7 @@ class OfferSheet:
             "discount": plan["discount_1"],
             "reward": pc.multiply(plan["premium"], plan["discount_1"]),
             "reason": plan["reason"],
+            **({ROW: plan[ROW]} if ROW in plan.column_names else {}),
             **{name: plan[name] for name in condition_columns(self.terms)},
         }
         if EXPECTED_REWARD in plan.column_names:

@@ -18,6 +18,7 @@ from ubi_ray.runs.buckets import stage
 from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.stored import StoredRun
 from ubi_ray.runs.workspace import Workspace
+from ubi_ray.stages import cards
 from ubi_ray.stages.offers import OfferSheet
 from ubi_ray.tables import ids, outputs
 from ubi_ray.tables.findings import EXAMPLES, Findings
@@ -48,25 +49,30 @@ def check_plan_copies(
     return Findings.merged(found)
 
 
-def check_rate_table(
+def check_filed_rates(
     workspace: Workspace, log: RunLog, stored: StoredRun, sizes: Sequence[int]
 ) -> Findings:
-    """Return the faults of any rate_table.csv. `sizes` is the number of drivers at each rate."""
-    file, filed, findings = stored.folder / RATES, stored.planned.by_segment, Findings()
-    if not file.exists():
-        return findings
-    if filed is None:
-        findings.fault(str(file), "", "is not this plan's, which was not made by segment.")
-        return findings
-    table, true = filed.as_columns(sizes), workspace.scratch / f"true-{RATES}"
-    outputs.write_csv([pa.table(table)], true)
-    return _compare(workspace, log, file, true, pa.table(table).schema, "the plan")
+    """Return the faults of any rate table or card. `sizes` is the number of drivers in each row."""
+    table, card = stored.planned.by_segment, stored.planned.rate_card
+    tables = {
+        RATES: pa.table(table.as_columns(sizes)) if table else None,
+        cards.FILE: cards.as_table(card, sizes) if card else None,
+    }
+    found = [findings := Findings()]
+    for name in stored.folder.present(tables):
+        file, true = stored.folder / name, workspace.scratch / f"true-{name}"
+        if (rows := tables[name]) is None:
+            findings.fault(str(file), "", "is not this plan's, which does not follow such rates.")
+            continue
+        outputs.write_csv([rows], true)
+        found.append(_compare(workspace, log, file, true, rows.schema, "the plan"))
+    return Findings.merged(found)
 
 
 def check_none_is_missing(stored: StoredRun) -> Findings:
-    """Return a fault for each of the three files that the summary lists, and that is not there."""
+    """Return a fault for each of those files that the summary lists, and that is not there."""
     findings = Findings()
-    for name in {OFFERS, PLAN, RATES}.intersection(stored.summary.header.files or ()):
+    for name in {OFFERS, PLAN, RATES, cards.FILE}.intersection(stored.summary.header.files or ()):
         if not (file := stored.folder / name).exists():
             findings.fault(str(file), "", "is missing, though summary.json lists it.")
     return findings

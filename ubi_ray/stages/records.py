@@ -1,6 +1,6 @@
 """The records that one stage hands to the next."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -59,6 +59,7 @@ class PolicyTable:
     features: dict[str, tuple[str, ...] | None]  # those fit to use, each with any labels
     own_scores: bool  # whether its own columns give the scores, so that no model is needed
     as_read: AsRead
+    rated: dict[str, str]  # the staged role of each column of a rate card, by its name
 
     @property
     def name(self) -> str:
@@ -205,8 +206,7 @@ class DriversTable:
     estimated_here: bool  # whether this run wrote it, and so has already described its response
 
 
-def carried_by(layout: Layout) -> CarriedColumns:
-    """Return the audited columns and the parts of the id, which go from a table to its plan."""
-    return CarriedColumns(
-        layout.names_under(AUDIT), tuple(map(part_name, layout.names_under(PART)))
-    )
+def carried_by(layout: Layout, rated: Iterable[str]) -> CarriedColumns:
+    """Return the columns that go from a table to its plan: audited, of the id, and `rated`."""
+    parts = tuple(map(part_name, layout.names_under(PART)))
+    return CarriedColumns(layout.names_under(AUDIT), parts, tuple(rated))

@@ -19,7 +19,7 @@ from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.provenance import FILE, Provenance
 from ubi_ray.runs.stored import StoredRun
 from ubi_ray.runs.workspace import Workspace
-from ubi_ray.stages import offers
+from ubi_ray.stages import cards, offers
 from ubi_ray.tables import schema
 from ubi_ray.tables.drivers import DriverColumns
 from ubi_ray.tables.findings import Findings
@@ -44,7 +44,7 @@ class Replay(NamedTuple):
     held_out: int
     curved: int  # buckets that need a menu
     most_spend: float  # the first period's rewards, if every stake is earned in full
-    segment_sizes: Ints  # the drivers in each row of any rate table
+    row_sizes: Ints  # the drivers in each row of any rate table or card
 
 
 def open_tables(stored: StoredRun) -> dict[str, Opened]:
@@ -65,8 +65,15 @@ def open_tables(stored: StoredRun) -> dict[str, Opened]:
         Role(offers.EXPECTED_REWARD, required=bool(terms)),
         Role("reason", "id", required=True),
     ]
+    rated = []
+    if filed := stored.planned.rate_card:
+        plan.append(Role(cards.ROW, required=True))
+        rated = [
+            Role(each.stored_as, "number" if each.labels is None else "category", required=True)
+            for each in filed.card.columns
+        ]
     roles = {
-        "drivers": [*schema.DRIVERS, *parts],
+        "drivers": [*schema.DRIVERS, *parts, *rated],
         "plan": [
             schema.DRIVER_ID,
             *parts,
@@ -107,9 +114,16 @@ def _replay(bucket: int, stored: StoredRun, *staged: Staged) -> tuple[Replay, Fi
     (drivers, drawn), discounts = stored.drivers(table, plan), stored.discounts(plan)
     if problem.is_curved(drivers) and not terms.curved:
         raise InputError("The drivers' responses are curved, but the plan was not made on a menu.")
-    filed = stored.planned.by_segment
-    segments = tuple(filed.rates) if filed else ()
-    rates = constraints.segment_rates(filed.rates, DriverColumns(table)) if filed else None
+    rates, sizes = None, np.zeros(0, np.intp)
+    if filed := stored.planned.filed:
+        rows = filed.row_of(DriverColumns(table))
+        rule = "is not in exactly one row of the filed rates."
+        staged[0].fault(findings, table, rows < 0, "driver_id", rule)
+        rates = np.array(filed.by_row)[rows].T
+        sizes = np.bincount(rows[rows >= 0], minlength=len(filed.by_row))
+        if stored.planned.rate_card:
+            wrong = numbers(plan, cards.ROW) != 1 + rows
+            staged[1].fault(findings, plan, wrong, cards.ROW, "is not the driver's row.")
     for rule, mask in constraints.violations(drivers, discounts, terms, rates, _CLOSE).items():
         for t, wrong in enumerate(mask):
             staged[1].fault(findings, plan, wrong, f"discount_{t + 1}", rule)
@@ -142,9 +156,7 @@ def _replay(bucket: int, stored: StoredRun, *staged: Staged) -> tuple[Replay, Fi
         int(numbers(plan, "holdout", 0.0).sum()),
         int(problem.is_curved(drivers)),
         float(discounts[0] @ premium),
-        np.bincount(1 + DriverColumns(table).segment_indices(segments), None, 1 + len(segments))[
-            1:
-        ],
+        sizes,
     )
     return sums, findings
 
@@ -246,7 +258,7 @@ def against_summary(stored: StoredRun, found: Replay) -> tuple[float, list[str]]
         over = found.spend[limit, period] - budgets[limit, period]
         faults.append(f"In period {period + 1}, {whose} is {over:,.2f} over budget.")
     # Only SCIP's search proves the bound of --method exact. What can be replayed is stored apart.
-    claimed = planned.lower_bound
+    claimed, card = planned.lower_bound, planned.rate_card
     if settings.solver.method == "exact" and planned.dual_bound is not None:
         claimed = planned.dual_bound
     holds = {
@@ -257,6 +269,11 @@ def against_summary(stored: StoredRun, found: Replay) -> tuple[float, list[str]]
         or not stored.span.on_menu,
         "The holdout is not of the summary's size.": found.held_out
         == (planned.holdout.drivers if planned.holdout else 0),
+        "The summary's card does not give the number of drivers in each row.": not card
+        or card.drivers == found.row_sizes.tolist(),
+        "The summary's card is not the one that its options ask for.": (
+            len(card.by_row) <= settings.rules.rate_rows if card else not settings.rules.rate_by
+        ),
         "A shadow price is negative.": (prices >= 0).all(),
         "The summary's spend is not the plan's.": np.allclose(
             stored.by_limit(planned.spend, planned.segment_spend),

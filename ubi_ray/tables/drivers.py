@@ -24,14 +24,18 @@ class DriverColumns(NamedTuple):
         """Return a column as floats, with `default` where it is blank or missing."""
         return staging.numbers(self.table, name, default)
 
-    def segment_indices(self, segments: Sequence[str]) -> Ints:
-        """Return the index in `segments` of each driver's segment, or -1 if it is not there.
+    def label_indices(self, name: str, labels: Sequence[str]) -> Ints:
+        """Return the index in `labels` of each driver's label, or -1 if it is not there.
 
-        Names match whatever their case, and a blank segment is the empty name.
+        Labels match whatever their case, and a blank is the empty label.
         """
-        if not segments or "segment" not in self.table.column_names:
+        if not labels or not self.has(name):
             return np.full(len(self.table), -1)
-        coded = ids.single(pc.fill_null(self.table["segment"], "")).dictionary_encode()
-        known = {cells.fold(name): place for place, name in enumerate(segments)}
-        found = [known.get(cells.fold(name), -1) for name in coded.dictionary.to_pylist()]
+        coded = ids.single(pc.fill_null(self.table[name], "")).dictionary_encode()
+        known = {cells.fold(label): place for place, label in enumerate(labels)}
+        found = [known.get(cells.fold(label), -1) for label in coded.dictionary.to_pylist()]
         return np.array(found, np.intp)[coded.indices.to_numpy()]
+
+    def segment_indices(self, segments: Sequence[str]) -> Ints:
+        """Return the index in `segments` of each driver's segment, or -1 if it is not there."""
+        return self.label_indices("segment", segments)

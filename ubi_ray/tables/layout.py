@@ -37,6 +37,7 @@ class Choices:
     ignore: Sequence[str] = ()
     categories: Sequence[str] = ()  # features to read as labels, even if they look like numbers
     audit: Sequence[str] = ()  # columns to keep for the report's audit
+    rated: Sequence[str] = ()  # columns on which a rate card is drawn
     allowed: Sequence[str] = ()  # the only features, if any are named
     kinds: Mapping[str, bool] | None = None  # a model's features: whether each is a category
     date_order: str | None = None  # "dmy" or "mdy"
@@ -130,7 +131,7 @@ def spelt(name: str, names: Sequence[str]) -> list[str]:
     return [by_key[key(part)] for part in parts] if by_key.keys() >= set(map(key, parts)) else []
 
 
-def _find(name: str, option: str, names: Sequence[str], table: str) -> str:
+def find(name: str, option: str, names: Sequence[str], table: str) -> str:
     """Return the header's spelling of `name`, or raise an InputError that blames `option`."""
     by_key = {key(each): each for each in names}
     if key(name) not in by_key:
@@ -186,8 +187,8 @@ def find_roles(table: str, first: Batch, roles: Sequence[Role], choices: Choices
     wanted = {role: name for role, name in choices.columns.items() if name.strip()}
     parts = spelt(wanted.get("driver_id", ""), names)
     chosen = {"driver_id": "+".join(parts)} if parts else {}
-    chosen |= {r: _find(n, "--column", names, table) for r, n in wanted.items() if r not in chosen}
-    ignored = [_find(name, "--ignore", names, table) for name in choices.ignore]
+    chosen |= {r: find(n, "--column", names, table) for r, n in wanted.items() if r not in chosen}
+    ignored = [find(name, "--ignore", names, table) for name in choices.ignore]
     free = {key(name): name for name in names if name not in (*chosen.values(), *parts, *ignored)}
     columns, findings = [], Findings()
     for role in roles:
@@ -207,7 +208,7 @@ def find_roles(table: str, first: Batch, roles: Sequence[Role], choices: Choices
     if len(parts) < 2:
         parts = _parts_beside_id(cells) if "driver_id" in free else []
     columns += [Column(name, Role(PART + name, "id", blanks=False)) for name in parts]
-    audited = [_find(name, "--audit", names, table) for name in choices.audit]
+    audited = [find(name, "--audit", names, table) for name in choices.audit]
     audited += [name for name in names if name not in ignored and _is_protected(name, cells[name])]
     columns += [Column(name, Role(AUDIT + name, "category")) for name in dict.fromkeys(audited)]
     return Layout(names, tuple(columns), dict.fromkeys(ignored, "is named in --ignore"))
@@ -263,28 +264,28 @@ def with_other_columns(table: Opened, choices: Choices) -> Opened:
     """
     source, _, layout = table
 
-    def find(names: Sequence[str], option: str) -> list[str]:
-        return [_find(name, option, layout.names, source.name) for name in names]
+    def found(names: Sequence[str], option: str) -> list[str]:
+        return [find(name, option, layout.names, source.name) for name in names]
 
     shared = (AUDIT, *ALSO_FEATURES)
     taken = {name for name, role in layout.columns if not role.name.startswith(shared)}
     free = [name for name in layout.names if name not in taken and name not in layout.left_out]
     if choices.kinds is not None:
-        features = dict(zip(find(list(choices.kinds), "the model"), choices.kinds, strict=True))
+        features = dict(zip(found(list(choices.kinds), "the model"), choices.kinds, strict=True))
         labelled = [name for name, known_as in features.items() if choices.kinds[known_as]]
         why = "is not one of the model's features" if features else "is not needed beside scores"
     else:
-        listed = find(choices.allowed, "--features")
+        listed = found(choices.allowed, "--features")
         features = {name: name for name in listed or free if name in free}
-        labelled, why = find(choices.categories, "--category"), "is not listed in --features"
-    values, left_out = _first_values(table, [*features, *free]), dict(layout.left_out)
+        labelled, why = found(choices.categories, "--category"), "is not listed in --features"
+    values, left_out = first_values(table, [*features, *free]), dict(layout.left_out)
     if choices.kinds is None and not choices.allowed:
         for name in (name for name in free if _is_protected(name, values[name])):
             left_out[name] = KEPT_FOR_AUDIT
             del features[name]
     columns = []
     for name, known_as in features.items():
-        role = _infer_role(FEATURE + known_as, name, values[name], choices.date_order)
+        role = infer_role(FEATURE + known_as, name, values[name], choices.date_order)
         if name in labelled:
             role = Role(role.name, "category")
         elif choices.kinds is not None and role.kind == "category":
@@ -294,12 +295,12 @@ def with_other_columns(table: Opened, choices: Choices) -> Opened:
     for name in (name for name in free if name not in features and name not in left_out):
         left_out[name] = why
         if len(values[name]):
-            role = _infer_role(SPARE + name, name, values[name], choices.date_order)
+            role = infer_role(SPARE + name, name, values[name], choices.date_order)
             columns.append(Column(name, replace(role, lenient=True)))
     return table._replace(layout=Layout(layout.names, (*layout.columns, *columns), left_out))
 
 
-def _infer_role(role: str, name: str, values: pa.Array, date_order: str | None) -> Role:
+def infer_role(role: str, name: str, values: pa.Array, date_order: str | None) -> Role:
     """Return a role named `role`, of kind number, date or category according to sample `values`.
 
     A column is numeric if at least half of its values are, so a stray word in it is reported as a
@@ -313,7 +314,7 @@ def _infer_role(role: str, name: str, values: pa.Array, date_order: str | None) 
     return Role(role, "date" if formats else "category", rule=rule, formats=formats)
 
 
-def _first_values(table: Opened, names: Sequence[str]) -> dict[str, pa.Array]:
+def first_values(table: Opened, names: Sequence[str]) -> dict[str, pa.Array]:
     """Return a sample of each named column's filled cells, as text.
 
     It comes from the first batch. Only for columns that are nearly blank there are later batches

@@ -196,7 +196,7 @@ KNOWN_NAMES = frozenset(
 # The names that result tables give to columns of their own.
 RESERVED = frozenset(
     {"period", "reason", "pilot", "holdout", "discount", "reward", *(role.name for role in DRIVERS)}
-    | {"target_events", "least_distance", "expected_reward", "offer"}
+    | {"target_events", "least_distance", "expected_reward", "offer", "card_row"}
     | {"events", "earned", "exposure", "distance"}
 )
 # Staged tables keep all other columns under these prefixes, so that none clashes with a role.

@@ -11,9 +11,9 @@ from ubi_ray.runs.job import Job
 from ubi_ray.runs.run import Run
 from ubi_ray.runs.sections import Prepared
 from ubi_ray.stages.reading import drivers_table, policy_table, preparing
+from ubi_ray.stages.reading.drivers_table import OpenedDrivers
 from ubi_ray.stages.reading.opening import Inputs, ReadingOptions, open_inputs
-from ubi_ray.stages.records import DriversTable, PolicyTable, carried_by
-from ubi_ray.tables.layout import Opened
+from ubi_ray.stages.records import DriversTable, PolicyTable
 from ubi_ray.tables.storage import Location
 
 
@@ -50,22 +50,24 @@ def read_policies(run: Run, inputs: Inputs, priced: bool) -> PolicyTable:
     return table
 
 
-def open_drivers(run: Run, drivers: Any) -> Opened:
+def open_drivers(run: Run, drivers: Any) -> OpenedDrivers:
     """Open a drivers table, and check that it has the columns that the rules need."""
     settings, source = run.settings, run.source(drivers, "drivers", may_rewrite=["drivers"])
-    table = drivers_table.open_drivers(source, settings.only(ReadingOptions))
-    present = "segment" in table.layout, "current_discount" in table.layout
+    opened = drivers_table.open_drivers(source, settings.only(ReadingOptions))
+    present = (role in opened.table.layout for role in ("segment", "current_discount"))
     check_columns(settings.spending, settings.rules, *present)
-    return table
+    return opened
 
 
-def read_drivers(run: Run, table: Opened, folder: Location) -> DriversTable:
+def read_drivers(run: Run, opened: OpenedDrivers, folder: Location) -> DriversTable:
     """Check a drivers table and copy it into `folder`, unless that was done before a resume."""
     if not run.needs("read"):
-        return DriversTable(folder, carried_by(table.layout), estimated_here=False)
+        return DriversTable(folder, opened.carried, estimated_here=False)
     settings = run.settings
     replacements = {"lapse": settings.lapses.lapse, "habituation": settings.response.habituation}
     options = settings.files, replacements
-    drivers = drivers_table.read_drivers(run.workspace, run.log, table, *options, folder, run.order)
+    drivers = drivers_table.read_drivers(
+        run.workspace, run.log, opened, *options, folder, run.order
+    )
     run.finished("read", drivers.carried)
     return drivers

@@ -1,7 +1,8 @@
 """The multiple-choice knapsack: one entry from each segment's menu, within some budgets.
 
-A few segments are searched by branch and bound. Among many, each is a small part of the spend, so
-the budgets' shadow prices settle nearly all of them, and a greedy pass spends what is left.
+A few segments are searched by dynamic programming if only one budget can bind, and otherwise by
+branch and bound. Among many, each is a small part of the spend, so the budgets' shadow prices
+settle nearly all of them, and a greedy pass spends what is left.
 """
 
 from typing import NamedTuple
@@ -12,14 +13,16 @@ from scipy.optimize import LinearConstraint, milp
 
 from ubi_ray.compute.arrays import Floats, Ints
 
-_FEW = 700  # the most entries, over all the menus, that are searched by branch and bound
+_FEW = 700  # the most entries, over all the menus, that count as few
+_STATES = 1000  # a dynamic program keeps the best plan in each of so many ranges of spend
 _ROUNDS = 3  # over the budgets, in which their prices may fall as well as rise
 _PRICES, _PRECISION = (1e-9, 1e9), 1e-4  # the range of a shadow price, and its relative error
 _GREEDY_MOVES = 30
+_ROUNDING = 1e-12  # spend that is over a budget by this share of it still fits
 
 
 class Knapsack(NamedTuple):
-    """Menus and budgets. Entry 0 of each menu is the current rate, which is within budget.
+    """Menus and budgets. Entry 0 of each menu is the current rate.
 
     Attributes:
         change: The change in cost, with shape (segments, entries).
@@ -33,18 +36,21 @@ class Knapsack(NamedTuple):
     budgets: Floats
     limit_of: Ints
 
-    def solve(self) -> Ints:
-        """Return each segment's chosen entry. All keep entry 0 if nothing cheaper is found."""
+    def solve(self, quick: bool = False) -> Ints:
+        """Return each segment's chosen entry. All keep entry 0 if nothing better is found.
+
+        Any entries that fit the budgets are better than those that do not. With `quick`, shadow
+        prices take the place of branch and bound.
+        """
         stay = np.zeros(len(self.change), np.intp)
-        if not self.change.min() < 0:
+        if (may_stay := self.fits(stay)) and not self.change.min() < 0:
             return stay
-        if self.change.size <= _FEW:
-            chosen = self._by_branch_and_bound()
-        else:
+        if self.change.size > _FEW or (chosen := self._among_few(quick)) is None:
             chosen = self._filled(self._at_shadow_prices().argmin(axis=1))
-        if chosen is None or not self._fits(chosen):
+        if not self.fits(chosen):
             return stay
-        return chosen if self.change[np.arange(len(stay)), chosen].sum() < 0 else stay
+        is_cheaper = self.change[np.arange(len(stay)), chosen].sum() < 0
+        return chosen if is_cheaper or not may_stay else stay
 
     def _left(self, chosen: Ints) -> Floats:
         """Return what these entries leave of each budget, as (limits, periods)."""
@@ -53,27 +59,39 @@ class Knapsack(NamedTuple):
         spent[0] = paid.sum(axis=1)
         return self.budgets - spent
 
-    def _fits(self, chosen: Ints) -> bool:
-        return bool((self._left(chosen) >= -1e-12 * self.budgets).all())
+    def fits(self, chosen: Ints) -> bool:
+        """Return whether these entries keep every budget."""
+        return bool((self._left(chosen) >= -_ROUNDING * self.budgets).all())
 
-    def _by_branch_and_bound(self) -> Ints | None:
-        """Return the best entries that a short search finds, or None if it finds none that fit."""
-        change, spend, (segments, entries) = self.change, self.spend, self.change.shape
+    def _among_few(self, quick: bool) -> Ints | None:
+        """Return the best entries that a full search finds, or None if it is not made or fails."""
         limits, budgets = np.arange(len(self.budgets))[:, None], self.budgets.ravel()
         inside = (self.limit_of == limits) | (limits == 0)
-        scale = np.maximum(budgets, 1e-9 * spend.max() or 1.0)
-        paying = (inside[:, None, :, None] * spend).reshape(len(budgets), -1) / scale[:, None]
+        paying = (inside[:, None, :, None] * self.spend).reshape(len(budgets), *self.change.shape)
+        binding = np.flatnonzero(paying.max(axis=2).sum(axis=1) > budgets * (1 + _ROUNDING))
+        if not len(binding):
+            return self.change.argmin(axis=1)
+        if len(binding) == 1:
+            return _by_dynamic_programming(self.change, paying[binding[0]], budgets[binding[0]])
+        return None if quick else self._by_branch_and_bound(paying[binding], budgets[binding])
+
+    def _by_branch_and_bound(self, paying: Floats, budgets: Floats) -> Ints | None:
+        """Return the best entries that a short search finds, or None if it finds none that fit.
+
+        `paying` is each entry's spend against each of the `budgets`.
+        """
+        change, (segments, entries) = self.change, self.change.shape
+        scale = np.maximum(budgets, 1e-9 * self.spend.max() or 1.0)
+        paying = paying.reshape(len(budgets), -1) / scale[:, None]
         one_each = LinearConstraint(sparse.kron(sparse.eye(segments), np.ones((1, entries))), 1, 1)
         costs, options = (
-            change.ravel() / np.abs(change).max(),
+            change.ravel() / (np.abs(change).max() or 1.0),
             {"mip_rel_gap": 1e-4, "node_limit": 50},
         )
         for margin in (0.0, 1e-5):  # the solver's own tolerance could overspend
             rules = [one_each, LinearConstraint(paying, ub=budgets / scale - margin)]
             found = milp(costs, integrality=1, bounds=(0, 1), constraints=rules, options=options)
-            if found.x is not None and self._fits(
-                chosen := found.x.reshape(change.shape).argmax(1)
-            ):
+            if found.x is not None and self.fits(chosen := found.x.reshape(change.shape).argmax(1)):
                 return chosen
         return None
 
@@ -109,6 +127,28 @@ class Knapsack(NamedTuple):
             segment, entry = divmod(int(gain.argmax()), gain.shape[1])
             chosen[segment] = entry
         return chosen
+
+
+def _by_dynamic_programming(change: Floats, spend: Floats, budget: float) -> Ints | None:
+    """Return the cheapest entries within one budget, or None if none fit.
+
+    It adds one segment at a time, and keeps each choice so far that no other beats on both spend
+    and cost (Nemhauser and Ullmann). Spend is counted above each segment's least.
+    """
+    least = spend.min(axis=1)
+    if (room := budget * (1 + _ROUNDING / 2) - least.sum()) < 0:
+        return None
+    spent, cost, chosen = np.zeros(1), np.zeros(1), np.zeros((1, 0), np.intp)
+    for changes, extra in zip(change, spend - least[:, None], strict=True):
+        spent, cost = np.add.outer(extra, spent).ravel(), np.add.outer(changes, cost).ravel()
+        kept = np.flatnonzero(spent <= room)
+        kept = kept[np.argsort(spent[kept], kind="stable")]
+        kept = kept[np.diff(np.minimum.accumulate(cost[kept]), prepend=np.inf) < 0]
+        if len(kept) > _STATES:
+            kept = kept[np.diff(np.ceil(spent[kept] * (_STATES / room)), append=np.inf) > 0]
+        entries, before = np.divmod(kept, len(chosen))
+        spent, cost, chosen = spent[kept], cost[kept], np.column_stack([chosen[before], entries])
+    return chosen[-1]
 
 
 def _least_price(costs: Floats, spend: Floats, budget: float, least: float) -> float:

@@ -1,11 +1,15 @@
-"""A rate table, with one discount for each segment and period, by block coordinate descent.
+"""A rate table, with one discount for each row and period, by block coordinate descent.
+
+A row is a segment, or a row of a rate card. A *class* is the drivers who share a row and a budget.
 
 A period's discounts affect only that period's budgets, and later ones through who renews and what
-they earn. So we take the periods in turn: shards price a menu of rates for every segment, and the
-coordinator picks one for each, as a multiple-choice knapsack. Every step stays within budget and
-none raises the cost. The search is local, so it starts from several orders of the periods.
+they earn. So we take the periods in turn: shards price a menu of rates for every class, and the
+coordinator picks one for each row, as a multiple-choice knapsack. Every step stays within budget
+and none raises the cost. The search is local, so it starts from several orders of the periods.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -22,18 +26,21 @@ from ubi_ray.pricing.portfolio.knapsack import Knapsack
 from ubi_ray.pricing.portfolio.solution import Task
 from ubi_ray.pricing.problem import HABITUATION, PREMIUM, Terms
 
+MenuPricer = Callable[[Floats, int, Floats], Floats]  # as `RatedBook.price_menu` is
+
 _DECIMALS = 4  # filed rates are whole hundredths of a percent
 _RATE_OFFSETS = np.linspace(-1, 1, 21)  # candidates around a rate, as shares of the search radius
+_MENU_STEPS = np.array([-2, -1, 1, 2])  # and on a menu, as places away from it
 
 
 class RatedBook(NamedTuple):
     """One shard's book, with its drivers' places in the rate table.
 
-    Throughout, `rates` has shape (segments, periods).
+    Throughout, `rates` has shape (classes, periods).
     """
 
     book: Book
-    classes: Ints  # each driver's row in the rate table
+    classes: Ints  # each driver's class
 
     def plan(self, rates: Floats, rows: slice) -> Floats:
         """Return the plan that gives the drivers in `rows` their rates, clipped to their limits."""
@@ -42,15 +49,17 @@ class RatedBook(NamedTuple):
         return rates[self.classes[rows]].T.clip(*limits)
 
     def price_menu(self, rates: Floats, period: int, menu: Floats) -> Floats:
-        """Return the effect of giving each segment each rate on its menu, in one period.
+        """Return the effect of giving each class each rate on its menu, in one period.
 
-        `menu` has shape (segments, entries), and so has each row of the result. Row 0 is the change
+        `menu` has shape (classes, entries), and so has each row of the result. Row 0 is the change
         in cost, and row 1 is the period's whole spend. In a curved problem, a row for each later
-        period's spend follows.
+        period's spend follows. So it does for a standing rate, which is given in every period.
         """
         terms = self.book.terms
-        sums = np.zeros((1 + (terms.horizon - period if terms.curved else 1), *menu.shape))
+        periods = terms.horizon - period if terms.curved or terms.standing else 1
+        sums = np.zeros((1 + periods, *menu.shape))
         price = _price_curved if terms.curved else _price_linear
+        price = _price_standing if terms.standing else price
         for start in range(0, len(self.classes), CHUNK):
             rows = slice(start, start + CHUNK)
             drivers, plan = padded(self.book.drivers, rows), padded_plan(self.plan(rates, rows))
@@ -89,6 +98,26 @@ def _price_linear(
     curvature = 0.5 * (here - kernels.break_even(drivers, plan, terms)[period])
     premium = drivers[PREMIUM] * problem.retention(drivers).presence(plan[:period])[-1]
     _add_up(classes, menu, now, *_limits(drivers, period), premium, here, curvature, sums)
+
+
+def _price_standing(
+    drivers: Floats,
+    plan: Floats,
+    terms: Terms,
+    classes: Ints,
+    period: int,
+    menu: Floats,
+    sums: Floats,
+) -> None:
+    """Add these drivers to the `sums` of `RatedBook.price_menu`, for standing rates."""
+    real, offers = np.arange(len(classes)), np.zeros(plan.shape[1])
+    by_class = sparse.csr_array((np.ones(len(real)), (classes, real)), (len(menu), len(offers)))
+    now = problem.costs(drivers, plan, terms)
+    for entry, rates in enumerate(menu.T):
+        offers[real] = rates[classes]
+        found = problem.ledger(drivers, problem.standing_plan(drivers, offers, len(plan)), terms)
+        sums[0, :, entry] += by_class @ (found.costs(terms.weights) - now)
+        sums[1:, :, entry] += (by_class @ found.rewards.T).T
 
 
 def _price_curved(
@@ -141,52 +170,121 @@ def _add_up(
     Moving a discount by x from `now` changes the cost by `premium * x * (curvature * x - gain)`.
     `low` and `high` are the floors and caps.
     """
-    for i, segment in enumerate(classes):
+    for i, own in enumerate(classes):
         for k in range(menu.shape[1]):
-            c = min(max(menu[segment, k], low[i]), high[i])
-            sums[0, segment, k] += (
-                premium[i] * (c - now[i]) * (curvature[i] * (c - now[i]) - gain[i])
-            )
-            sums[1, segment, k] += premium[i] * c
+            c = min(max(menu[own, k], low[i]), high[i])
+            sums[0, own, k] += premium[i] * (c - now[i]) * (curvature[i] * (c - now[i]) - gain[i])
+            sums[1, own, k] += premium[i] * c
 
 
-def optimise(shards: Sharded[RatedBook], task: Task, limit_of: Ints, top: float) -> Floats:
-    """Return the best rates found, with shape (segments, periods).
+def summed_over(shards: Sharded[RatedBook]) -> MenuPricer:
+    """Return the function that sums `RatedBook.price_menu` over all the shards."""
+    return lambda *args: np.sum(shards.map(RatedBook.price_menu, *args), axis=0)
 
-    `limit_of` gives the limit of each segment's own budget, or 0 if it has none. `top` is the
-    highest rate allowed.
+
+@dataclass(frozen=True)
+class RateSearch:
+    """The search for a rate table. Its `rates` have shape (rows, periods).
+
+    Attributes:
+        row_of: The row of the table that each class is in.
+        limit_of: The limit of each class's own budget, or 0 if it has none.
+        listed: The only rates that the table may hold, or none if it may hold any.
+        top: The highest rate allowed.
+        quick: Whether to do without branch and bound, as `Knapsack` can.
     """
-    if task.terms.standing:
-        raise ValueError("Only the default method plans standing discounts.")
-    periods, tiers = np.arange(task.terms.horizon), task.terms.menu
-    # Whole percentage points go with each driver's own cap, which the top rate gives them.
-    tiers = tiers[tiers <= top] if len(task.terms.tiers) else np.unique(tiers.clip(max=top))
 
-    def sweep(rates: Floats, order: Ints, reach: float) -> float:
-        """Optimise each period of `rates` in place, in `order`, and return the cost saved.
+    price_menu: MenuPricer
+    task: Task
+    row_of: Ints
+    limit_of: Ints
+    listed: Floats
+    top: float
+    quick: bool = False
 
-        Without a menu, the candidates lie within `reach` of the current rates.
+    @property
+    def _periods(self) -> Ints:
+        """The periods whose rates are chosen. A standing rate is chosen once, for them all."""
+        return np.arange(1 if self.task.terms.standing else self.task.terms.horizon)
+
+    def _at_least(self) -> Floats:
+        """Return the table that gives every driver their floor, which is within budget."""
+        shape = self.row_of.max() + 1, self.task.terms.horizon
+        return np.full(shape, min(self.listed, default=0.0))
+
+    def best(self) -> Floats:
+        """Return the best rates found."""
+        periods, top, tried = self._periods, self.top, []
+        odd_first = np.concatenate([periods[::2], periods[1::2]])
+        orders = periods, periods[::-1], odd_first, np.roll(odd_first, len(periods) // 2)
+        for order in map(np.array, dict.fromkeys(map(tuple, orders))):
+            rates = self._at_least()
+            saved = self._sweep(rates, order, top) + self._sweep(rates, order, top / 2)
+            tried.append((saved, rates))
+        saved, rates = max(tried, key=lambda pair: pair[0])
+        for reach in [top] if len(self.listed) else [top / 10, top / 50, 10.0 ** (1 - _DECIMALS)]:
+            for _ in range(8):
+                if self._sweep(rates, periods, reach) <= 1e-5 * saved:
+                    break
+        return rates
+
+    def fitted(self, guess: Floats) -> Floats:
+        """Return the best rates near a `guess`, which need not be within budget.
+
+        A period's spend depends on no later rate, so one pass forward settles each for good.
         """
-        saved = 0.0
-        for period in order:
-            now = rates[:, [period]]
-            nearby = (now + reach * _RATE_OFFSETS).round(_DECIMALS).clip(0, top)
-            menu = np.hstack([now, np.tile(tiers, (len(rates), 1)) if len(tiers) else nearby])
-            sums = np.sum(shards.map(RatedBook.price_menu, rates, period, menu), axis=0)
-            change, budgets = sums[0], task.aim[:, period : period + len(sums) - 1]
-            chosen = np.arange(len(menu)), Knapsack(change, sums[1:], budgets, limit_of).solve()
-            rates[:, period], saved = menu[chosen], saved - change[chosen].sum()
-        return saved
+        rates = guess.copy()
+        for period in self._periods:
+            if self._step(rates, period, self.top / 10, with_later=False) is None:
+                return self.best()  # earlier rates keep so many drivers that even floors overspend
+        return rates
 
-    odd_first = np.concatenate([periods[::2], periods[1::2]])
-    orders = periods, periods[::-1], odd_first, np.roll(odd_first, len(periods) // 2)
-    tried: list[tuple[float, Floats]] = []
-    for order in map(np.array, dict.fromkeys(map(tuple, orders))):
-        rates = np.full((len(limit_of), len(periods)), tiers[0] if len(tiers) else 0.0)
-        tried.append((sweep(rates, order, top) + sweep(rates, order, top / 2), rates))
-    saved, rates = max(tried, key=lambda pair: pair[0])
-    for reach in [top] if len(tiers) else [top / 10, top / 50, 10.0 ** (1 - _DECIMALS)]:
-        for _ in range(8):
-            if sweep(rates, periods, reach) <= 1e-5 * saved:
-                break
-    return rates
+    def _sweep(self, rates: Floats, order: Ints, reach: float) -> float:
+        """Optimise each period of `rates` in place, in `order`, and return the cost saved."""
+        return sum(self._step(rates, period, reach) or 0.0 for period in order)
+
+    def _step(
+        self, rates: Floats, period: int, reach: float, with_later: bool = True
+    ) -> float | None:
+        """Optimise one period of `rates` in place. Return the cost saved, or None if nothing fits.
+
+        Later periods' budgets hold too, unless `with_later` is false.
+        """
+        menu, standing = self._menu(rates[:, [period]], reach), self.task.terms.standing
+        sums = self.price_menu(rates[self.row_of], period, menu[self.row_of])
+        knapsack = self._knapsack(sums[0], sums[1 : None if with_later or standing else 2], period)
+        if not knapsack.fits(entries := knapsack.solve(self.quick)):
+            return None
+        chosen = np.arange(len(menu)), entries
+        rates[:, period : None if standing else period + 1] = menu[chosen][:, None]
+        return -float(knapsack.change[chosen].sum())
+
+    def _menu(self, now: Floats, reach: float) -> Floats:
+        """Return each row's present rate, the least rate, and others within about `reach` of it."""
+        listed, least = self.listed, self._at_least()[:, :1]
+        if not len(listed):
+            others = (now + reach * _RATE_OFFSETS).round(_DECIMALS).clip(0, self.top)
+        elif 2 * reach >= self.top:
+            return np.hstack([now, np.tile(listed, (len(now), 1))])
+        else:
+            others = listed.take(np.searchsorted(listed, now) + _MENU_STEPS, mode="clip")
+        return np.hstack([now, least, others])
+
+    def _knapsack(self, change: Floats, spend: Floats, period: int) -> Knapsack:
+        """Return the choice among each row's entries, from each class's `change` and `spend`."""
+        budgets = self.task.aim[:, period : period + len(spend)]
+        if len(self.row_of) == (rows := self.row_of.max() + 1):
+            return Knapsack(change, spend, budgets, self.limit_of)
+        # A row has drivers under several limits, so each limit binds all rows as the total does.
+        in_row, limits = self.row_of == np.arange(rows)[:, None], np.arange(len(budgets))[:, None]
+        inside = (self.limit_of == limits) | (limits == 0)
+        paid = np.concatenate([(in_row * own) @ spend for own in inside])
+        return Knapsack(in_row @ change, paid, budgets.reshape(1, -1), np.zeros(rows, np.intp))
+
+
+def listed_rates(terms: Terms, top: float) -> Floats:
+    """Return the only rates up to `top` that a table may hold, or none if it may hold any."""
+    if len(terms.tiers) or not terms.curved:
+        return terms.tiers[terms.tiers <= top]
+    # Whole percentage points go with each driver's own cap, which the top rate gives them.
+    return np.unique(terms.menu.clip(max=top))

@@ -25,6 +25,7 @@ REASONS = {
     "ineligible": "Their largest allowed discount is 0.",
     "max_change": "It is as far from their current discount as --max-change allows.",
     "segment_rate": "It is their segment's rate, held within their own limits.",
+    "card_rate": "It is the rate of their row of the card, held within their own limits.",
     "floor": "It is the least that they may be given, and more would not earn its place.",
     "cap": "It is the most that they may be given, and all of it earns its place.",
     "balanced": "It stops where a little more would no longer earn its place.",
@@ -52,13 +53,13 @@ def reasons(
     terms: Terms,
     held: Bools,
     drawn: Bools,
-    by_segment: bool,
+    filed_as: str | None,
     without_usual_rate: Bools | bool = False,
 ) -> Ints:
     """Return the index in REASONS of the reason for each driver's first discount.
 
-    `held` marks the holdout and `drawn` the pilot. `by_segment` says that the plan is a rate table.
-    `without_usual_rate` marks the drivers who can have no offer.
+    `held` marks the holdout and `drawn` the pilot. If the plan follows filed rates, `filed_as` is
+    the reason that says so. `without_usual_rate` marks the drivers who can have no offer.
     """
     first, (probability, severity) = plan[0], problem.channels(drivers)
     at_floor = first <= drivers[FIRST_FLOOR] + TOLERANCE
@@ -72,7 +73,7 @@ def reasons(
         "ineligible": drivers[CAP] == 0,
         "max_change": (at_floor & (first > drivers[FLOOR] + TOLERANCE))
         | (at_cap & (first < drivers[CAP] - TOLERANCE)),
-        "segment_rate": np.full(len(first), by_segment),
+        **{name: np.full(len(first), name == filed_as) for name in ("segment_rate", "card_rate")},
         "floor": at_floor & (first > 0),
         "cap": at_cap,
         "balanced": first > 0,

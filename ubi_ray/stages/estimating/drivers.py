@@ -35,7 +35,7 @@ from ubi_ray.stages.records import (
     ShardHistory,
     carried_by,
 )
-from ubi_ray.tables import outputs
+from ubi_ray.tables import outputs, rating
 from ubi_ray.tables.schema import key
 from ubi_ray.tables.staging import as_written, id_columns, numbers
 from ubi_ray.tables.storage import Location
@@ -79,6 +79,7 @@ class _Writing:
     after_latest: bool  # whether the plan starts in the period after the latest
     with_discounts: bool
     premium: float | None
+    rated: dict[str, str]
     folder: Location
 
 
@@ -116,7 +117,9 @@ def estimate(
             log.assume(text)
         offer_fit, other_kinds = offers.learn(log, table, histories, behaviour.response)
         cautions += other_kinds
-        writing = _Writing(behaviour, offer_fit, after_latest, with_discounts, premium, folder)
+        writing = _Writing(
+            behaviour, offer_fit, after_latest, with_discounts, premium, table.rated, folder
+        )
         sums = add_up(histories.shards.map(_write_drivers, writing))
         histories.panels.drop()
         histories.shards.drop()
@@ -150,7 +153,7 @@ def estimate(
         offer_fit.uncertainty if offer_fit else None,
     )
     provenance.write(folder)
-    drivers = DriversTable(folder, carried_by(table.layout), estimated_here=True)
+    drivers = DriversTable(folder, carried_by(table.layout, table.rated), estimated_here=True)
     return Estimation(drivers, estimated, basis, timed)
 
 
@@ -206,6 +209,7 @@ def _write_drivers(shard: ShardHistory, writing: _Writing) -> _DriverSums:
     rules = as_written(latest, ("min_discount", "max_discount", "segment"))
     known = {key(name) for name in columns}
     columns |= {name: column for name, column in rules.items() if key(name) not in known}
+    columns |= rating.as_written(latest, writing.rated)
     outputs.write_part(writing.folder, shard.number, [written := pa.table(columns)])
     gaps = fit.coverage.gaps(panel)
     covered = ~np.any(list(gaps.values()), axis=0)

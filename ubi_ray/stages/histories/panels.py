@@ -1,7 +1,7 @@
 """Building each shard's panel: its drivers on one calendar, with how their discounts were drawn."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,6 +55,7 @@ class _Sources:
     earlier: Sequence[EarlierRun]
     offer: OfferTerms | None
     seed: int
+    rated: Collection[str]  # the staged roles of the columns of a rate card
 
 
 def build_histories(
@@ -82,7 +83,9 @@ def build_histories(
     features = [each for each in features if not hints.is_protected(each.name, each.labels or ())]
     for text in model_folder.footing_assumptions(features, policies.uneven):
         log.assume(text)
-    sources = _Sources(policies, scores, features, earlier, offer, options.seed)
+    sources = _Sources(
+        policies, scores, features, earlier, offer, options.seed, set(table.rated.values())
+    )
     with log.step("arrange", "Arranging each driver's history", quietly=True):
         shards = workspace.pool.shard_ids.map_and_keep(_shard, sources)
         panels = shards.map_and_keep(lambda shard: shard.panel)
@@ -131,12 +134,16 @@ def _settle_timing(
 def _shard(shard_id: ShardId, sources: _Sources) -> ShardHistory:
     """Return the panel of a shard's drivers, with their latest rows."""
     bucket, policies = shard_id.number, sources.policies
-    rows = policies.rows(bucket, features=bool(sources.features))
+    rows = policies.rows(bucket, features=bool(sources.features or sources.rated))
     panel, offers, parts = _panel(bucket, rows, sources), None, Parts()
     if sources.offer:
         offers, parts = offer_history(bucket, policies, rows, panel, sources.earlier, sources.offer)
     last = rows.priced
-    kept = [name for name in rows.table.column_names if not name.startswith(FEATURE)]
+    kept = [
+        name
+        for name in rows.table.column_names
+        if name in sources.rated or not name.startswith(FEATURE)
+    ]
     latest = rows.table.select(kept).filter(pa.array(last))
     return ShardHistory(bucket, panel, latest, rows.drivers[last], offers, tuple(parts))
 

@@ -1,7 +1,9 @@
 """Comparing a plan between groups of drivers, such as the sexes or bands of age."""
 
 from collections import defaultdict
-from dataclasses import asdict
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ import pyarrow.compute as pc
 
 from ubi_ray.compute.arrays import Floats
 from ubi_ray.runs.sections import AuditedGroup, Group
+from ubi_ray.stages.planning import impact
 from ubi_ray.tables import cells, ids
 
 # What is summed for any group of drivers. Discounts are means over the plan's periods.
@@ -23,17 +26,46 @@ def _as_number(label: str) -> float | None:
         return None
 
 
-def add(groups: dict[str, Floats], column: Any, measures: Floats) -> None:
-    """Add some drivers' measures to their groups, which `column` names."""
+@dataclass(frozen=True)
+class GroupSums:
+    """A group's sums of MEASURES, and its figures by band of change as `impact` tallies them."""
+
+    measures: Floats
+    bands: Floats
+
+    @property
+    def drivers(self) -> float:
+        """The number of drivers in the group."""
+        return float(self.measures[0])
+
+
+def joined(groups: Iterable[GroupSums]) -> GroupSums:
+    """Return the sums of several groups together."""
+    measures, bands = zip(*((each.measures, each.bands) for each in groups), strict=True)
+    return GroupSums(reduce(np.add, measures), reduce(impact.merged, bands))
+
+
+def add(
+    groups: dict[str, GroupSums], column: Any, measures: Floats, rises: Floats, premium: Floats
+) -> None:
+    """Add the sums of some drivers to those of their groups, which `column` names."""
     coded = pc.fill_null(cells.as_text(ids.single(column)), "").dictionary_encode()
-    sums = np.array([np.bincount(coded.indices.to_numpy(), measure) for measure in measures]).T
-    for label, measured in zip(coded.dictionary.to_pylist(), sums, strict=True):
+    places: dict[str, int] = {}
+    of_labels, new = [], 0
+    for label in coded.dictionary.to_pylist():
         if "." in label and (number := _as_number(label)) is not None:
             label = f"{float(f'{number:.3g}'):g}" if number % 1 else f"{number:.0f}"
-        if label not in groups and len(groups) >= _MOST_GROUPS:
+        if label not in groups and label not in places and len(groups) + new >= _MOST_GROUPS:
             number = _as_number(label)
             label = "(others)" if number is None else f"{float(f'{number:.2g}'):g}"
-        groups[label] = groups.get(label, 0.0) + measured
+        new += label not in groups and label not in places
+        of_labels.append(places.setdefault(label, len(places)))
+    own = np.array(of_labels, np.intp)[coded.indices.to_numpy()]
+    sums = np.array([np.bincount(own, measure) for measure in measures]).T
+    bands = impact.tallied(own, len(places), rises, premium)
+    for label, place in places.items():
+        found = GroupSums(sums[place], bands[place])
+        groups[label] = joined([groups[label], found]) if label in groups else found
 
 
 def described(group: int | str, sums: Floats) -> Group:
@@ -43,40 +75,39 @@ def described(group: int | str, sums: Floats) -> Group:
     return Group(group, int(drivers), discounted, first, mean, claims, rewards, saving)
 
 
-def compared(shards: list[dict[str, Floats]]) -> list[AuditedGroup]:
-    """Return a row for each group, from each shard's sums of MEASURES by label.
+def shown_groups(shards: list[dict[str, GroupSums]]) -> dict[str, GroupSums]:
+    """Return the groups to show, from each shard's sums by label.
 
     Many numbers become five bands, and rare labels become one group.
     """
-    merged: dict[str, Any] = defaultdict(float)
+    alike: dict[str, list[GroupSums]] = defaultdict(list)
     spelling: dict[str, str] = {}
     for label, sums in sorted(
-        ((k, v) for shard in shards for k, v in shard.items()),
-        key=lambda item: (-item[1][0], item[0]),
+        (item for shard in shards for item in shard.items()),
+        key=lambda item: (-item[1].drivers, item[0]),
     ):
-        merged[spelling.setdefault(cells.fold(label), label)] += sums
+        alike[spelling.setdefault(cells.fold(label), label)].append(sums)
+    merged = {label: joined(own) for label, own in alike.items()}
     blank = {"(blank)": merged.pop("")} if "" in merged else {}
     values = {label: number for label in merged if (number := _as_number(label)) is not None}
     numeric = len(values) == len(merged)
-    labels = sorted(
-        merged, key=(lambda label: values[label]) if numeric else (lambda label: -merged[label][0])
-    )
+    labels = sorted(merged, key=lambda label: values[label] if numeric else -merged[label].drivers)
+    members: dict[str, list[str]] = defaultdict(list)
     if len(labels) > _SHOWN_GROUPS and numeric:
-        counts = np.array([merged[label][0] for label in labels])
+        counts = np.array([merged[label].drivers for label in labels])
         bands = (5 * (np.cumsum(counts) - counts / 2) / counts.sum()).astype(np.intp)
-        members = [
-            [label for label, b in zip(labels, bands, strict=True) if b == band]
-            for band in np.unique(bands)
-        ]
-        groups: dict[str, Any] = {
-            " to ".join(dict.fromkeys([own[0], own[-1]])): sum(merged[label] for label in own)
-            for own in members
-        }
+        for band in np.unique(bands):
+            own = [label for label, b in zip(labels, bands, strict=True) if b == band]
+            members[" to ".join(dict.fromkeys([own[0], own[-1]]))] = own
     else:
-        groups = {label: merged[label] for label in labels[:_SHOWN_GROUPS]}
-        for label in labels[_SHOWN_GROUPS:]:
-            groups["(others)"] = groups.get("(others)", 0.0) + merged[label]
-    rows = [described(label, sums) for label, sums in (groups | blank).items()]
+        for place, label in enumerate(labels):
+            members[label if place < _SHOWN_GROUPS else "(others)"].append(label)
+    return {name: joined(merged[label] for label in own) for name, own in members.items()} | blank
+
+
+def compared(groups: dict[str, GroupSums]) -> list[AuditedGroup]:
+    """Return a row for each group, with its means over those of the largest."""
+    rows = [described(label, sums.measures) for label, sums in groups.items()]
     largest = max(rows, key=lambda row: row.drivers)
     discount, claims = largest.mean_discount, largest.expected_claims
     return [

@@ -1,5 +1,6 @@
 """What a plan means for the portfolio, from sums whose size does not grow with it."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +15,8 @@ from ubi_ray.pricing.portfolio import rationing
 from ubi_ray.pricing.portfolio.book import Book, paid_only, savings
 from ubi_ray.pricing.portfolio.solution import Task
 from ubi_ray.pricing.problem import PROBABILITY, SEVERITY, Terms
-from ubi_ray.runs.sections import PlanFigures
-from ubi_ray.stages.planning import audit
+from ubi_ray.runs.sections import Impact, PlanFigures
+from ubi_ray.stages.planning import audit, impact
 from ubi_ray.stages.planning.driver_shard import MATRIX_ROWS, DriverShard
 from ubi_ray.tables import schema
 from ubi_ray.tables.staging import numbers
@@ -36,6 +37,16 @@ class _PlanSums(NamedTuple):
     saving_by_scale: Floats
     saving_by_rule: Floats
     by_decile: Floats  # `audit.MEASURES` by decile of risk, as (deciles, measures)
+    discounted_today: int
+
+
+class _ShardFigures(NamedTuple):
+    """One shard's sums, its `impact` by band, and its groups by audited column and label."""
+
+    sums: _PlanSums
+    bands: Floats
+    by_group: dict[str, dict[str, audit.GroupSums]]
+    knows_today: bool  # whether the table gives the current discounts
 
 
 def gather(
@@ -44,7 +55,16 @@ def gather(
     """Return the report's figures for the books' plan, with groups by the `audited` columns."""
     rations = rationing.solve_rations(books, task.budgets[0])
     answers = shards.map(_sums, books.reference, rations, _decile_edges(books), audited)
-    sums = add_up([each for each, _ in answers])
+    sums = add_up([each.sums for each in answers])
+    groups = {name: audit.shown_groups([x.by_group[name] for x in answers]) for name in audited}
+    changes = Impact(
+        impact.described(reduce(impact.merged, (each.bands for each in answers))),
+        {
+            name: {label: impact.described(each.bands) for label, each in own.items()}
+            for name, own in groups.items()
+        },
+        sums.discounted_today if answers[0].knows_today else None,
+    )
     return PlanFigures(
         claims_without=sums.claims_without.tolist(),
         claims=sums.claims.tolist(),
@@ -60,7 +80,8 @@ def gather(
         in_force=sums.in_force.tolist(),
         claims_prevented=sums.claims_prevented.tolist(),
         premium_kept=sums.premium_kept.tolist(),
-        audit={name: audit.compared([own[name] for _, own in answers]) for name in audited},
+        audit={name: audit.compared(own) for name, own in groups.items()},
+        impact=changes,
     )
 
 
@@ -90,23 +111,28 @@ def _break_even(savings: Floats) -> float | None:
 
 def _sums(
     shard: DriverShard, book: Book, rations: rationing.Rations, edges: Ints, audited: list[str]
-) -> tuple[_PlanSums, dict[str, dict[str, Floats]]]:
-    """Return one shard's sums, and its `audit.MEASURES` by audited column and group."""
+) -> _ShardFigures:
+    """Return one shard's part of the figures."""
     nobody = book.drivers[:, :0], np.zeros((book.terms.horizon, 0)), np.zeros(0)
     total, _ = _of_chunk(*nobody, book.terms, rations, edges)
-    by_group: dict[str, dict[str, Floats]] = {name: {} for name in audited}
+    by_group: dict[str, dict[str, audit.GroupSums]] = {name: {} for name in audited}
     columns = {schema.key(name): name for name in shard.labels.column_names}
+    current = numbers(shard.labels, "current_discount", 0.0)
+    rises = np.empty(len(current))
     for rows, drivers, plan in book.chunks():
         labels = shard.labels[rows]
-        current = numbers(labels, "current_discount", 0.0)
-        sums, measures = _of_chunk(drivers, plan, current, book.terms, rations, edges)
+        sums, measures = _of_chunk(drivers, plan, current[rows], book.terms, rations, edges)
         total = add_up([total, sums])
+        rises[rows] = current[rows] - plan[0]
         for name in audited:
-            if (key := schema.key(name)) in columns:
-                audit.add(by_group[name], labels[columns[key]], measures)
-            else:  # it is one of the model's own numbers
-                audit.add(by_group[name], pa.array(drivers[MATRIX_ROWS[key]]), measures)
-    return total, by_group
+            key = schema.key(name)
+            # A column that is not among the labels is one of the model's own numbers.
+            column = labels[columns[key]] if key in columns else pa.array(drivers[MATRIX_ROWS[key]])
+            audit.add(by_group[name], column, measures, rises[rows], drivers[problem.PREMIUM])
+    (bands,) = impact.tallied(
+        np.zeros(len(rises), np.intp), 1, rises, book.drivers[problem.PREMIUM]
+    )
+    return _ShardFigures(total, bands, by_group, "current_discount" in columns)
 
 
 def _of_chunk(
@@ -130,7 +156,7 @@ def _of_chunk(
     own = np.ones(len(saving)), plans[0], plans.mean(axis=0), under.rewards.sum(axis=0), saving
     measures[1:-1, paid] = np.array(own)[:, : len(paid)]
     anyway = problem.retention(block).presence(0 * plans)[1:]
-    falling = (plans[1:] < plans[:-1] - 1e-6).sum(axis=1)
+    falling = (plans[1:] < plans[:-1] - impact.UNCHANGED).sum(axis=1)
     deciles = np.searchsorted(edges, rationing.risk_bins(drivers), side="right")
     claims = everyone.claims.sum(axis=1)
     ruled = (rationing.plan(drivers, terms, rations, rule) for rule in rationing.RULES)
@@ -138,13 +164,14 @@ def _of_chunk(
         claims_without=claims,
         claims=claims + (under.claims - idle.claims).sum(axis=1),
         discounted=(plans > 0).sum(axis=1),
-        falling=np.append((plan[0] < current - 1e-6).sum(), falling),
+        falling=np.append((plan[0] < current - impact.UNCHANGED).sum(), falling),
         in_force=everyone.in_force.sum(axis=1) + (under.in_force - idle.in_force).sum(axis=1),
         claims_prevented=(anyway * (idle.risk - under.risk)).sum(axis=1),
         premium_kept=under.premium_kept.sum(axis=1),
         saving_by_scale=_savings_by_scale(block, plans, terms),
         saving_by_rule=np.array([savings(drivers, each, terms).sum() for each in ruled]),
         by_decile=np.array([np.bincount(deciles, each, 10) for each in measures], float).T,
+        discounted_today=int(np.count_nonzero(current)),
     ), measures
 
 

@@ -38,12 +38,16 @@ from ubi_ray.runs.sections import (
     Planned,
     SavingInterval,
 )
-from ubi_ray.stages.planning import billing, figures, solvers, writing
+from ubi_ray.stages.planning import billing, figures, impact, solvers, writing
 from ubi_ray.stages.planning.loading import Portfolio, PricingOptions
 from ubi_ray.stages.planning.writing import ExperimentSums, Output
 from ubi_ray.tables.storage import Location
 
 _SAVE_EVERY = 1.0  # seconds
+_SAME_ROWS = (
+    "A driver's row of the card goes by their latest values as they stand, even for part of a "
+    "period. The projection keeps them in that row, and takes it that nobody acts to change rows."
+)
 
 
 class Plan(NamedTuple):
@@ -105,12 +109,13 @@ def make_plan(
     assigned, solved = cycle.assign_and_plan(shards, experiment, task, solve, drawing)
     books, solution, carried = solved.books, solved.solution, portfolio.table.carried
     with log.step("write", "Writing the plan"):
-        output = Output(
-            folder, carried, experiment, solution.shadow_prices, solved.rate_table, portfolio.offer
-        )
+        filed = solved.rate_table or solved.rate_card
+        output = Output(folder, carried, experiment, solution.shadow_prices, filed, portfolio.offer)
         power = writing.write_plan(shards, solved, output)
     with log.step("report", "Summing up", quietly=True):
         insights = figures.gather(shards, books, task, carried.audit_columns)
+        assert insights.impact
+        impact.write(insights.impact, folder)
         planned = _planned(task, spending, solved, insights)
         bill, extra_first, extra = _billing(books, portfolio, planned) or (None, None, None)
         whole = _saving_range(books, portfolio.provenance, planned.saving, span.horizon, extra)
@@ -118,8 +123,10 @@ def make_plan(
         first = FirstSaving(
             saved, _saving_range(books, portfolio.provenance, saved, 1, extra_first)
         )
-        if not options.rules.by_segment:
+        if filed is None:
             planned = replace(planned, steadiness_cost=cost_of_standing(books, task, solution))
+    if solved.rate_card:
+        log.assume(_SAME_ROWS)
     unpiloted = cost_before.get("pilot", solution.cost)
     if experiment.pilot:
         planned = replace(planned, pilot=_pilot(log, assigned, power, solution.cost - unpiloted))
@@ -197,6 +204,7 @@ def _planned(
         by_segment=solved.rate_table,
         policy_grid=solved.grid._asdict() if solved.grid else None,
         dual_bound=solved.dual_bound,
+        rate_card=solved.rate_card,
     )
 
 

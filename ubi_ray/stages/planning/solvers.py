@@ -20,7 +20,7 @@ from ubi_ray.pricing.portfolio.solution import (
 )
 from ubi_ray.pricing.reference import subgradient
 from ubi_ray.runs.log import RunLog
-from ubi_ray.runs.sections import RateTable
+from ubi_ray.runs.sections import RateCard, RateTable
 from ubi_ray.stages.planning.driver_shard import DriverShard
 from ubi_ray.stages.planning.loading import Portfolio, PricingOptions
 from ubi_ray.tables import cells
@@ -41,6 +41,7 @@ class Solved:
     segment_sizes: dict[str, int] | None = None  # the number of drivers in each row of that table
     grid: subgradient.Grid | None = None
     dual_bound: float | None = None
+    rate_card: RateCard | None = None
 
 
 def open_book(shard: DriverShard, all_open: bool = False) -> Book:
@@ -75,6 +76,11 @@ def solve(
         )
     if options.rules.by_segment:
         return _by_segment(portfolio, books, task, solution)
+    if options.rules.rate_by:
+        from ubi_ray.stages.planning.card import price_on_card
+
+        carded, card = price_on_card(portfolio, books, task, solution, options.rules.rate_rows)
+        return Solved(carded, _in_place_of(solution, carded), rate_card=card)
     return Solved(books, solution)
 
 
@@ -148,10 +154,18 @@ def _by_segment(
         ),
         books.reference,
     )
-    rates = rate_table.optimise(rated, task, limit_of, constraints.max_discount)
+    rows, top = np.arange(len(segments)), constraints.max_discount
+    prices, listed = rate_table.summed_over(rated), rate_table.listed_rates(task.terms, top)
+    rates = rate_table.RateSearch(prices, task, rows, limit_of, listed, top).best()
     books = rated.map_and_keep(rate_table.RatedBook.adopt, rates)
+    solution = _in_place_of(individual, books)
+    filed = dict(zip(segments, rates.tolist(), strict=True))
+    table = RateTable(individual.cost, solution.cost - solution.lower_bound, filed)
+    return Solved(books, solution, table, counts)
+
+
+def _in_place_of(individual: Solution, books: Sharded[Book]) -> Solution:
+    """Return the solution for the books' filed rates, which keeps the `individual` one's bound."""
     totals = add_up(books.map(Book.totals))
     bound = checked_bound(individual.lower_bound, float(totals.cost))
-    filed = dict(zip(segments, rates.tolist(), strict=True))
-    solution = replace(individual, cost=float(totals.cost), spend=totals.spend, lower_bound=bound)
-    return Solved(books, solution, RateTable(individual.cost, totals.cost - bound, filed), counts)
+    return replace(individual, cost=float(totals.cost), spend=totals.spend, lower_bound=bound)

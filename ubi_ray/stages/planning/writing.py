@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 from ubi_ray.compute.arrays import Bools, Floats
@@ -16,8 +17,8 @@ from ubi_ray.pricing import constraints, problem
 from ubi_ray.pricing.portfolio import reasons
 from ubi_ray.pricing.portfolio.book import Book, savings
 from ubi_ray.pricing.portfolio.proof import Proof
-from ubi_ray.runs.sections import CarriedColumns, RateTable
-from ubi_ray.stages import offers
+from ubi_ray.runs.sections import CarriedColumns, Filed, RateCard
+from ubi_ray.stages import cards, offers
 from ubi_ray.stages.planning.driver_shard import DriverShard
 from ubi_ray.stages.planning.solvers import Solved
 from ubi_ray.stages.records import DESIGN
@@ -34,7 +35,7 @@ class Output:
     carried: CarriedColumns
     experiment: Experiment
     shadow_prices: Floats
-    rate_table: RateTable | None
+    filed: Filed | None
     offer: OfferTerms | None
 
 
@@ -49,12 +50,14 @@ class ExperimentSums(NamedTuple):
 def write_plan(
     shards: Sharded[DriverShard], solved: Solved, output: Output
 ) -> list[ExperimentSums]:
-    """Write plan/, proof/, and any design/ and rate table. Return the sums of any experiment."""
+    """Write plan/, proof/, and any design/ and filed rates. Return any experiment's sums."""
     for name in ("plan", "proof", "design"):
         (output.folder / name).remove()  # an earlier release's attempt may have had more parts
     if (table := solved.rate_table) and (sizes := solved.segment_sizes):
         rows = pa.table(table.as_columns([sizes[name] for name in table.rates]))
         outputs.write_csv([rows], output.folder / "rate_table.csv")
+    if card := solved.rate_card:
+        outputs.write_csv([cards.as_table(card, card.drivers)], output.folder / cards.FILE)
     parts = solved.books.reference, solved.solution.proofs.reference
     return [sums for sums in shards.map(_write_shard, *parts, output) if sums]
 
@@ -90,16 +93,15 @@ def _write_shard(
 
 
 def _arms(shard: DriverShard, first: Floats, output: Output) -> Arms:
-    """Return what each driver would get in each arm, by the plan's prices or its rate table."""
+    """Return what each driver would get in each arm, by the plan's prices or its filed rates."""
 
     def rule(drivers: Floats, which: Bools) -> Floats:
-        if output.rate_table is None:
+        if (filed := output.filed) is None:
             return assignment.best_first_discounts(
                 drivers, shard.constraints.terms, output.shadow_prices
             )
-        rates = constraints.segment_rates(output.rate_table.rates, DriverColumns(shard.labels))
-        filed = rates[0, which]
-        return filed.clip(drivers[problem.FIRST_FLOOR], drivers[problem.FIRST_CAP])
+        rates = np.array(filed.by_row)[filed.row_of(DriverColumns(shard.labels))[which], 0]
+        return rates.clip(drivers[problem.FIRST_FLOOR], drivers[problem.FIRST_CAP])
 
     return shard.arms(first, rule)
 
@@ -109,8 +111,8 @@ def _plan(shard: DriverShard, book: Book, arms: Arms | None, output: Output) -> 
     for rows, drivers, plan in book.chunks():
         labels, held, drawn = shard.labels[rows], shard.held[rows], shard.drawn[rows]
         no_offer = constraints.without_usual_rate(DriverColumns(labels))
-        by_segment = bool(output.rate_table)
-        why = reasons.reasons(drivers, plan, book.terms, held, drawn, by_segment, no_offer)
+        filed_as = output.filed.reason if output.filed else None
+        why = reasons.reasons(drivers, plan, book.terms, held, drawn, filed_as, no_offer)
         columns = {
             "premium": drivers[problem.PREMIUM],
             **{f"discount_{t + 1}": discounts for t, discounts in enumerate(plan)},
@@ -118,6 +120,8 @@ def _plan(shard: DriverShard, book: Book, arms: Arms | None, output: Output) -> 
             "reason": pa.array(list(reasons.REASONS)).take(why),
             **{n: labels[n] for n in ("response_source", "segment") if n in labels.column_names},
         }
+        if isinstance(output.filed, RateCard):
+            columns[cards.ROW] = 1 + output.filed.row_of(DriverColumns(labels))
         columns |= offers.conditions(labels, output.offer)
         if output.offer or shard.knows_earned_shares:
             columns[offers.EXPECTED_REWARD] = problem.first_rewards(drivers, plan[0])

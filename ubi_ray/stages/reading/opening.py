@@ -7,8 +7,14 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from ubi_ray.errors import InputError
-from ubi_ray.options.groups import ColumnOptions, DateOptions, FeatureOptions, FileOptions
-from ubi_ray.tables import layout, schema
+from ubi_ray.options.groups import (
+    ColumnOptions,
+    DateOptions,
+    FeatureOptions,
+    FileOptions,
+    RuleOptions,
+)
+from ubi_ray.tables import layout, rating, schema
 from ubi_ray.tables.layout import Choices, Layout, Opened
 from ubi_ray.tables.meaning.claims_table import likely_claim_columns
 from ubi_ray.tables.periods import MONTHS
@@ -29,6 +35,7 @@ class ReadingOptions:
     columns: ColumnOptions
     features: FeatureOptions
     dates: DateOptions
+    rules: RuleOptions  # for the columns of a rate card
 
     @property
     def as_of(self) -> int | None:
@@ -44,6 +51,7 @@ class ReadingOptions:
             ignore=columns.ignore,
             categories=features.category,
             audit=columns.audit,
+            rated=self.rules.rate_by,
             allowed=features.features,
             date_order=self.files.date_order,
             time_zone=self.dates.time_zone,
@@ -86,7 +94,8 @@ class Given:
     def opened(self, kinds: Mapping[str, bool] | None, lenient: bool = False) -> Opened:
         """Return the table ready to stage, with the features named in `kinds`, or all if None."""
         table = Opened(self.source, self.pieces, self.layout)
-        return layout.with_other_columns(table, replace(self.choices, kinds=kinds, lenient=lenient))
+        choices = replace(self.choices, kinds=kinds, lenient=lenient)
+        return rating.with_rated_columns(layout.with_other_columns(table, choices), choices)
 
 
 @dataclass(frozen=True)

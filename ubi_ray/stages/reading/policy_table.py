@@ -19,7 +19,7 @@ from ubi_ray.runs.workspace import Workspace
 from ubi_ray.stages.reading.opening import Inputs
 from ubi_ray.stages.reading.role_detection import stage_policies
 from ubi_ray.stages.records import PolicyTable, Tally
-from ubi_ray.tables import cells, cover, hints, ids, limits, schema
+from ubi_ray.tables import cells, cover, hints, ids, limits, rating, schema
 from ubi_ray.tables.claims import UNMATCHED
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.layout import KEPT_FOR_AUDIT, Layout
@@ -86,10 +86,14 @@ def read_policies(workspace: Workspace, log: RunLog, inputs: Inputs, priced: boo
             f"{inputs.name}: no policy of the latest period is in force, so there is nobody to "
             "price. Check --as-of, and the columns that say which policies have ended."
         )
-    features, left_out = {}, dict(layout.left_out)
+    features, left_out, leaking = {}, dict(layout.left_out), dict(unfit)
     for name, role in layout.prefixed(schema.FEATURE):
         labels, why = _labels(inputs, name, role, add_up([x.levels[role.name] for x in checks]))
+        if why == outcome_leakage.GIVES_AWAY:
+            leaking[name] = why
         why = why or unfit.get(name)
+        if name in layout.left_out:  # it was read only for a rate card
+            continue
         if why and (inputs.kinds is None or role.lenient):
             left_out[name] = why
             findings.notices.add(f"{name!r} {why}, so it is left out of the models.")
@@ -99,6 +103,7 @@ def read_policies(workspace: Workspace, log: RunLog, inputs: Inputs, priced: boo
             findings.notices.add(f"The model uses {name!r}, which {unfit[name]}. Train another.")
         elif name in doubtful:
             findings.notices.add(doubtful[name])
+    rated = rating.staged_roles(inputs.name, layout, inputs.policies.choices, leaking)
     findings.notices |= _notices(policies, tally, findings)
     if priced:
         findings.counts["policies that have ended, not priced"] = tally.ended
@@ -127,8 +132,8 @@ def read_policies(workspace: Workspace, log: RunLog, inputs: Inputs, priced: boo
         by_distance=by_distance,
         uneven=any(each.uneven for each in checks),
     )
-    own_scores = inputs.has_own_scores
-    return PolicyTable(policies, tally, features, own_scores, AsRead(layout.roles, spelt, detail))
+    as_read = AsRead(layout.roles, spelt, detail)
+    return PolicyTable(policies, tally, features, inputs.has_own_scores, as_read, rated)
 
 
 def _labels(

@@ -94,6 +94,9 @@ def _with_own_features(inputs: Inputs) -> Inputs:
     """
     table = inputs.policies
     own = {key(prefix + name): name for prefix in ("policy_", "") for name in table.layout.names}
+    rated = [own[key(name)] for name in table.choices.rated if key(name) in own]
+    table = replace(table, choices=replace(table.choices, rated=rated))
+    inputs = replace(inputs, policies=table)
     if inputs.kinds is not None:
         kinds = {own[key(name)]: kind for name, kind in inputs.kinds.items() if key(name) in own}
         return replace(inputs, kinds=kinds)
