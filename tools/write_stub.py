@@ -10,7 +10,6 @@ import textwrap
 from pathlib import Path
 
 import ubi_ray
-from ubi_ray.options.commands import COMMANDS
 from ubi_ray.options.declaration import Option
 from ubi_ray.options.help import titled_groups
 
@@ -21,7 +20,9 @@ _HEAD = """\
 
 import datetime
 from collections.abc import Callable, Mapping, Sequence
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
+
+from pandas import DataFrame
 
 from ubi_ray.commands.results import Path, Table
 {imports}
@@ -55,7 +56,7 @@ def _function(name: str) -> str:
         typed = "Table | None = None, /" if optional else _TYPES[each.name]
         parameters.append(f"{each.name}: {typed}")
     parameters.append("*")
-    for options in titled_groups(name if name in COMMANDS else "explain").values():
+    for options in titled_groups(name).values():
         parameters += [_keyword(*item) for item in options.items()]
     returned = signature.return_annotation
     returns = returned.__name__ if inspect.isclass(returned) else _unqualified(returned)

@@ -2,7 +2,9 @@
 
 import datetime
 from collections.abc import Callable, Mapping, Sequence
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
+
+from pandas import DataFrame
 
 from ubi_ray.commands.results import Path, Table
 from ubi_ray.commands.results import EvaluationResult
@@ -11,6 +13,7 @@ from ubi_ray.errors import InputError
 from ubi_ray.commands.results import Inspection
 from ubi_ray.commands.results import PlanResult
 from ubi_ray.commands.results import PreparationResult
+from ubi_ray.commands.results import QuoteResult
 from ubi_ray.commands.results import Result
 from ubi_ray.errors import RunError
 from ubi_ray.commands.results import SettlementResult
@@ -20,7 +23,7 @@ Numbers: TypeAlias = float | str | Sequence[float | str]
 Names: TypeAlias = str | Sequence[str]
 
 __version__: str
-__all__ = ['EvaluationResult', 'Explanation', 'InputError', 'Inspection', 'PlanResult', 'PreparationResult', 'Result', 'RunError', 'SettlementResult', 'Verification', 'demo', 'estimate', 'evaluate', 'explain', 'frontier', 'inspect', 'optimize', 'policy', 'prepare', 'reprice', 'score', 'settle', 'simulate', 'train', 'verify']
+__all__ = ['EvaluationResult', 'Explanation', 'InputError', 'Inspection', 'PlanResult', 'PreparationResult', 'QuoteResult', 'Result', 'RunError', 'SettlementResult', 'Verification', 'demo', 'estimate', 'evaluate', 'explain', 'frontier', 'inspect', 'optimize', 'policy', 'prepare', 'quote', 'quoter', 'reprice', 'score', 'settle', 'simulate', 'train', 'verify']
 
 def demo(
     *,
@@ -37,6 +40,8 @@ def demo(
     max_change: float | str | None = None,
     standing: bool | None = False,
     by_segment: bool | None = False,
+    rate_by: Names | None = (),
+    rate_rows: int | None = 12,
     habituation: float | str | None = None,
     holdout: float | str | None = 0.0,
     pilot: float | str | None = 0.0,
@@ -94,6 +99,9 @@ def demo(
         standing (default: False): Give each driver one discount for the whole horizon.
         by_segment (default: False): Give everyone in a segment the same discounts, and write a
             rate table.
+        rate_by (default: each driver has discounts of their own): A column on which to draw a
+            rate card, whose rows then set the discounts. It may also be a list.
+        rate_rows (default: 12): The most rows that the rate card may have.
 
     Response to discounts:
         habituation (default: measured or from the table, or else 0): The share of a driver's
@@ -154,6 +162,7 @@ def estimate(
     model: Path | None = None,
     harsh: Names | None = (),
     out: Path | None = 'run',
+    rate_by: Names | None = (),
     earn_back: float | str | None = None,
     least_distance: float | str | None = None,
     assume_persistence: Numbers | None = (0.3, 0.3),
@@ -220,6 +229,10 @@ def estimate(
         harsh (default: found by name): A feature that counts harsh events, so that more of it
             never lowers a score. It may also be a list.
         out (default: 'run'): The folder for the results, on disk or on S3.
+
+    Rules on discounts:
+        rate_by (default: each driver has discounts of their own): A column on which to draw a
+            rate card, whose rows then set the discounts. It may also be a list.
 
     Earn-back offers:
         earn_back (default: as the drivers table was estimated, or else no condition): Make each
@@ -676,6 +689,8 @@ def optimize(
     max_change: float | str | None = None,
     standing: bool | None = False,
     by_segment: bool | None = False,
+    rate_by: Names | None = (),
+    rate_rows: int | None = 12,
     earn_back: float | str | None = None,
     least_distance: float | str | None = None,
     timing: Literal["same", "next"] | None = None,
@@ -687,6 +702,7 @@ def optimize(
     column: Mapping[str, str] | Names | None = {},
     ignore: Names | None = (),
     audit: Names | None = (),
+    category: Names | None = (),
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: Literal["point", "comma"] | None = None,
@@ -744,6 +760,9 @@ def optimize(
         standing (default: False): Give each driver one discount for the whole horizon.
         by_segment (default: False): Give everyone in a segment the same discounts, and write a
             rate table.
+        rate_by (default: each driver has discounts of their own): A column on which to draw a
+            rate card, whose rows then set the discounts. It may also be a list.
+        rate_rows (default: 12): The most rows that the rate card may have.
 
     Earn-back offers:
         earn_back (default: as the drivers table was estimated, or else no condition): Make each
@@ -776,6 +795,9 @@ def optimize(
         ignore (default: ()): A column to leave out. It may also be a list.
         audit (default: any of sex, race, religion and the like): A column by which the report
             compares discounts. It may also be a list.
+
+    Features:
+        category (default: ()): A feature whose numbers are labels. It may also be a list.
 
     File formats:
         sheet (default: detected): The sheet to read from a workbook.
@@ -831,7 +853,7 @@ def policy(
 
     It is their best answer to the run's shadow prices. For a run of the subgradient method, that
     is Algorithm 1's own stored policy. The plan can differ from it for the few drivers who were
-    adjusted to meet the budget, and for everyone in a run by segment.
+    adjusted to meet the budget, and for everyone in a run by segment or on a card.
 
     For a driver who habituates, it also depends on how many earlier periods were paid. The keyword
     `paid` gives that number, which is otherwise as in their plan.
@@ -945,6 +967,157 @@ def prepare(
         s3_endpoint (default: None): An S3-compatible store to use in place of AWS.
     """
 
+def quote(
+    run: Path,
+    policies: Table,
+    *,
+    out: Path | None = 'quoted',
+    column: Mapping[str, str] | Names | None = {},
+    model: Path | None = None,
+    ignore: Names | None = (),
+    claims: Table | None = None,
+    trips: Table | None = None,
+    premium: float | None = None,
+    period: Literal["year", "half", "quarter", "month"] | None = None,
+    as_of: str | datetime.date | None = None,
+    premium_basis: Literal["row", "period", "year"] | None = None,
+    time_zone: str | None = None,
+    sheet: str | None = None,
+    claims_sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: Literal["point", "comma"] | None = None,
+    date_order: Literal["dmy", "mdy"] | None = None,
+    csv: bool | None = False,
+    overwrite: bool | None = False,
+    resume: bool | None = False,
+    config: Path | None = None,
+    workers: int | None = None,
+    address: str | None = None,
+    wait: float | None = 60.0,
+    s3_endpoint: str | None = None,
+) -> QuoteResult:
+    """Make first offers to drivers who were not in a run, and say what they add to its spend.
+
+    The offers follow the run's rate card or rate table, or else its models and shadow prices, and
+    keep its rules and its holdout. Nothing is trained or solved. offers.csv is written to `out`,
+    which `settle` takes as it does a run. For one driver at a time, `quoter` is far quicker.
+
+    Args:
+        run: The folder of a finished run that has a plan.
+        policies: The new drivers, with any history, and with the columns that the run's offers go
+            by. It needs no claims. It may be a path, a pandas DataFrame or any Arrow-compatible
+            table. It may also be a drivers table, or dated policies with their `trips`.
+
+    Example, after `ubi_ray.demo()`:
+        >>> import pandas as pd
+        >>> new = pd.read_parquet("demo-run/policies").query("period == 2026").head(50)
+        >>> new["driver_id"] += "-new"
+        >>> offers = ubi_ray.quote("demo-run", new).table("offers")
+        >>> list(offers)
+        ['driver_id', 'period', 'premium', 'discount', 'reward', 'reason']
+
+    Essentials:
+        out (default: 'quoted'): The folder for the results, on disk or on S3.
+        column (default: found by name and by values): The column that fills a role, such as
+            premium=Prime. A+B makes an id of several columns, and an empty name leaves the role
+            unfilled. It may also be a dict.
+        model (default: None): A trained model to score with: a model folder, or a run that
+            holds one.
+
+    Columns:
+        ignore (default: ()): A column to leave out. It may also be a list.
+        claims (default: None): A separate table of claims, with a row for each.
+        trips (default: None): A table of trips, with a row for each trip or day, to be summed
+            by `period`.
+        premium (default: None): One premium for every driver, where the table has none.
+
+    Dates and periods:
+        period (default: the table's own periods): Cut policies that have start and end dates
+            into these calendar periods. The choices are year, half, quarter, month.
+        as_of (default: the day that the data show, or else asked for): The last day that the
+            extract covers, such as 2025-12-31. Policies in force on it are priced.
+        premium_basis (default: found by its values): What the premium column pays for: the
+            row's own time on cover, one period, or a year. The choices are row, period, year.
+        time_zone (default: as they are stored): The time zone in which days begin, such as
+            Europe/Paris, for times that are stored with a zone or in UTC.
+
+    File formats:
+        sheet (default: detected): The sheet to read from a workbook.
+        claims_sheet (default: detected): The sheet to read from the claims' workbook.
+        encoding (default: detected): The encoding of text files that are not Unicode, such as
+            cp1250.
+        decimal (default: detected): The decimal mark in the files. The choices are point,
+            comma.
+        date_order (default: detected): The order of day and month in dates like 01/04/2024. The
+            choices are dmy, mdy.
+
+    The run:
+        csv (default: False): Also write each result table as CSV, and a plan's offers as
+            offers.csv.
+        overwrite (default: False): Replace a finished run in `out`.
+        resume (default: False): Go on with the unfinished run in `out`.
+        config (default: None): A TOML file of options. Those that are given directly take
+            precedence.
+
+    Ray and S3:
+        workers (default: chosen by the input's size and the CPUs): The number of Ray workers,
+            or 0 to run in this process.
+        address (default: None): The head of an existing Ray cluster to run on.
+        wait (default: 60.0): The seconds to wait for the cluster to give workers.
+        s3_endpoint (default: None): An S3-compatible store to use in place of AWS.
+    """
+
+def quoter(
+    run: Path,
+    *,
+    column: Mapping[str, str] | Names | None = {},
+    premium: float | None = None,
+    premium_basis: Literal["row", "period", "year"] | None = None,
+    decimal: Literal["point", "comma"] | None = None,
+    date_order: Literal["dmy", "mdy"] | None = None,
+    model: Path | None = None,
+    s3_endpoint: str | None = None,
+) -> Callable[[Any], DataFrame]:
+    """Load a run once, and return a function that gives new drivers their offers.
+
+    The function takes one row as a dict, a list of such rows, a pandas DataFrame or any
+    Arrow-compatible table. It returns a DataFrame with the rows that `quote` would write to
+    offers.csv. It reads and writes no file, so it suits a quote engine.
+
+    Args:
+        run: The folder of a finished run that has a plan.
+
+    Example, after `ubi_ray.demo()`:
+        >>> import pandas as pd
+        >>> offer = ubi_ray.quoter("demo-run")
+        >>> row = pd.read_parquet("demo-run/policies").iloc[-1].to_dict()
+        >>> offer(row | {"driver_id": "NEW-1"})["driver_id"].tolist()
+        ['NEW-1']
+
+    Columns:
+        column (default: found by name and by values): The column that fills a role, such as
+            premium=Prime. A+B makes an id of several columns, and an empty name leaves the role
+            unfilled. It may also be a dict.
+        premium (default: None): One premium for every driver, where the table has none.
+
+    Dates and periods:
+        premium_basis (default: found by its values): What the premium column pays for: the
+            row's own time on cover, one period, or a year. The choices are row, period, year.
+
+    File formats:
+        decimal (default: detected): The decimal mark in the files. The choices are point,
+            comma.
+        date_order (default: detected): The order of day and month in dates like 01/04/2024. The
+            choices are dmy, mdy.
+
+    Risk models:
+        model (default: None): A trained model to score with: a model folder, or a run that
+            holds one.
+
+    Ray and S3:
+        s3_endpoint (default: None): An S3-compatible store to use in place of AWS.
+    """
+
 def reprice(
     policies: Table,
     *,
@@ -963,6 +1136,8 @@ def reprice(
     max_change: float | str | None = None,
     standing: bool | None = False,
     by_segment: bool | None = False,
+    rate_by: Names | None = (),
+    rate_rows: int | None = 12,
     least_distance: float | str | None = None,
     assume_persistence: Numbers | None = (0.3, 0.3),
     estimator: Literal["pooled", "absolute", "qcqp"] | None = 'pooled',
@@ -1063,6 +1238,9 @@ def reprice(
         standing (default: False): Give each driver one discount for the whole horizon.
         by_segment (default: False): Give everyone in a segment the same discounts, and write a
             rate table.
+        rate_by (default: each driver has discounts of their own): A column on which to draw a
+            rate card, whose rows then set the discounts. It may also be a list.
+        rate_rows (default: 12): The most rows that the rate card may have.
 
     Earn-back offers:
         least_distance (default: 50%): The share of their usual distance that a driver must
@@ -1313,7 +1491,7 @@ def settle(
     payouts.csv is written to `out`, and nothing in the run is changed.
 
     Args:
-        run: The folder of the finished run that made the offers.
+        run: The folder of the finished run that made the offers, or that `quote` wrote.
         policies: A table that has the offers' period, with its harsh events and any distance. It
             may be a path, a pandas DataFrame or any Arrow-compatible table. Its columns are read
             as the run read its own, unless the options say otherwise. It may also be dated
@@ -1707,7 +1885,7 @@ def verify(
 ) -> Verification:
     """Replay a finished run's plan against its rules, and recompute its lower bound.
 
-    Every cell of offers.csv, plan.csv and rate_table.csv is checked against the plan, too.
+    Every cell of offers.csv, plan.csv and any rate table or card is checked against the plan, too.
     A fault is returned and not raised. Nothing in the run is changed.
 
     Args:

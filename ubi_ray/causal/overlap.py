@@ -37,9 +37,12 @@ _SAMPLE_DRIVERS, _LEAST_LEAF = 20_000, 20  # The trees see so many from trials, 
 
 @dataclass(frozen=True)
 class _Counterparts:
-    """The trees that tell who is like the trials' drivers: all whom they put above `cut`."""
+    """The trees that tell who is like the trials' drivers: all whom they put above `cut`.
 
-    trials: LabelledTrials
+    `trials` is None for drivers who came after them.
+    """
+
+    trials: LabelledTrials | None
     timing: Timing
     trees: CrossFittedTrees
     cut: float
@@ -47,6 +50,8 @@ class _Counterparts:
     def exist_for(self, panel: Panel) -> Bools:
         """Return whether each driver was in a trial, or has latest features like those who were."""
         alike = self.trees.predict(panel.latest_features(), folds_of(panel.random_keys)) > self.cut
+        if self.trials is None:
+            return alike
         return alike | _in_trials(panel, self.trials, self.timing).any(axis=0)
 
 

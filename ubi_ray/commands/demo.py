@@ -44,7 +44,7 @@ def demo(**options: Any) -> PlanResult:
             risk.keep_features(run, table, scorer)
             histories = learning.build_histories(run, table, scorer, scores, [])
             learning.evaluate(run, table, histories)
-            drivers = learning.estimate(run, table, histories)
+            drivers = learning.estimate(run, table, scorer, histories)
         planning.plan(run, loading.load(run, drivers), warm_start)
         return PlanResult.of(finish(run))
 

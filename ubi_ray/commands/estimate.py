@@ -41,5 +41,5 @@ def estimate(policies: Table, **options: Any) -> Result:
             scores = risk.score(run, table, scorer)
             risk.keep_features(run, table, scorer)
             histories = learning.build_histories(run, table, scorer, scores, earlier, offer)
-            learning.estimate(run, table, histories)
+            learning.estimate(run, table, scorer, histories)
         return finish(run, with_report=False)

@@ -16,7 +16,7 @@ from ubi_ray.runs.stored import StoredRun
 from ubi_ray.tables.storage import Location
 
 
-@with_options_in_docstring("explain")
+@with_options_in_docstring("policy")
 def policy(run: Path, driver_id: str, **options: Any) -> Callable[..., float]:
     """Return a driver's discount as a function of (period from 1, probability, severity).
 
@@ -36,7 +36,7 @@ def policy(run: Path, driver_id: str, **options: Any) -> Callable[..., float]:
         >>> discount(1, 0.0, 7500)  # In period 1, a driver with no risk gets nothing.
         0.0
     """
-    stored = StoredRun.at(Location.of(run, resolve("explain", options).cluster.s3_endpoint))
+    stored = StoredRun.at(Location.of(run, resolve("policy", options).cluster.s3_endpoint))
     table, plan = (stored.row(name, str(driver_id)) for name in ("drivers", "plan"))
     (driver, _), as_planned = stored.drivers(table, plan), periods_paid(stored.discounts(plan))
     terms, grid = stored.constraints.terms, stored.planned.policy_grid

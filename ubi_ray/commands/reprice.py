@@ -51,7 +51,7 @@ def reprice(policies: Table, **options: Any) -> PlanResult:
             scores = risk.score(run, table, scorer)
             risk.keep_features(run, table, scorer)
             histories = learning.build_histories(run, table, scorer, scores, earlier, offer)
-            drivers = learning.estimate(run, table, histories)
+            drivers = learning.estimate(run, table, scorer, histories)
         portfolio = loading.load(run, drivers)
         planning.plan(run, portfolio, warm_start)
         return PlanResult.of(finish(run))

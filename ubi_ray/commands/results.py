@@ -203,6 +203,38 @@ class SettlementResult(Result):
 
 
 @dataclass(frozen=True)
+class QuoteResult(Result):
+    """The offers to drivers who came after a run. `table("offers")` reads them.
+
+    Attributes:
+        drivers: The number of drivers who were quoted for.
+        offers: The number of them who get a discount.
+        held_out: The number of them who are in the holdout.
+        added_spend: The expected rewards that the offers add to the run's first period.
+        budget_left: What the run left of that period's budget. A budget that is a share of premium
+            has grown by that share of the new drivers'.
+        over_budget: The amount by which the added spend exceeds that, or 0.
+        spend_range: With earn-back offers, the ends of the 95% range of the added bill.
+
+    Example, after `ubi_ray.demo()`:
+        >>> import pandas as pd
+        >>> new = pd.read_parquet("demo-run/policies").query("period == 2026").head(50)
+        >>> new["driver_id"] += "-new"
+        >>> result = ubi_ray.quote("demo-run", new, out="joiners")
+        >>> result.drivers, result.added_spend >= 0
+        (50, True)
+    """
+
+    drivers: int
+    offers: int
+    held_out: int
+    added_spend: float
+    budget_left: float
+    over_budget: float
+    spend_range: list[float] | None = None
+
+
+@dataclass(frozen=True)
 class Verification:
     """What `verify` found. It is true if there are no faults.
 

@@ -10,12 +10,11 @@ from ubi_ray.options.help import with_options_in_docstring
 from ubi_ray.options.settings import resolve
 from ubi_ray.runs.run import Run, running
 from ubi_ray.runs.sections import Offered
-from ubi_ray.runs.stored import StoredRun
+from ubi_ray.runs.stored import StoredOffers
 from ubi_ray.stages import payable_files
 from ubi_ray.stages.reading import offer_period
-from ubi_ray.stages.reading.opening import ReadingOptions
+from ubi_ray.stages.records import ReadingOptions
 from ubi_ray.stages.settling import settlement
-from ubi_ray.tables.storage import Location
 
 
 @with_options_in_docstring("settle")
@@ -27,7 +26,7 @@ def settle(run: Path, policies: Table, **options: Any) -> SettlementResult:
     payouts.csv is written to `out`, and nothing in the run is changed.
 
     Args:
-        run: The folder of the finished run that made the offers.
+        run: The folder of the finished run that made the offers, or that `quote` wrote.
         policies: A table that has the offers' period, with its harsh events and any distance. It
             may be a path, a pandas DataFrame or any Arrow-compatible table. Its columns are read
             as the run read its own, unless the options say otherwise. It may also be dated
@@ -40,16 +39,9 @@ def settle(run: Path, policies: Table, **options: Any) -> SettlementResult:
         (True, {'no_condition'})
     """
     settings = resolve("settle", options)
-    folder, out = (Location.of(x, settings.cluster.s3_endpoint) for x in (run, settings.run.out))
-    if folder.holds(out):
-        raise InputError(
-            f"--out {out}: would write into {folder}, the run that is being settled. Name another "
-            "folder."
-        )
-    stored = StoredRun.at(folder)
+    stored = StoredOffers.in_folder(folder := reading.outside_out(settings, run))
     with running(settings, ["payouts", "payouts.csv"]) as job:
-        source, trips = job.source(policies, "policies"), settings.columns.trips
-        tables = source, None if trips is None else job.source(trips, "trips")
+        tables = reading.policies_and_trips(job, policies)
         inputs = offer_period.open_as_the_run_did(*tables, settings.only(ReadingOptions), stored)
         _refuse_earlier_driving(job, stored)
         plan = settlement.open_plan(job.source((folder / "plan").url, "plan"), stored)
@@ -67,7 +59,7 @@ def settle(run: Path, policies: Table, **options: Any) -> SettlementResult:
         return SettlementResult.of(finish(job, with_report=False))
 
 
-def _refuse_earlier_driving(job: Run, stored: StoredRun) -> None:
+def _refuse_earlier_driving(job: Run, stored: StoredOffers) -> None:
     """Refuse the very table that set the usual rates, where no period would give that away."""
     if stored.summary.offer and stored.first_period is None:
         for table in set(job.inputs) & set(stored.summary.header.inputs):
@@ -77,7 +69,7 @@ def _refuse_earlier_driving(job: Run, stored: StoredRun) -> None:
             )
 
 
-def _refuse_changed_offers(job: Run, stored: StoredRun) -> None:
+def _refuse_changed_offers(job: Run, stored: StoredOffers) -> None:
     """Refuse a run whose offers.csv differs from its plan, since either may have been offered."""
     with job.log.step("check", "Checking the offers", quietly=True):
         names = [payable_files.OFFERS]

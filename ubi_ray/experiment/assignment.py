@@ -145,9 +145,9 @@ def draw_pilot(
     return int(drawn), float(paid)
 
 
-def best_first_discounts(drivers: Floats, terms: Terms, shadow_prices: Floats) -> Floats:
-    """Return the first discount of each driver's cheapest plan at these shadow prices."""
-    return best_at(drivers, terms, shadow_prices, anchor_counts(terms)[:3][-1])[0]
+def best_plans(drivers: Floats, terms: Terms, shadow_prices: Floats) -> Floats:
+    """Return each driver's cheapest plan at these shadow prices, as (periods, drivers)."""
+    return best_at(drivers, terms, shadow_prices, anchor_counts(terms)[:3][-1])
 
 
 def predicted_effects(drivers: Floats, floor: Floats, first: Floats) -> tuple[Floats, Floats]:

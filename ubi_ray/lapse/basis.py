@@ -14,20 +14,16 @@ from ubi_ray.options.groups import LapseOptions
 
 
 @dataclass(frozen=True)
-class LapseBasis:
+class LapseRule:
     """The lapses to plan with.
 
     Attributes:
         rate: One rate for everyone. It is None if it is unknown, or if the model gives each a rate.
         model: The model of each driver's rate, if the plan prices on who will leave.
-        measured: The history's rate, or None if the user stated one.
-        effect: What trials show that discounts do to lapses, whether or not the plan uses it.
     """
 
     rate: float | None
     model: LapseModel | None
-    measured: LapseRate | None
-    effect: LapseEffect | None
 
     @property
     def mean_rate(self) -> float:
@@ -44,6 +40,19 @@ class LapseBasis:
         if self.model:
             columns["lapse_response"] = np.full(panel.drivers, self.model.response)
         return columns
+
+
+@dataclass(frozen=True)
+class LapseBasis(LapseRule):
+    """The lapses to plan with, and what the history showed.
+
+    Attributes:
+        measured: The history's rate, or None if the user stated one.
+        effect: What trials show that discounts do to lapses, whether or not the plan uses it.
+    """
+
+    measured: LapseRate | None
+    effect: LapseEffect | None
 
 
 def choose_lapse_basis(

@@ -159,6 +159,14 @@ COMMANDS = {
         ("out", "column", "harsh", "for_period"),
         defaults={"out": "settled"},
     ),
+    "quote": Command(
+        "make offers to drivers who came after a run, with no training or solving",
+        "RUN POLICIES",
+        "run new_drivers.csv --out quoted",
+        (_RUNNING - {"seed"}) | (_READING_POLICIES - {"audit", "severity"}) | {"model"},
+        ("out", "column", "model"),
+        defaults={"out": "quoted"},
+    ),
     "explain": Command(
         "say why a driver got their plan", "RUN DRIVER_ID", "demo-run D00000050", {"s3_endpoint"}
     ),
@@ -169,3 +177,14 @@ COMMANDS = {
         _all_of(groups.ClusterOptions),
     ),
 }
+# These are in Python alone, so they have no example for the shell.
+FUNCTIONS = {
+    "policy": Command("give a driver's decision rule", "RUN DRIVER_ID", "", {"s3_endpoint"}),
+    "quoter": Command(
+        "load a run to quote from",
+        "RUN",
+        "",
+        {"model", "column", "premium", "premium_basis", "decimal", "date_order", "s3_endpoint"},
+    ),
+}
+PUBLIC = COMMANDS | FUNCTIONS

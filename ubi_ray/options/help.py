@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from ubi_ray.options.commands import COMMANDS
+from ubi_ray.options.commands import PUBLIC
 from ubi_ray.options.declaration import Option, declared_in
 from ubi_ray.options.settings import GROUPS, options_of
 
@@ -18,7 +18,7 @@ _WIDTH = 92
 def titled_groups(command: str) -> dict[str, dict[str, Option]]:
     """Return a command's options under their headings, each once, with the essentials first."""
     rest = options_of(command)
-    titled = {"Essentials": {name: rest.pop(name) for name in COMMANDS[command].essentials}}
+    titled = {"Essentials": {name: rest.pop(name) for name in PUBLIC[command].essentials}}
     for group in GROUPS.values():
         titled[group.title] = {name: rest[name] for name in declared_in(group) if name in rest}
     return {title: options for title, options in titled.items() if options}
@@ -26,7 +26,7 @@ def titled_groups(command: str) -> dict[str, dict[str, Option]]:
 
 def default_of(command: str, name: str, option: Option, spell: Callable[[Any], str]) -> str:
     """Return "required", or what holds if an option is left out, with a value as `spell` has it."""
-    if name == COMMANDS[command].required:
+    if name == PUBLIC[command].required:
         return "required"
     return f"default: {option.unset or spell(option.default)}"
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from ubi_ray.errors import InputError
 from ubi_ray.options import commas, groups, parsing
-from ubi_ray.options.commands import COMMANDS
+from ubi_ray.options.commands import PUBLIC
 from ubi_ray.options.declaration import Kind, Option, declared_in, flag
 
 if TYPE_CHECKING:
@@ -70,7 +70,7 @@ _DECLARED = {name: own for group in GROUPS.values() for name, own in declared_in
 
 def options_of(command: str) -> dict[str, Option]:
     """Return the options that a command takes, by name, with that command's own defaults."""
-    own = COMMANDS[command]
+    own = PUBLIC[command]
     return {
         name: option._replace(default=own.defaults.get(name, option.default))
         for name, option in _DECLARED.items()
@@ -117,7 +117,7 @@ def resolve(command: str, given: Mapping[str, Any]) -> Settings:
             raise InputError(
                 f"{where[name]} {shown}: {error}.{commas.hint(value, parse)}"
             ) from None
-    if (needed := COMMANDS[command].required) and values[needed] is None:
+    if (needed := PUBLIC[command].required) and values[needed] is None:
         placeholder, meaning = options[needed].kind.placeholder, options[needed].meaning
         raise InputError(
             f"{command} needs {flag(needed)} {placeholder}, {meaning[0].lower()}{meaning[1:]}"
@@ -187,7 +187,7 @@ def _check_together(settings: Settings) -> None:
             "--earn-back cannot go with --timing next, since a stake is earned by the driving of "
             "its own period. Leave --timing out."
         )
-    is_dated = settings.dates.period or settings.command == "settle"  # which may take the run's
+    is_dated = settings.dates.period or settings.command in ("settle", "quote")  # as the run was
     if settings.columns.trips is not None and not is_dated:
         raise InputError(
             "--trips needs --period year, half, quarter or month, to say what the trips are "

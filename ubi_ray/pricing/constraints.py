@@ -138,7 +138,7 @@ def violations(
             np.abs(listed - plan.clip(floors, caps)) > tolerance
         )
     if terms.standing:
-        steady = problem.standing_plan(drivers, plan[-1], terms.horizon)
+        steady = problem.within_limits(drivers, plan[-1], terms.horizon)
         broken["is not the driver's standing discount."] = np.abs(steady - plan) > tolerance
     if rates is not None:
         broken["is not the rate that was filed for the driver."] = (

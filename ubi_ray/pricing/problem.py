@@ -197,8 +197,11 @@ def menu_below(wanted: Floats, floor: Floats, cap: Floats, terms: Terms) -> Floa
     return np.where(wanted + TOLERANCE >= cap, cap, np.maximum(listed, floor))
 
 
-def standing_plan(drivers: Floats, rates: Floats, horizon: int) -> Floats:
-    """Return the plan that gives each driver one rate, clipped to each period's floor and cap."""
+def within_limits(drivers: Floats, rates: Floats, horizon: int) -> Floats:
+    """Return the plan that gives drivers some rates, clipped to each period's floor and cap.
+
+    The rates broadcast to (periods, drivers), so one for each driver makes a standing plan.
+    """
     return np.clip(rates, floors(drivers, horizon), caps(drivers, horizon))
 
 

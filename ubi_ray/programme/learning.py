@@ -2,13 +2,10 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from ubi_ray.causal.estimates import Beliefs, CausalEstimates, check_trials, estimate_effects
 from ubi_ray.causal.latest_level import LatestLevel, estimate_latest_level
 from ubi_ray.causal.overlap import Coverage
 from ubi_ray.causal.pass_through import PassThroughPrior
-from ubi_ray.compute.arrays import Floats
 from ubi_ray.compute.sharded import Sharded
 from ubi_ray.experiment.propensity import LabelledTrials
 from ubi_ray.lapse.basis import LapseBasis, choose_lapse_basis
@@ -17,8 +14,8 @@ from ubi_ray.lapse.rate import LapseRate, measure_lapse_rate
 from ubi_ray.model.panel import Panel, Timing
 from ubi_ray.options.groups import LapseOptions, ResponseOptions
 from ubi_ray.pricing.saving_interval import Uncertainty
+from ubi_ray.programme.driver_model import DriverModel
 from ubi_ray.response.fit import ResponseFit, assume_response, can_be_fitted, fit_response
-from ubi_ray.response.history import Estimates
 
 _SECONDS_A_DRIVER = 2.0  # This is SCIP's time limit, unless the user gives one.
 # Fewer discounts than this never overrule a response that the user stated. It is a judgement of the
@@ -40,17 +37,10 @@ class Behaviour:
     level: LatestLevel
     single_arm_trials: list[tuple[int, int]]
 
-    def estimates(self, panel: Panel, advance: bool = False) -> Estimates:
-        """Return `ResponseFit.estimates`, with risks at the level of claims that is planned on."""
-        found, factors = self.response.estimates(panel, advance), np.array([self.level.planned]).T
-        return found._replace(state=factors * found.state, baseline=factors * found.baseline)
-
-    def lapse_columns(self, panel: Panel) -> dict[str, Floats]:
-        """Return a drivers table's columns on lapses. Only covered drivers have a response."""
-        columns = self.lapses.columns(panel)
-        if "lapse_response" in columns:
-            columns["lapse_response"] *= self.response.coverage.covers(panel)
-        return columns
+    @property
+    def model(self) -> DriverModel:
+        """The part of this that gives a driver their parameters, with no condition on discounts."""
+        return DriverModel(self.response, self.lapses, self.level.planned)
 
     @property
     def uncertainty(self) -> Uncertainty | None:

@@ -18,8 +18,8 @@ from ubi_ray.earnback.terms import OfferTerms
 from ubi_ray.earnback.usual_rate import Credibility, UsualRates, fit_credibility
 from ubi_ray.model.panel import Panel
 from ubi_ray.pricing.saving_interval import Uncertainty
-from ubi_ray.response.estimators import Assumed, scale_responses
-from ubi_ray.response.fit import ResponseFit
+from ubi_ray.response.estimators import Assumed, Pooled, scale_responses
+from ubi_ray.response.fit import ResponseFit, ResponseModel
 from ubi_ray.response.history import Estimates
 
 # A sample has at most about this many drivers, and driver-periods. It measures a mean earned share
@@ -39,30 +39,24 @@ _OTHER_OFFER_ERROR = 0.3  # likewise, if the evidence is for an offer on other t
 
 
 @dataclass(frozen=True)
-class OfferFit:
-    """All that a shard needs to give its own drivers their earn-back offers.
+class OfferModel:
+    """All that is needed, beside a model of the response, to give any driver their offer.
 
     Attributes:
-        payouts: What past payouts show.
-        uncertainty: How far the earned shares may be out.
         offers_seen: The number of past offers, in a sample, that the shares are calibrated to.
         overall_scale: The fall in events over the fall in scores, for all of those offers.
     """
 
     shares: EarnedShares
-    response: ResponseFit
-    payouts: Payouts
-    uncertainty: BillUncertainty
     offers_seen: int
     overall_scale: float
 
-    @property
-    def shapes_response(self) -> bool:
-        """Whether each driver's response of claims follows the curve of their events."""
-        return _is_pooled(self.response) and self.overall_scale > 0
+    def shapes(self, response: ResponseModel) -> bool:
+        """Return whether each driver's response of claims follows the curve of their events."""
+        return _is_pooled(response) and self.overall_scale > 0
 
     def for_drivers(
-        self, panel: Panel, history: OfferHistory, estimates: Estimates
+        self, response: ResponseModel, panel: Panel, history: OfferHistory, estimates: Estimates
     ) -> tuple[Estimates, dict[str, Floats]]:
         """Return the estimates to plan on, and a drivers table's columns for the next offers.
 
@@ -70,7 +64,7 @@ class OfferFit:
         to each driver's curve of effort. The usual rate is NaN for a driver who can have no offer.
         """
         shares, credibility, effort = self.shares, self.shares.credibility, self.shares.effort
-        drivers = _traits(history, panel, self.response, credibility)
+        drivers = _traits(history, panel, response, credibility)
         idle, tried = effort.events(history.stakes, drivers)
         usual = credibility.next_rates(history, tried[:-1])
         left = (1 - effort.habituation) ** (history.stakes > 0).sum(axis=0)
@@ -87,11 +81,25 @@ class OfferFit:
         factors = effort.reference_dose(effort.saturation) / effort.reference_dose(
             offers.saturation
         )
-        if self.shapes_response:
+        if self.shapes(response):
             own = effort.scale * np.exp(effort.gradient * offers.steadiness) / self.overall_scale
             weight = self.offers_seen / (self.offers_seen + _HALF_WEIGHT_AT)
             factors = factors * own.clip(1 / _MOST_FACTOR, _MOST_FACTOR) ** weight
         return scale_responses(estimates, factors), columns
+
+
+@dataclass(frozen=True)
+class OfferFit(OfferModel):
+    """A model of offers, with the `response` that it was fitted beside and how sure it is.
+
+    Attributes:
+        payouts: What past payouts show.
+        uncertainty: How far the earned shares may be out.
+    """
+
+    response: ResponseFit
+    payouts: Payouts
+    uncertainty: BillUncertainty
 
 
 def for_offers(uncertainty: Uncertainty, fit: OfferFit | None, other_kind: bool) -> Uncertainty:
@@ -112,17 +120,17 @@ def for_offers(uncertainty: Uncertainty, fit: OfferFit | None, other_kind: bool)
     return replace(uncertainty, response_error=error, curves=[], keenest=[])
 
 
-def _is_pooled(fit: ResponseFit) -> bool:
+def _is_pooled(fit: ResponseModel) -> bool:
     """Return whether a fit's responses were pooled from a fall that scores showed."""
-    return fit.method == "pooled" and fit.causal.score_effect.detected
+    return isinstance(fit.estimator, Pooled) and fit.estimator.responds
 
 
-def _has_responses(fit: ResponseFit) -> bool:
+def _has_responses(fit: ResponseModel) -> bool:
     """Return whether a fit's responses say anything of effort: they were pooled, or stated."""
     return _is_pooled(fit) or (isinstance(fit.estimator, Assumed) and any(fit.estimator.response))
 
 
-def _traits(history: OfferHistory, panel: Panel, fit: ResponseFit, known: Credibility) -> Traits:
+def _traits(history: OfferHistory, panel: Panel, fit: ResponseModel, known: Credibility) -> Traits:
     """Return some drivers' traits. Every response is 1 if the fit has none to go by.
 
     A response is taken before the pass-through, since a reward is owed even for a gamed fall.
@@ -240,7 +248,7 @@ def learn_offers(
         payouts.exposure,
     )
     scale = overall_scale(effort, history.stakes, drivers, past)
-    return OfferFit(shares, response, payouts, uncertainty, len(past.stakes), scale)
+    return OfferFit(shares, len(past.stakes), scale, response, payouts, uncertainty)
 
 
 def _mean_response(fit: ResponseFit, offered: Traits) -> float:

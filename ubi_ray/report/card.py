@@ -2,7 +2,7 @@
 
 from ubi_ray.pricing.card.rows import CardColumn, Condition
 from ubi_ray.report.words import count, counted, percent
-from ubi_ray.runs.sections import Planned, RateCard
+from ubi_ray.runs.sections import RateCard
 
 _MOST_LABELS = 6  # that are spelt out; rate_card.csv has them all
 
@@ -34,9 +34,8 @@ def rate(discount: float) -> str:
     return f"{round(100 * discount, 8):g}%"
 
 
-def cost(planned: Planned, most_rows: int) -> str:
+def cost(filed: RateCard, most_rows: int) -> str:
     """Return the sentences on how much of the individual plan's saving the card keeps."""
-    assert (filed := planned.rate_card)
     names = ", ".join(column.name for column in filed.card.columns)
     said = [f"The rate card has {counted(len(filed.by_row), 'row')}, on {names}."]
     if (judgement := filed.judgement) is None:

@@ -53,6 +53,8 @@ def closing_summary(summary: Summary, out: str) -> str:
         blocks.append(wrapped(offer))
     if summary.planned:
         blocks += _plan(summary, summary.planned)
+    if summary.quoted:
+        blocks.append(wrapped(words.quoted(summary)))
     if settled := summary.settled:
         blocks.append(f"{settlement.title(settled)}\n{table(settlement.reason_rows(settled))}")
         blocks.append(wrapped(settlement.against_forecast(settled)))
@@ -106,7 +108,7 @@ def _plan(summary: Summary, planned: Planned) -> list[str]:
         sum(planned.budget),
         summary.settings.spending.interest,
     )
-    seen = planned.insights
+    seen, filed = planned.insights, planned.rate_card
     claims, rewards, kept = (
         words.present_value(each, interest)
         for each in (seen.claims, planned.spend, seen.premium_kept)
@@ -127,8 +129,8 @@ def _plan(summary: Summary, planned: Planned) -> list[str]:
         None,
         [
             *certainty.experiments(planned, bool(summary.offer)),
-            seen.impact and impact.headline(seen.impact, bool(summary.offer)),
-            planned.rate_card and card.cost(planned, summary.settings.rules.rate_rows),
+            impact.headline(seen.impact, bool(summary.offer)) if seen.impact else None,
+            card.cost(filed, summary.settings.rules.rate_rows) if filed else None,
             words.menu(summary),
             words.proof(planned),
         ],

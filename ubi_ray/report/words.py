@@ -84,7 +84,8 @@ def span(summary: Summary) -> str:
 
 def assumptions(summary: Summary) -> list[str]:
     """Return the run's assumptions, and the limit that holds for every saving."""
-    return [*summary.header.assumptions, LIMIT] if summary.span else summary.header.assumptions
+    has_saving = summary.span and not summary.quoted
+    return [*summary.header.assumptions, *([LIMIT] if has_saving else [])]
 
 
 def present_value(amounts: list[float] | None, interest: float) -> float:
@@ -120,6 +121,30 @@ def proof(planned: Planned) -> str:
         f"The solver's gap is proven: on these responses, no plan within the rules saves more than "
         f"{room} extra (gap {gap(planned.gap)}, {planned.status})."
     )
+
+
+def quoted(summary: Summary) -> str:
+    """Return the sentences on the offers to new drivers, and on what they add to the spend."""
+    found, whom = summary.quoted, summary.span
+    assert found
+    assert whom
+    how = {"card_rate": "rate card", "segment_rate": "rate table", "shadow_prices": "shadow prices"}
+    when = f" in {whom.periods[0]}" if whom.periods else ""
+    said = [
+        f"By the run's {how[found.quoted_by]}, {found.offers:,} of "
+        f"{counted(whom.drivers, 'new driver')} get an offer{when}"
+        + (f", and {found.held_out:,} are held out." if found.held_out else "."),
+        f"The offers add {money(found.added_spend)} to the spend.",
+    ]
+    if bill := summary.bill:
+        low, high = map(money, bill.spend_range)
+        said.append(f"Its 95% range is {low} to {high}, and the most is {money(bill.most_spend)}.")
+    over = f"{money(found.over_budget)} over" if found.over_budget else "within"
+    said.append(
+        f"That is {over} the {money(found.budget_left)} that is left of the budget, which does not "
+        "count any other quote."
+    )
+    return " ".join(said)
 
 
 def response(described: Response) -> str:

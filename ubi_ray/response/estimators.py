@@ -1,7 +1,6 @@
 """The estimators of each driver's state, baseline, response and persistence."""
 
 from dataclasses import dataclass, field
-from typing import Protocol
 
 import numpy as np
 
@@ -25,16 +24,6 @@ Pair = tuple[float, float]  # A value for claim probability, and one for severit
 def score_history(panel: Panel, dosing: Dosing, dose_scale: float = 1.0) -> History:
     """Return a panel's scores and its doses times `dose_scale`, which the estimators fit to."""
     return History(panel.scores, dose_scale * dosing.doses(panel.discounts))
-
-
-class Estimator(Protocol):
-    """A way to estimate the drivers of any panel, which can be sent to a shard."""
-
-    def estimate(self, panel: Panel) -> Estimates:
-        """Return each driver's parameters, for a panel in the table's own layout.
-
-        A response is that of the scores for each unit of dose, before any habituation.
-        """
 
 
 @dataclass(frozen=True)
@@ -119,6 +108,11 @@ class Pooled:
             for whole, part in zip(found, own, strict=True):
                 whole[:, drivers] = part
         return scale_responses(found, self.dose_scale * self.shrinkage)
+
+
+# Each one's `estimate` takes a panel in the table's own layout. A response is that of the scores
+# for each unit of dose, before any habituation.
+Estimator = Assumed | Unpooled | Pooled
 
 
 def scale_responses(found: Estimates, factor: Floats | float) -> Estimates:

@@ -45,30 +45,21 @@ class MeanResponse(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ResponseFit:
-    """All that a shard needs to give its own drivers their states and responses.
+class ResponseModel:
+    """All that is needed to give any driver their states and responses.
 
     Attributes:
         method: "pooled", "absolute", "qcqp" or "assumed".
-        causal: What the history shows that discounts did.
         real_share: The scores' response is multiplied by this, to give the one that is planned on.
-        uncertainty: How far the truth may lie from the fit, or None if the response is assumed.
         dosing: How the history's discounts are taken to have acted.
         coverage: The rule for which drivers are given a response.
     """
 
     method: str
     estimator: Estimator
-    causal: CausalEstimates
     real_share: float
-    uncertainty: Uncertainty | None
     dosing: Dosing
     coverage: Coverage
-
-    @property
-    def evidence(self) -> Evidence:
-        """What the response rests on: "claims", "scores", "none" or "assumed"."""
-        return "assumed" if self.method == "assumed" else self.causal.evidence
 
     @property
     def saturation(self) -> float:
@@ -79,25 +70,6 @@ class ResponseFit:
     def habituation(self) -> float:
         """The habituation to plan with, which is 0 if no response is counted on."""
         return self.dosing.habituation if self.real_share else 0.0
-
-    @property
-    def score_response(self) -> MeanResponse | None:
-        """The mean response of the scores, or None unless the estimator is the pooled one.
-
-        The pooled fit's own interval trusts its model, so it is widened to that of the causal
-        estimate. It starts at 0 wherever that estimate cannot be told from 0.
-        """
-        if not isinstance(self.estimator, Pooled):
-            return None
-        fit, scale = self.estimator.fit, self.estimator.dose_scale * self.estimator.shrinkage
-        mean, margin, effect = scale * fit.mean, scale * fit.margins, self.causal.score_effect
-        if self.causal.scores_moved:
-            margin = np.maximum(margin, mean * (effect.largest_slope / effect.slope - 1))
-            low, high = (mean - margin).clip(0), mean + margin
-        else:
-            largest = min(effect.largest_slope, RESPONSES[-1])
-            low, high = 0 * mean, np.maximum(mean + margin, largest)
-        return MeanResponse(mean, low, high, np.sqrt(fit.model.variance))
 
     def estimates(self, panel: Panel, advance: bool = False) -> Estimates:
         """Return each driver's parameters to plan on.
@@ -122,10 +94,49 @@ class ResponseFit:
         if self.method == "assumed" or not self.real_share:
             found = np.full(panel.drivers, "assumed" if self.real_share else "undetected")
         else:
-            others = "features" if self.causal.strata else "portfolio"
+            others = "undetected"
+            if isinstance(self.estimator, Pooled):
+                others = "features" if self.estimator.strata else "portfolio"
             treated = score_history(panel, self.dosing).treated()
-            found = np.where(treated, "measured", others if self.score_response else "undetected")
+            found = np.where(treated, "measured", others)
         return np.where(self.coverage.covers(panel), found, "uncovered")
+
+
+@dataclass(frozen=True)
+class ResponseFit(ResponseModel):
+    """A model of the response, with the evidence for it.
+
+    Attributes:
+        causal: What the history shows that discounts did.
+        uncertainty: How far the truth may lie from the fit, or None if the response is assumed.
+    """
+
+    causal: CausalEstimates
+    uncertainty: Uncertainty | None
+
+    @property
+    def evidence(self) -> Evidence:
+        """What the response rests on: "claims", "scores", "none" or "assumed"."""
+        return "assumed" if self.method == "assumed" else self.causal.evidence
+
+    @property
+    def score_response(self) -> MeanResponse | None:
+        """The mean response of the scores, or None unless the estimator is the pooled one.
+
+        The pooled fit's own interval trusts its model, so it is widened to that of the causal
+        estimate. It starts at 0 wherever that estimate cannot be told from 0.
+        """
+        if not isinstance(self.estimator, Pooled):
+            return None
+        fit, scale = self.estimator.fit, self.estimator.dose_scale * self.estimator.shrinkage
+        mean, margin, effect = scale * fit.mean, scale * fit.margins, self.causal.score_effect
+        if self.causal.scores_moved:
+            margin = np.maximum(margin, mean * (effect.largest_slope / effect.slope - 1))
+            low, high = (mean - margin).clip(0), mean + margin
+        else:
+            largest = min(effect.largest_slope, RESPONSES[-1])
+            low, high = 0 * mean, np.maximum(mean + margin, largest)
+        return MeanResponse(mean, low, high, np.sqrt(fit.model.variance))
 
     def fitted_falls(self, discounts: Floats) -> Floats:
         """Return the share by which a first discount cuts the average driver's scored claims."""
@@ -150,7 +161,7 @@ def assume_response(
     persistence = options.assume_persistence
     assumed = Assumed((response[0], response[1]), (persistence[0], persistence[1]))
     dosing = Dosing(habituation=options.habituation or 0.0, timing=timing)
-    return ResponseFit("assumed", assumed, causal, 1.0, None, dosing, coverage)
+    return ResponseFit("assumed", assumed, 1.0, dosing, coverage, causal, None)
 
 
 def fit_response(
@@ -173,9 +184,9 @@ def fit_response(
         unpooled = Unpooled(seconds if method == "qcqp" else None, dosing)
         uncertainty = of_unpooled_fit(causal)
         return ResponseFit(
-            method, unpooled, causal, causal.real_share, uncertainty, dosing, coverage
+            method, unpooled, causal.real_share, dosing, coverage, causal, uncertainty
         )
     if (pooled := fit_pooled(panels, causal, dosing)) is None:
         return None
     share, uncertainty = causal.real_share * pooled.responds, of_pooled_fit(causal, pooled)
-    return ResponseFit(method, pooled, causal, share, uncertainty, dosing, coverage)
+    return ResponseFit(method, pooled, share, dosing, coverage, causal, uncertainty)

@@ -1,6 +1,6 @@
 """A drivers table's provenance, kept beside it so that any later plan can say how sure it is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,13 @@ from ubi_ray.model.dynamics import CHANNELS, channel_columns
 from ubi_ray.runs.folder import FORMAT_VERSION, read_versioned
 from ubi_ray.runs.sections import Basis, Estimated, OverTime, plain
 from ubi_ray.tables import ids
+from ubi_ray.tables.cover import PremiumBasis
 from ubi_ray.tables.periods import Calendar
 from ubi_ray.tables.staging import numbers
 from ubi_ray.tables.storage import Location
 
 FILE = "_evidence.json"  # the underscore keeps Parquet readers off it
+FIT_FILE = "_fit.json"  # see `stored_fit`
 _VOUCHED_FOR = (
     *(column for name in CHANNELS for column in channel_columns(name)),
     *("saturation", "lapse_response"),
@@ -34,6 +36,21 @@ def fingerprint(table: pa.Table) -> int:
 
 
 @dataclass(frozen=True)
+class Conventions:
+    """What the values of a policy table showed of it, which a few new rows could not show again.
+
+    Attributes:
+        roles: The column that filled each role.
+        last_day: That of the last policy year, or 0 unless periods are each driver's own years.
+    """
+
+    roles: dict[str, str] = field(default_factory=dict)
+    exposure_unit: float = 1.0
+    premium_basis: PremiumBasis = "period"
+    last_day: int = 0
+
+
+@dataclass(frozen=True)
 class Provenance:
     """What `estimate` knew of a drivers table. The fields' names are stored keys.
 
@@ -45,6 +62,7 @@ class Provenance:
         over_time: The timing and the measured habituation, which format 2 did not record.
         offer: The terms of the earn-back offer that the table is for, if it is for one.
         bill: How far its earned shares may be out, likewise.
+        conventions: How the policy table was read, which earlier formats did not record.
     """
 
     fingerprint: int
@@ -57,6 +75,7 @@ class Provenance:
     over_time: OverTime | None = None
     offer: OfferTerms | None = None
     bill: BillUncertainty | None = None
+    conventions: Conventions | None = None
 
     def write(self, folder: Location) -> None:
         """Store this in a drivers table's folder."""

@@ -42,7 +42,7 @@ class Preparation:
 
     period: str
     as_of: str
-    premium_basis: str | None
+    premium_basis: Literal["row", "period", "year"] | None
     in_force: int
     by_period: list[PeriodFigures]
     delays: Delays | None
@@ -449,6 +449,18 @@ class Settled:
 
 
 @dataclass(frozen=True)
+class Quoted:
+    """The offers to drivers who came after a run, and what they add to its first period's spend."""
+
+    quoted_by: str  # "card_rate", "segment_rate" or "shadow_prices"
+    offers: int  # drivers with a discount
+    held_out: int
+    added_spend: float
+    budget_left: float  # by the run, with the new premium's share if the budget is a share
+    over_budget: float  # by how much the added spend exceeds that, or 0
+
+
+@dataclass(frozen=True)
 class EffectRow:
     """The total effect of random discounts on one outcome, with its 95% interval."""
 
@@ -574,6 +586,7 @@ Section = (
     | FirstSaving
     | Bill
     | Settled
+    | Quoted
     | Evaluated
     | Traced
     | Simulated

@@ -1,6 +1,7 @@
-"""A finished run with a plan, opened again."""
+"""A finished run with a plan, or a finished quote, opened again."""
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -24,13 +25,52 @@ class DamagedRun(InputError):
 
 
 @dataclass(frozen=True)
-class StoredRun:
-    """A run's folder and summary, with the two sections that every run with a plan has."""
+class StoredOffers:
+    """The folder and summary of a run or a quote, whose first offers can be settled.
+
+    Attributes:
+        first_period: The label of the offers' period, or None if it is not recorded.
+        forecast: The rewards that are expected in that period, whose `budget` follows.
+    """
 
     folder: Location
     summary: Summary
-    planned: Planned
     span: Span
+    first_period: int | str | None
+    forecast: float
+    budget: float
+
+    @staticmethod
+    def in_folder(folder: Location) -> "StoredOffers":
+        """Open the run or the quote in a folder, or raise InputError as `StoredRun.at` does."""
+        content = read_versioned(folder / SUMMARY, "a finished run")
+        if "added_spend" not in content:
+            return StoredRun.at(folder)
+        summary = _summary(folder, content)
+        if not ((quoted := summary.quoted) and (span := summary.span)):
+            raise DamagedRun(f"{folder / SUMMARY}: is damaged.")
+        first, left = span.periods[0] if span.periods else None, quoted.budget_left
+        return StoredOffers(folder, summary, span, first, quoted.added_spend, left)
+
+    @property
+    def carried(self) -> CarriedColumns:
+        """The user's own columns that the run's tables carry."""
+        return self.summary.carried or CarriedColumns([])
+
+
+def _summary(folder: Location, content: dict[str, Any]) -> Summary:
+    """Return the summary in the content of a folder's summary.json."""
+    try:
+        return Summary.from_json(content)
+    except ValueError as error:
+        raise DamagedRun(f"{folder / SUMMARY}: is damaged. {error}") from None
+
+
+@dataclass(frozen=True)
+class StoredRun(StoredOffers):
+    """A run that has a plan."""
+
+    planned: Planned
 
     @classmethod
     def at(cls, folder: Location) -> "StoredRun":
@@ -38,32 +78,23 @@ class StoredRun:
         content = read_versioned(folder / SUMMARY, "a finished run")
         if "shadow_prices" not in content:
             raise InputError(f"{folder}: has no plan. Name a run of optimize, reprice or demo.")
-        try:
-            summary = Summary.from_json(content)
-        except ValueError as error:
-            raise DamagedRun(f"{folder / SUMMARY}: is damaged. {error}") from None
-        if not (summary.planned and summary.span):
+        summary = _summary(folder, content)
+        if not ((planned := summary.planned) and summary.span):
             needed = (each for kind in (Planned, Span) for each in fields(kind))
             lost = next(each.name for each in needed if each.name not in content)
             raise DamagedRun(f"{folder / SUMMARY} lacks {lost!r}.")
-        return cls(folder, summary, summary.planned, summary.span)
+        if not (planned.spend and planned.budget):
+            raise DamagedRun(f"{folder / SUMMARY}: is damaged. It has no spend or no budget.")
+        first = summary.estimated.first_period if summary.estimated else None
+        return cls(
+            folder, summary, summary.span, first, planned.spend[0], planned.budget[0], planned
+        )
 
     @property
     def constraints(self) -> Constraints:
         """The constraints under which the plan was made."""
         settings = self.summary.settings
         return Constraints.of(settings.spending, settings.rules, settings.lapses, self.span.on_menu)
-
-    @property
-    def carried(self) -> CarriedColumns:
-        """The user's own columns that the run's tables carry."""
-        return self.summary.carried or CarriedColumns([])
-
-    @property
-    def first_period(self) -> int | str | None:
-        """The label of the period of the first discounts, or None if the run does not record it."""
-        estimated = self.summary.estimated
-        return estimated.first_period if estimated else None
 
     def by_limit(self, total: list[float], by_segment: dict[str, list[float]]) -> Floats:
         """Return the total's figures by period and then each segment's, as (limits, periods)."""

@@ -26,6 +26,7 @@ from ubi_ray.runs.sections import (
     OverTime,
     Planned,
     Prepared,
+    Quoted,
     SavingInterval,
     Section,
     Settled,
@@ -84,6 +85,7 @@ class Summary:
     first_saving: FirstSaving | None = None
     bill: Bill | None = None
     settled: Settled | None = None
+    quoted: Quoted | None = None
     evaluated: Evaluated | None = None
     traced: Traced | None = None
     simulated: Simulated | None = None

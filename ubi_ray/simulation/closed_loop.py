@@ -110,7 +110,7 @@ def _pay_planned(
     if not (experiment.pilot or experiment.holdout):
         return insurer.pay(first)
     arms = participants.arms(
-        first, lambda free, _: assignment.best_first_discounts(free, book.terms, prices)
+        first, lambda free, _: assignment.best_plans(free, book.terms, prices)[0]
     )
     design = arms_and_propensities(
         arms.floor, arms.planned, arms.offer, arms.pilot_propensity, experiment.holdout

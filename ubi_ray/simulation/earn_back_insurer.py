@@ -71,7 +71,7 @@ class EarnBackInsurer(SimulatedInsurer):
         `estimate` gives drivers' parameters before the fit of offers has reshaped them.
         """
         panel, history = panel.take(self.present), history.take(self.present)
-        self.estimates, columns = fit.for_drivers(panel, history, estimate(panel))
+        self.estimates, columns = fit.for_drivers(fit.response, panel, history, estimate(panel))
         columns = {"saturation": np.full(panel.drivers, fit.response.saturation)} | columns
         self._usual = self._for_everyone(columns["usual_events"])
         self._forecast = {name: columns[name] for name in _FORECAST}

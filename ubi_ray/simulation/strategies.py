@@ -82,7 +82,7 @@ def drivers_as_believed(
     behaviour = learn(panels, replace(options.response, habituation=None), options.lapses, timing)
     assert behaviour  # a simulation always has a response to assume
     if earned:
-        _prepare_offers(insurers, panels, behaviour.response, behaviour.estimates)
+        _prepare_offers(insurers, panels, behaviour.response, behaviour.model.estimates)
     participants = insurers.map_and_keep(_as_learnt, panels.reference, behaviour)
     panels.drop()
     return participants, behaviour.response.evidence
@@ -141,7 +141,9 @@ def _as_learnt(insurer: SimulatedInsurer, panel: Panel, behaviour: Behaviour) ->
     """Return the drivers with the parameters that `reprice` would give them."""
     panel, fit = panel.take(insurer.present), behaviour.response
     found = (
-        insurer.estimates if isinstance(insurer, EarnBackInsurer) else behaviour.estimates(panel)
+        insurer.estimates
+        if isinstance(insurer, EarnBackInsurer)
+        else behaviour.model.estimates(panel)
     )
     probability, severity = found.channels()
     return insurer.participants(
@@ -149,7 +151,7 @@ def _as_learnt(insurer: SimulatedInsurer, panel: Panel, behaviour: Behaviour) ->
         severity,
         saturation=fit.saturation,
         habituation=fit.habituation,
-        **behaviour.lapse_columns(panel),
+        **behaviour.model.lapse_columns(panel),
     )
 
 

@@ -13,11 +13,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ubi_ray.compute.arrays import Floats
+from ubi_ray.earnback import bill
+from ubi_ray.earnback.bill import BillSums, BillUncertainty
 from ubi_ray.earnback.terms import UNIT_OF_DISTANCE, OfferTerms
-from ubi_ray.runs.sections import CarriedColumns, Span
-from ubi_ray.runs.stored import StoredRun
+from ubi_ray.pricing import problem
+from ubi_ray.runs.sections import Bill, CarriedColumns, Filed, RateCard, Span
+from ubi_ray.runs.stored import StoredOffers
 from ubi_ray.stages.cards import ROW
+from ubi_ray.tables import outputs
+from ubi_ray.tables.drivers import DriverColumns
 from ubi_ray.tables.staging import numbers
+from ubi_ray.tables.storage import Location
 
 EXPECTED_REWARD = "expected_reward"
 
@@ -51,6 +57,40 @@ def conditions(drivers: pa.Table, terms: OfferTerms | None) -> dict[str, pa.Arra
     }
 
 
+def particulars(
+    table: pa.Table,
+    drivers: Floats,
+    first: Floats,
+    filed: Filed | None,
+    terms: OfferTerms | None,
+    with_shares: bool,
+) -> dict[str, Any]:
+    """Return the columns of plan/ for some drivers' row of any card, and for any condition.
+
+    `table` and `drivers` are their rows and their matrix, and `first` their first discounts.
+    `with_shares` says that the table gives the shares of discounts that are earned.
+    """
+    columns: dict[str, Any] = {}
+    if isinstance(filed, RateCard):
+        columns[ROW] = 1 + filed.row_of(DriverColumns(table))
+    columns |= conditions(table, terms)
+    if terms or with_shares:
+        columns[EXPECTED_REWARD] = problem.first_rewards(drivers, first)
+    return columns
+
+
+def first_bill(drivers: Floats, stakes: Floats, known: BillUncertainty) -> BillSums:
+    """Return the sums over a drivers matrix's first offers, which have these `stakes`."""
+    most, expected = stakes * drivers[problem.PREMIUM], problem.first_rewards(drivers, stakes)
+    return bill.bill_sums(stakes, most, expected, most * drivers[problem.EARNED_BASE], known)
+
+
+def bill_of(sums: BillSums, known: BillUncertainty, spend: float, lapse: float) -> Bill:
+    """Return what some first offers may cost, given their sums and their expected `spend`."""
+    low, high = bill.bill_range(sums, known, lapse)
+    return Bill([min(low, spend), max(high, spend)], max(sums.most, spend))
+
+
 def beside(table: pa.Table, columns: Mapping[str, Any]) -> pa.Table:
     """Return a table with more columns after its own."""
     return pa.table({**dict(zip(table.column_names, table.columns, strict=True)), **columns})
@@ -65,9 +105,15 @@ class OfferSheet:
     terms: OfferTerms | None
 
     @classmethod
-    def of(cls, stored: StoredRun) -> "OfferSheet":
+    def of(cls, stored: StoredOffers) -> "OfferSheet":
         """Return the sheet of a finished run."""
         return cls(stored.carried, stored.span, stored.summary.offer)
+
+    def write(self, folder: Location) -> None:
+        """Write offers.csv from plan/: the first period's discounts, which alone are to be paid."""
+        outputs.write_csv(
+            map(self.rows, outputs.read_batches(folder / "plan")), folder / "offers.csv"
+        )
 
     def rows(self, plan: pa.Table) -> pa.Table:
         """Return the rows of offers.csv for some rows of plan/."""

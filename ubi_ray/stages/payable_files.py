@@ -16,7 +16,7 @@ from ubi_ray.compute.arrays import Bools, Ints
 from ubi_ray.errors import InputError
 from ubi_ray.runs.buckets import stage
 from ubi_ray.runs.log import RunLog
-from ubi_ray.runs.stored import StoredRun
+from ubi_ray.runs.stored import StoredOffers, StoredRun
 from ubi_ray.runs.workspace import Workspace
 from ubi_ray.stages import cards
 from ubi_ray.stages.offers import OfferSheet
@@ -35,7 +35,7 @@ _KEY = "driver_id"  # the role by which rows are dealt into buckets
 
 
 def check_plan_copies(
-    workspace: Workspace, log: RunLog, stored: StoredRun, names: Collection[str]
+    workspace: Workspace, log: RunLog, stored: StoredOffers, names: Collection[str]
 ) -> Findings:
     """Return the faults of those of offers.csv and plan.csv that are `names` and that exist."""
     makers = {OFFERS: OfferSheet.of(stored).rows, PLAN: _unchanged}

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from datetime import date
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -14,11 +15,18 @@ from ubi_ray.earnback.terms import OfferTerms
 from ubi_ray.errors import RunError
 from ubi_ray.model.dynamics import CHANNELS
 from ubi_ray.model.panel import Panel, Timing
+from ubi_ray.options.groups import (
+    ColumnOptions,
+    DateOptions,
+    FeatureOptions,
+    FileOptions,
+    RuleOptions,
+)
 from ubi_ray.runs.sections import AsRead, CarriedColumns, Interval, OverTime
 from ubi_ray.runs.stored import StoredRun
 from ubi_ray.tables import claims, outputs
 from ubi_ray.tables.findings import Findings
-from ubi_ray.tables.layout import Layout
+from ubi_ray.tables.layout import Choices, Layout
 from ubi_ray.tables.policies import Policies, Rows
 from ubi_ray.tables.schema import AUDIT, PART
 from ubi_ray.tables.staging import Staged, part_name
@@ -26,11 +34,55 @@ from ubi_ray.tables.storage import Location
 
 if TYPE_CHECKING:  # Commands that estimate nothing use these records too, and need not load it.
     from ubi_ray.causal.time_course import TimeCourse
+    from ubi_ray.risk.trained import Feature
 
 # The columns of design/, beside the id, the premium and the first discount.
 DESIGN = ("floor", "offer", "planned", "pilot_chance", "predicted_claimants", "predicted_claims")
 # A table's discount is the run's own if it is this near, which rounding in an export explains.
 ROUNDED_DISCOUNT = 5e-4
+
+
+@dataclass(frozen=True)
+class ReadingOptions:
+    """The options that say how a table is read."""
+
+    files: FileOptions
+    columns: ColumnOptions
+    features: FeatureOptions
+    dates: DateOptions
+    rules: RuleOptions  # for the columns of a rate card
+
+    @property
+    def as_of(self) -> int | None:
+        """The day number of `--as-of`, if it was given."""
+        return date.fromisoformat(self.dates.as_of).toordinal() if self.dates.as_of else None
+
+    @property
+    def choices(self) -> Choices:
+        """What the user has settled about the table's columns."""
+        columns, features = self.columns, self.features
+        return Choices(
+            columns.column,
+            ignore=columns.ignore,
+            categories=features.category,
+            audit=columns.audit,
+            rated=self.rules.rate_by,
+            allowed=features.features,
+            date_order=self.files.date_order,
+            time_zone=self.dates.time_zone,
+        )
+
+
+class Wanted(NamedTuple):
+    """What a run needs of new drivers' policies, to quote for them.
+
+    Attributes:
+        kinds: Whether each feature is a category. It is None if only a drivers table will do.
+        roles: The column that filled each role in the policies that the run's drivers came from.
+    """
+
+    kinds: dict[str, bool] | None
+    roles: dict[str, str]
 
 
 class Tally(NamedTuple):
@@ -121,6 +173,10 @@ class Scores:
                 scored[positions] = True
             if not scored.all():
                 raise RunError(f"{(~scored).sum():,} rows came back from scoring without a score.")
+        return self.completed(scores, rows)
+
+    def completed(self, scores: Floats, rows: Rows) -> Floats:
+        """Return a model's (2, rows) `scores`, with the rows' own and the one severity put in."""
         for k, name in enumerate(CHANNELS):
             if name in rows.table.column_names and self.own_first:
                 scores[k] = rows.numbers(name)
@@ -185,6 +241,7 @@ class Histories:
     timing_shown: bool  # whether trials show that timing
     earlier: Sequence[EarlierRun]  # the runs of `--after`, from the first to the last
     offer: OfferTerms | None  # the terms on which the plan's discounts are to be earned
+    features: "tuple[Feature, ...]"  # of the panels
 
     @property
     def last_run(self) -> EarlierRun | None:

@@ -1,18 +1,22 @@
-"""Write an in-memory table to Parquet files, so that workers can read it like any other input.
+"""Make a source of an in-memory table, usually by writing Parquet files that workers can read.
 
 The table may be a pandas DataFrame, or any object that exports an Arrow stream, as Polars does.
 """
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ubi_ray.tables import limits
-from ubi_ray.tables.source import Source
+from ubi_ray.tables.findings import Findings
+from ubi_ray.tables.source import Piece, Source
 from ubi_ray.tables.storage import Location
+from ubi_ray.tables.text_files import Batch
 
 
 def spooled(frame: Any, name: str, location: Location) -> Source:
@@ -23,7 +27,7 @@ def spooled(frame: Any, name: str, location: Location) -> Source:
     given the same frame.
     """
     digest = done = 0
-    for table in _from_pandas(frame) if hasattr(frame, "iloc") else _from_arrow(frame):
+    for table in _parts(frame):
         buffer = pa.BufferOutputStream()
         pq.write_table(table.replace_schema_metadata({"rows_before": str(done)}), buffer)
         content = buffer.getvalue().to_pybytes()
@@ -32,6 +36,38 @@ def spooled(frame: Any, name: str, location: Location) -> Source:
         done += len(table)
     files = Source.at(location, name=name).files
     return Source(name, tuple(file._replace(stamp=str(digest)) for file in files))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _InMemory(Source):
+    """A table that is read where it is, as one piece."""
+
+    tables: tuple[pa.Table, ...]
+
+    def name_of(self, piece: Piece) -> str:
+        return self.name
+
+    def pieces(self) -> list[Piece]:
+        return [Piece(0, sum(table.nbytes for table in self.tables), (0,))]
+
+    def batches(
+        self, piece: Piece, findings: Findings, whole: bool = False, only: Collection[str] = ()
+    ) -> Iterator[Batch]:
+        done = 0
+        for table in self.tables:
+            columns = [column.combine_chunks() for column in table.columns]
+            yield Batch(table.column_names, columns, done + 1 + np.arange(len(table)))
+            done += len(table)
+
+
+def in_memory(frame: Any, name: str) -> Source:
+    """Return a source called `name` that only this process can read, and that writes nothing."""
+    return _InMemory(name, (), tables=tuple(_parts(frame)))
+
+
+def _parts(frame: Any) -> Iterator[pa.Table]:
+    """Yield a table of any kind in parts."""
+    return _from_pandas(frame) if hasattr(frame, "iloc") else _from_arrow(frame)
 
 
 def _starts(rows: int, width: int) -> range:

@@ -6,7 +6,7 @@ of car, and `Rows.joined` merges those.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -41,6 +41,11 @@ class Rows(NamedTuple):
     exposure: Floats  # the time on cover, in periods
     observed: Floats  # the exposure times the share of its claims that is on record
     priced: Bools  # whether the row is in the latest period, and its policy has not ended
+
+    def take(self, chosen: Bools) -> "Rows":
+        """Return the chosen rows alone."""
+        arrays: list[Any] = [each[chosen] for each in self[1:]]
+        return Rows(self.table.filter(pa.array(chosen)), *arrays)
 
     def numbers(self, role: str, otherwise: float | None = None) -> Floats:
         """Return a role's column as floats, with `otherwise` (or NaN) where blank or absent."""
@@ -174,7 +179,10 @@ class Policies:
         findings, staged = findings or Findings(), self.staged.read(bucket, features)
         table = self.begun(staged)
         findings.counts[NOT_BEGUN] += len(staged) - len(table)
-        rows = self.rows_of(table, claims, findings)
+        return self.one_a_period(self.rows_of(table, claims, findings), features)
+
+    def one_a_period(self, rows: Rows, features: bool) -> Rows:
+        """Return the result of `rows_of` as `rows` gives it."""
         if self.in_parts:
             rows = (rows.with_totals() if features else rows).joined()
         if features:

@@ -201,5 +201,6 @@ RESERVED = frozenset(
 )
 # Staged tables keep all other columns under these prefixes, so that none clashes with a role.
 # A feature is an input to the models. An audit column is kept for the report's audit. A part is
-# one column of an id made of several. A spare is read only in case it turns out to have a role.
-FEATURE, AUDIT, PART, SPARE = "feature:", "audit:", "part:", "spare:"
+# one column of an id made of several. A spare is read only in case it turns out to have a role. A
+# rated column is one that a stored rate card is looked up by.
+FEATURE, AUDIT, PART, SPARE, RATED = "feature:", "audit:", "part:", "spare:", "rated:"

@@ -19,10 +19,12 @@ import pyarrow.compute as pc
 
 from ubi_ray.compute import progress
 from ubi_ray.compute.arrays import Bools, Floats, Ints, Keys
+from ubi_ray.errors import InputError
 from ubi_ray.tables import cells, days, ids, limits, spills
 from ubi_ray.tables.findings import EXAMPLES, Findings
 from ubi_ray.tables.layout import Layout, named
 from ubi_ray.tables.numbers import DecimalMarks, currencies, is_plain
+from ubi_ray.tables.periods import PeriodError
 from ubi_ray.tables.schema import AUDIT, FEATURE, PART, RESERVED, SPARE, key
 from ubi_ray.tables.source import Piece, Source
 from ubi_ray.tables.spills import Section, Spill
@@ -280,6 +282,13 @@ class Staged:
             table = table.drop_columns(KEY).append_column(KEY, pa.array(ids.hashes(counted)))
             table = table.add_column(0, "driver_id", counted)
         return table
+
+    def refusal(self, error: PeriodError, receipt: Receipt) -> InputError:
+        """Return the error for a period that cannot be read, naming its file and row."""
+        file, row = receipt.periods[error.label] if error.label else (self.source.name, 0)
+        rows = [row] if error.label else []
+        receipt.findings.fault(file, self.layout.name_of("period"), str(error), rows, [error.label])
+        return receipt.findings.as_error()
 
     def fault(self, findings: Findings, table: pa.Table, mask: Bools, role: str, rule: str) -> None:
         """Record that the rows of `table` under `mask` break a rule in the column for `role`.

@@ -109,10 +109,13 @@ def evaluate(run: Run, table: PolicyTable, history: Histories) -> None:
     run.record(*evaluating.evaluate(run.log, table, history, run.results / "effects.csv"))
 
 
-def estimate(run: Run, table: PolicyTable, history: Histories) -> DriversTable:
+def estimate(
+    run: Run, table: PolicyTable, scorer: risk.Scorer | None, history: Histories
+) -> DriversTable:
     """Write drivers/, and record its response and the evidence for it."""
     options = run.settings.only(drivers.EstimatingOptions)
-    found = drivers.estimate(run.log, table, history, options, run.results / "drivers")
+    model = scorer.model if scorer else None
+    found = drivers.estimate(run.log, table, history, model, options, run.results / "drivers")
     offered = [Offered(history.offer)] if history.offer else []
     sections = found.estimated, found.basis, found.over_time, found.drivers.carried
     run.finished("estimate", *sections, *offered)

@@ -6,7 +6,7 @@ from ubi_ray.compute.arrays import Floats
 from ubi_ray.runs.run import Run
 from ubi_ray.runs.stored import StoredRun
 from ubi_ray.stages.offers import OfferSheet
-from ubi_ray.stages.planning import compiling, writing
+from ubi_ray.stages.planning import compiling
 from ubi_ray.stages.planning.loading import Portfolio, PricingOptions
 from ubi_ray.stages.planning.plan import make_plan, warm_start_prices
 
@@ -41,4 +41,4 @@ def plan(run: Run, portfolio: Portfolio, warm_start: Floats | None) -> None:
         with run.log.step("write", "Writing the offers", quietly=True):
             run.order.sort("plan")
             sheet = OfferSheet(portfolio.table.carried, portfolio.span, portfolio.offer)
-            writing.write_offers(run.results, sheet)
+            sheet.write(run.results)

@@ -4,6 +4,8 @@ from dataclasses import replace
 from typing import Any
 
 from ubi_ray.cluster.sizing import BUCKET_BYTES
+from ubi_ray.errors import InputError
+from ubi_ray.options.settings import Settings
 from ubi_ray.pricing.feasibility import check_columns
 from ubi_ray.report.terminal import how_it_was_read
 from ubi_ray.runs.input_order import InputOrder
@@ -12,8 +14,9 @@ from ubi_ray.runs.run import Run
 from ubi_ray.runs.sections import Prepared
 from ubi_ray.stages.reading import drivers_table, policy_table, preparing
 from ubi_ray.stages.reading.drivers_table import OpenedDrivers
-from ubi_ray.stages.reading.opening import Inputs, ReadingOptions, open_inputs
-from ubi_ray.stages.records import DriversTable, PolicyTable
+from ubi_ray.stages.reading.opening import Inputs, open_inputs
+from ubi_ray.stages.records import DriversTable, PolicyTable, ReadingOptions
+from ubi_ray.tables.source import Source
 from ubi_ray.tables.storage import Location
 
 
@@ -29,6 +32,23 @@ def open_policies(job: Job, policies: Any, scores_suffice: bool = False) -> Inpu
         settings.experiment.after or settings.lapses.retention or settings.offer.earn_back
     )
     return replace(inputs, scores_suffice=scores_suffice, learns_from_features=learns)
+
+
+def outside_out(settings: Settings, run: Any) -> Location:
+    """Return the location of an earlier run, or raise InputError if `--out` lies inside it."""
+    folder, out = (Location.of(x, settings.cluster.s3_endpoint) for x in (run, settings.run.out))
+    if folder.holds(out):
+        raise InputError(
+            f"--out {out}: would write into {folder}, the run that is being read. Name another "
+            "folder."
+        )
+    return folder
+
+
+def policies_and_trips(job: Job, policies: Any) -> tuple[Source, Source | None]:
+    """Return the sources of a policy table and of any trips, for a command that needs no claims."""
+    source, trips = job.source(policies, "policies"), job.settings.columns.trips
+    return source, None if trips is None else job.source(trips, "trips")
 
 
 def in_periods(job: Job, inputs: Inputs, priced: bool) -> tuple[Inputs, Prepared | None]:

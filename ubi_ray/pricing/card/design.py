@@ -86,8 +86,7 @@ class Designer:
 
     def _plan(self, sample: Sample, rates: Floats) -> Floats:
         """Return (periods, drivers) rates, held within each driver's limits."""
-        horizon = self.task.terms.horizon
-        return rates.clip(*(f(sample.drivers, horizon) for f in (problem.floors, problem.caps)))
+        return problem.within_limits(sample.drivers, rates, self.task.terms.horizon)
 
     def _charges(self, sample: Sample, plan: Floats) -> Floats:
         """Return what each driver's spend under a plan comes to, at the shadow prices."""

@@ -305,7 +305,7 @@ class Book:
         if self.terms.standing:  # a cut in one period is a cut in all
             lowest = np.where(self.plan < before, self.plan, before[-1]).min(axis=0)
             rates = problem.menu_below(lowest, self.floors[-1], before[-1], self.terms)
-            self.plan = problem.standing_plan(self.open, rates, self.terms.horizon)
+            self.plan = problem.within_limits(self.open, rates, self.terms.horizon)
         self.adopt(slice(None), self.plan)
         return self.totals()
 

@@ -135,7 +135,7 @@ def _neighbours(
     if terms.standing:
         places = np.searchsorted(menu, plan[-1]) + np.array(_RATE_STEPS)[:, None]
         rates = menu.take(places, mode="clip")
-        return [problem.standing_plan(drivers, rate, terms.horizon) for rate in rates]
+        return [problem.within_limits(drivers, rate, terms.horizon) for rate in rates]
     below = menu.take(np.searchsorted(menu, plan - TOLERANCE) - 1, mode="clip")
     above = menu.take(np.searchsorted(menu, plan + TOLERANCE), mode="clip")
     below, above = below.clip(floors, caps), above.clip(floors, caps)

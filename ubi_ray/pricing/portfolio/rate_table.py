@@ -45,8 +45,7 @@ class RatedBook(NamedTuple):
     def plan(self, rates: Floats, rows: slice) -> Floats:
         """Return the plan that gives the drivers in `rows` their rates, clipped to their limits."""
         drivers, horizon = self.book.drivers[:, rows], self.book.terms.horizon
-        limits = problem.floors(drivers, horizon), problem.caps(drivers, horizon)
-        return rates[self.classes[rows]].T.clip(*limits)
+        return problem.within_limits(drivers, rates[self.classes[rows]].T, horizon)
 
     def price_menu(self, rates: Floats, period: int, menu: Floats) -> Floats:
         """Return the effect of giving each class each rate on its menu, in one period.
@@ -115,7 +114,7 @@ def _price_standing(
     now = problem.costs(drivers, plan, terms)
     for entry, rates in enumerate(menu.T):
         offers[real] = rates[classes]
-        found = problem.ledger(drivers, problem.standing_plan(drivers, offers, len(plan)), terms)
+        found = problem.ledger(drivers, problem.within_limits(drivers, offers, len(plan)), terms)
         sums[0, :, entry] += by_class @ (found.costs(terms.weights) - now)
         sums[1:, :, entry] += (by_class @ found.rewards.T).T
 

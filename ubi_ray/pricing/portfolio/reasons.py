@@ -64,7 +64,10 @@ def reasons(
     first, (probability, severity) = plan[0], problem.channels(drivers)
     at_floor = first <= drivers[FIRST_FLOOR] + TOLERANCE
     at_cap = first >= drivers[FIRST_CAP] - TOLERANCE
-    steps, _ = kernels.step_prices(padded(drivers), padded_plan(plan), terms)
+    would_pay = np.zeros(len(first), bool)
+    if filed_as is None:  # a filed rate needs no knowledge of the driver's risk
+        steps, _ = kernels.step_prices(padded(drivers), padded_plan(plan), terms)
+        would_pay = steps[0, : len(first)] > 0
     keeps_them = drivers[LAPSE] * drivers[LAPSE_RESPONSE] != 0
     applies = {
         "no_usual_rate": np.broadcast_to(without_usual_rate, len(first)),
@@ -79,7 +82,7 @@ def reasons(
         "balanced": first > 0,
         "no_response": (probability.response + severity.response == 0) & ~keeps_them,
         "later": plan.any(axis=0),
-        "budget": steps[0, : len(first)] > 0,
+        "budget": would_pay,
         "not_worth_it": np.ones(len(first), bool),
     }
     return np.argmax([applies[name] for name in REASONS], axis=0)

@@ -43,6 +43,6 @@ def _loss(book: Book, shadow_prices: Floats) -> float:
 
     rates = terms.tiers if len(terms.tiers) else np.linspace(0, drivers[problem.CAP].max(), _RATES)
     best = np.min(
-        [charged(problem.standing_plan(drivers, c, terms.horizon)) for c in rates], axis=0
+        [charged(problem.within_limits(drivers, c, terms.horizon)) for c in rates], axis=0
     )
     return float((best - charged(book.plan[:, sample])).mean() * len(varying))

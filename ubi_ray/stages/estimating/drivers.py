@@ -11,7 +11,7 @@ from ubi_ray.compute.arrays import Floats
 from ubi_ray.compute.sharded import add_up
 from ubi_ray.errors import InputError
 from ubi_ray.lapse import notices as lapse_notices
-from ubi_ray.model.dynamics import CHANNELS, channel_columns, dose
+from ubi_ray.model.dynamics import CHANNELS, dose
 from ubi_ray.options.groups import (
     ColumnOptions,
     ExperimentOptions,
@@ -20,11 +20,14 @@ from ubi_ray.options.groups import (
     RuleOptions,
     SolverOptions,
 )
+from ubi_ray.programme.driver_model import DriverModel
 from ubi_ray.programme.learning import Behaviour, learn
-from ubi_ray.programme.offers import OfferFit, for_offers
+from ubi_ray.programme.offers import for_offers
 from ubi_ray.runs.log import RunLog
-from ubi_ray.runs.provenance import Provenance, fingerprint
+from ubi_ray.runs.model_folder import StoredModel
+from ubi_ray.runs.provenance import Conventions, Provenance, fingerprint
 from ubi_ray.runs.sections import Basis, Estimated, OverTime
+from ubi_ray.runs.stored_fit import StoredFit
 from ubi_ray.stages import messages
 from ubi_ray.stages.estimating import findings, offers
 from ubi_ray.stages.estimating.calendar import starts_after_latest
@@ -51,6 +54,7 @@ class EstimatingOptions:
     experiment: ExperimentOptions  # for whether earlier runs supply discounts
     solver: SolverOptions  # for SCIP's time limit
     rules: RuleOptions  # for how far the fitted curve is drawn
+    seed: int
 
 
 class Estimation(NamedTuple):
@@ -74,8 +78,7 @@ class _DriverSums(NamedTuple):
 class _Writing:
     """All that a shard needs to write its drivers."""
 
-    behaviour: Behaviour
-    offers: OfferFit | None
+    model: DriverModel
     after_latest: bool  # whether the plan starts in the period after the latest
     with_discounts: bool
     premium: float | None
@@ -97,12 +100,14 @@ def estimate(
     log: RunLog,
     table: PolicyTable,
     histories: Histories,
+    scored_by: StoredModel | None,
     options: EstimatingOptions,
     folder: Location,
 ) -> Estimation:
-    """Learn from the histories, and write a drivers table and its provenance into `folder`.
+    """Learn from the histories, and write a drivers table and what it rests on into `folder`.
 
-    The histories are dropped from the shards, to make room for the solver.
+    `scored_by` is the model that gave the scores, if one did. The histories are dropped from the
+    shards, to make room for the solver.
     """
     tally, calendar, premium = table.tally, table.policies.calendar, options.columns.premium
     with_discounts = "discount" in table.layout or bool(options.experiment.after)
@@ -117,9 +122,8 @@ def estimate(
             log.assume(text)
         offer_fit, other_kinds = offers.learn(log, table, histories, behaviour.response)
         cautions += other_kinds
-        writing = _Writing(
-            behaviour, offer_fit, after_latest, with_discounts, premium, table.rated, folder
-        )
+        model = replace(behaviour.model, offers=offer_fit)
+        writing = _Writing(model, after_latest, with_discounts, premium, table.rated, folder)
         sums = add_up(histories.shards.map(_write_drivers, writing))
         histories.panels.drop()
         histories.shards.drop()
@@ -130,6 +134,8 @@ def estimate(
     if gone := tally.drivers - tally.latest - tally.ended:
         log.counts["drivers not in the latest period, not priced"] = gone
     cautions += findings.describe_coverage(log, sums.uncovered, tally.latest)
+    units = table.policies.exposure_unit, table.policies.cover.premium_basis
+    conventions = Conventions(table.layout.roles, *units, calendar.last_day if calendar else 0)
     calendar = calendar and calendar.starting_at(table.policies.periods - 1 + after_latest)
     periods = (calendar.label(0), histories.labels[-1]) if calendar else ()
     estimated = Estimated(tally.latest, response, *periods)
@@ -151,10 +157,32 @@ def estimate(
         timed,
         histories.offer,
         offer_fit.uncertainty if offer_fit else None,
+        conventions,
     )
     provenance.write(folder)
+    _store_fit(model, histories, scored_by, options, folder)
     drivers = DriversTable(folder, carried_by(table.layout, table.rated), estimated_here=True)
     return Estimation(drivers, estimated, basis, timed)
+
+
+def _store_fit(
+    model: DriverModel,
+    histories: Histories,
+    scored_by: StoredModel | None,
+    options: EstimatingOptions,
+    folder: Location,
+) -> None:
+    """Store all that `quote` needs to estimate a new driver as the table's were."""
+    periods = len(histories.labels)
+    StoredFit(
+        model=model.on_periods(np.arange(periods)),
+        periods=periods,
+        features=histories.features,
+        risk_model=scored_by.as_input().stamp if scored_by else None,
+        scored_on=scored_by.design.features if scored_by else (),
+        severity=options.columns.severity,
+        seed=options.seed,
+    ).write(folder)
 
 
 def _learn(
@@ -184,24 +212,10 @@ def _learn(
 
 def _write_drivers(shard: ShardHistory, writing: _Writing) -> _DriverSums:
     """Write a shard's part of the drivers table, and return the sums over its drivers."""
-    fit, latest, panel = writing.behaviour.response, shard.latest, shard.panel.take(shard.priced)
-    # The latest discounts have yet to act, unless they acted in their own period.
-    advance = writing.after_latest and fit.dosing.timing == "next"
-    found = writing.behaviour.estimates(panel, advance)
-    of_offers: dict[str, Floats] = {}
-    if writing.offers and shard.offers:
-        history = shard.offers.take(shard.priced)
-        found, of_offers = writing.offers.for_drivers(panel, history, found)
-    columns = id_columns(latest) | {"premium": numbers(latest, "premium", writing.premium)}
-    for name, channel in zip(CHANNELS, found.channels(), strict=True):
-        columns |= zip(channel_columns(name), map(np.ascontiguousarray, channel), strict=True)
-    if fit.method == "pooled":
-        columns |= {f"{n}_response_sd": found.response_sd[k] for k, n in enumerate(CHANNELS)}
-    if fit.saturation:
-        columns["saturation"] = np.full(len(latest), fit.saturation)
-    if fit.habituation:
-        columns["habituation"] = np.full(len(latest), fit.habituation)
-    columns |= writing.behaviour.lapse_columns(panel) | of_offers
+    fit, latest, panel = writing.model.response, shard.latest, shard.panel.take(shard.priced)
+    history = shard.offers.take(shard.priced) if shard.offers else None
+    found = writing.model.columns(panel, history, writing.after_latest)
+    columns = id_columns(latest) | {"premium": numbers(latest, "premium", writing.premium)} | found
     if writing.with_discounts:
         paid = panel.discounts if writing.after_latest else panel.discounts[:-1]
         columns["current_discount"] = paid[-1:].sum(axis=0)
@@ -215,9 +229,13 @@ def _write_drivers(shard: ShardHistory, writing: _Writing) -> _DriverSums:
     covered = ~np.any(list(gaps.values()), axis=0)
     # The summary states what a 10% discount does, on the portfolio's one curve.
     tenth = np.full(len(latest), 0.1)
-    to_one_curve = dose(tenth, of_offers.get("saturation", fit.saturation)) / dose(
+    to_one_curve = dose(tenth, found.get("saturation", fit.saturation)) / dose(
         tenth, fit.saturation
     )
-    parameters = np.array([found.response * to_one_curve, found.persistence]) @ covered
+    response, persistence = (
+        np.array([found[f"{name}_{field}"] for name in CHANNELS])
+        for field in ("response", "persistence")
+    )
+    parameters = np.array([response * to_one_curve, persistence]) @ covered
     uncovered = Counter({str(why): int(which.sum()) for why, which in gaps.items()})
     return _DriverSums(parameters, uncovered, fingerprint(written))

@@ -74,7 +74,7 @@ def learn(
             "Too few past offers show how much of a stake is earned, so the fall in harsh events "
             "is mostly assumed. The bill's range is wider for it."
         )
-    if fit.shapes_response and response.real_share:
+    if fit.shapes(response) and response.real_share:
         log.assume(
             "Each driver's response is the one that past offers show at a stake of about "
             f"{fit.shares.effort.reference_stake:.0%}, for drivers whose events are as steady as "

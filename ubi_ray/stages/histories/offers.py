@@ -5,26 +5,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from ubi_ray.compute.arrays import Ints
 from ubi_ray.earnback.history import OfferHistory
 from ubi_ray.earnback.terms import Driving, OfferTerms
 from ubi_ray.model.panel import Panel
-from ubi_ray.stages.driving import Parts, total_driving
+from ubi_ray.stages.driving import Parts
+from ubi_ray.stages.grids import Grid
 from ubi_ray.stages.records import EarlierRun
 from ubi_ray.tables.findings import Findings
-from ubi_ray.tables.policies import Policies, Rows
+from ubi_ray.tables.policies import Policies
 from ubi_ray.tables.staging import numbers
 
 
 def offer_history(
     bucket: int,
     policies: Policies,
-    rows: Rows,
+    grid: Grid,
     panel: Panel,
     earlier: Sequence[EarlierRun],
     terms: OfferTerms,
 ) -> tuple[OfferHistory, Parts]:
-    """Return the history of the drivers in a bucket's `rows`, laid out as their `panel` is.
+    """Return the history of the drivers on a bucket's `grid`, laid out as their `panel` is.
 
     The counts of any rows that were added up come with it.
 
@@ -32,19 +32,11 @@ def offer_history(
     its cut was the same too, it gives what they earned wherever the table does not. The payouts of
     any other run are left out, since they were for another offer.
     """
-    shape = panel.present.shape
-    skipped = policies.periods - shape[0]
-
-    def cells_of(some: Rows) -> Ints:
-        """Return each row's place in a flattened panel, which is negative before its periods."""
-        return (some.places - skipped) * shape[1] + some.drivers
-
+    rows, skipped = grid.rows, grid.skipped
     parts = replace(policies, in_parts=False).rows(bucket, True) if policies.in_parts else rows
-    cells, cells_of_parts = cells_of(rows), cells_of(parts)
-    totals = total_driving(parts, terms, cells_of_parts, panel.present.size)
-    driving = Driving(*(each.reshape(shape) for each in totals))
-    earned, stated, distances = np.full((3, *shape), np.nan)
-    earned.flat[cells[cells >= 0]] = rows.numbers("earned")[cells >= 0]
+    history, cells = grid.offer_history(parts, panel, terms), grid.cells(rows)
+    driving, earned, stated = history.driving, history.earned, history.stated
+    distances = np.full(grid.shape, np.nan)
     for run in (each for each in earlier if each.place >= skipped):
         theirs, period = run.stored.summary.offer, run.place - skipped
         if not (theirs and theirs.counts_as(terms)):
@@ -54,8 +46,8 @@ def offer_history(
         here = (
             (rows.places == run.place) & (found >= 0) & (panel.discounts[period, rows.drivers] > 0)
         )
-        for grid, name in ((stated, "usual_events"), (distances, "usual_distance")):
-            grid.flat[cells[here]] = numbers(own, name)[found[here]]
+        for told, name in ((stated, "usual_events"), (distances, "usual_distance")):
+            told.flat[cells[here]] = numbers(own, name)[found[here]]
         if theirs.cut != terms.cut:
             earned[period] = np.nan
             continue
@@ -63,5 +55,4 @@ def offer_history(
         owed = theirs.earned(recorded, stated[period], distances[period])
         unrecorded = np.isnan(earned[period]) & ~np.isnan(stated[period])
         earned[period, unrecorded] = owed[unrecorded]
-    history = OfferHistory(driving, panel.present, panel.discounts, earned, stated)
-    return history, Parts.of(parts, terms, cells_of_parts) if policies.in_parts else Parts()
+    return history, Parts.of(parts, terms, grid.cells(parts)) if policies.in_parts else Parts()

@@ -23,6 +23,7 @@ from ubi_ray.runs import model_folder
 from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.workspace import Workspace
 from ubi_ray.stages.driving import Parts
+from ubi_ray.stages.grids import WINDOW, Grid
 from ubi_ray.stages.histories.offers import offer_history
 from ubi_ray.stages.records import EarlierRun, Histories, PolicyTable, Scores, ShardHistory
 from ubi_ray.tables import cells, hints, ids
@@ -32,7 +33,6 @@ from ubi_ray.tables.policies import Policies, Rows
 from ubi_ray.tables.schema import FEATURE
 from ubi_ray.tables.staging import KEY, numbers
 
-_WINDOW = 48  # the most recent periods, which are all that is learnt from
 _OTHER = {"same": "next", "next": "same"}
 
 
@@ -74,8 +74,8 @@ def build_histories(
     from them. With the terms of an `offer`, each shard also keeps what those are set from.
     """
     policies, calendar = table.policies, table.policies.calendar
-    if policies.periods > _WINDOW:
-        log.notice(f"Only the latest {_WINDOW} of the {policies.periods} periods are learnt from.")
+    if policies.periods > WINDOW:
+        log.notice(f"Only the latest {WINDOW} of the {policies.periods} periods are learnt from.")
     stated = options.response.timing
     if not (stated or table.may_show_a_response(None) or earlier or options.lapses.retention):
         features = [each for each in features if each.harsh]
@@ -96,11 +96,13 @@ def build_histories(
             "rows are added up, so if each holds the whole period's count, those drivers' usual "
             "rates are too high. Give each row its own count."
         )
-    places = range(policies.periods)[-_WINDOW:]
+    places = range(policies.periods)[-WINDOW:]
     labels = [calendar.label(place) if calendar else "" for place in places]
     last_run = earlier[-1] if earlier else None
     timing = _settle_timing(log, stated, shown, last_run, offer is not None)
-    return Histories(shards, panels, labels, timing, timing == shown, earlier, offer)
+    return Histories(
+        shards, panels, labels, timing, timing == shown, earlier, offer, tuple(features)
+    )
 
 
 def _settle_timing(
@@ -135,9 +137,11 @@ def _shard(shard_id: ShardId, sources: _Sources) -> ShardHistory:
     """Return the panel of a shard's drivers, with their latest rows."""
     bucket, policies = shard_id.number, sources.policies
     rows = policies.rows(bucket, features=bool(sources.features or sources.rated))
-    panel, offers, parts = _panel(bucket, rows, sources), None, Parts()
+    skipped = max(policies.periods - WINDOW, 0)
+    grid = Grid(rows, skipped, policies.periods - skipped)
+    panel, offers, parts = _panel(bucket, grid, sources), None, Parts()
     if sources.offer:
-        offers, parts = offer_history(bucket, policies, rows, panel, sources.earlier, sources.offer)
+        offers, parts = offer_history(bucket, policies, grid, panel, sources.earlier, sources.offer)
     last = rows.priced
     kept = [
         name
@@ -148,21 +152,9 @@ def _shard(shard_id: ShardId, sources: _Sources) -> ShardHistory:
     return ShardHistory(bucket, panel, latest, rows.drivers[last], offers, tuple(parts))
 
 
-def _panel(bucket: int, rows: Rows, sources: _Sources) -> Panel:
-    """Return the panel of one bucket's drivers, over the most recent periods."""
-    periods, count = min(sources.policies.periods, _WINDOW), rows.drivers.max(initial=-1) + 1
-    skipped = sources.policies.periods - periods
-    recent = np.flatnonzero(rows.places >= skipped)
-    at = (rows.places[recent] - skipped, rows.drivers[recent])
-
-    def spread(values: Any, blank: Any = np.nan) -> Any:
-        """Return an array of shape (..., rows) laid out as (..., periods, drivers)."""
-        grid = np.full((*values.shape[:-1], periods, count), blank, values.dtype)
-        grid[..., at[0], at[1]] = values[..., recent]
-        return grid
-
-    keys = np.zeros(count, np.uint64)
-    keys[rows.drivers] = rows.table[KEY].to_numpy()
+def _panel(bucket: int, grid: Grid, sources: _Sources) -> Panel:
+    """Return the panel of one bucket's drivers."""
+    rows, spread = grid.rows, grid.spread
     known: dict[str, Any] = {}
     if sources.scores:
         known["scores"] = spread(sources.scores.of(bucket, rows))
@@ -172,14 +164,6 @@ def _panel(bucket: int, rows: Rows, sources: _Sources) -> Panel:
         known["claimed"] = spread(np.where(usable, rows.claimed, np.nan))
         known["amounts"] = spread(np.where(usable, amounts, np.nan))
         known["exposure"] = spread(rows.observed)
-    if features := sources.features:
-        known["features"] = spread(model_folder.encode(rows.table, features).T)
-        # Effects are measured on the events themselves, since a shrunk rate would understate them.
-        counted = [feature.by_period for feature in features if feature.harsh]
-        known["harsh"] = spread(model_folder.encode(rows.table, counted).T)
-        known["feature_names"] = tuple(f.name for f in features)
-        known["harsh_names"] = tuple(f.name for f in features if f.harsh)
-        known["categories"] = tuple(f.labels for f in features)
     paid, trials = rows.numbers("discount").copy(), _trial_codes(rows.table)
     if sources.earlier:
         design = _Design(paid, trials)
@@ -193,9 +177,7 @@ def _panel(bucket: int, rows: Rows, sources: _Sources) -> Panel:
         )
     if sources.earlier or "trial" in rows.table.column_names:
         known["trials"] = spread(trials, NO_TRIAL)
-    present = spread(np.ones(len(paid), bool), False)
-    random_keys = ids.draws(keys, sources.seed, "sample")
-    return Panel.of(random_keys, present, spread(np.nan_to_num(paid), 0.0), **known)
+    return grid.panel(rows.table[KEY].to_numpy(), sources.seed, paid, sources.features, **known)
 
 
 def _code(label: str) -> int:
@@ -257,9 +239,7 @@ class _Design:
         stored = earlier.stored
         drivers = stored.constraints.drivers_matrix(DriverColumns(table))
         floor, cap = drivers[problem.FIRST_FLOOR], drivers[problem.FIRST_CAP]
-        planned = assignment.best_first_discounts(
-            drivers, stored.constraints.terms, stored.shadow_prices
-        )
+        planned = assignment.best_plans(drivers, stored.constraints.terms, stored.shadow_prices)[0]
         free = (planned <= floor) & (cap > floor) & (drawn | (first <= floor))
         kinds = (drivers[problem.SEGMENT] * 101 + (100 * floor).round()) * 101 + (100 * cap).round()
         self._trials[here[free]] = 2**32 + kinds[free].astype(np.int64)

@@ -14,6 +14,7 @@ from ubi_ray.pricing.portfolio.book import Book
 from ubi_ray.pricing.problem import Terms
 from ubi_ray.pricing.saving_interval import ExtraRewards
 from ubi_ray.runs.sections import Bill
+from ubi_ray.stages import offers
 
 
 class Billing(NamedTuple):
@@ -35,10 +36,9 @@ def forecast(books: Sharded[Book], known: BillUncertainty, spend: float, lapse: 
     """Return what the books' plan may cost, given its first period's expected `spend`."""
     chunks = [each for shard in books.map(_sums, known) for each in shard]
     first, later = add_up([each for each, _ in chunks]), add_up([each for _, each in chunks])
-    low, high = bill.bill_range(first, known, lapse)
     relative_error = bill.forecast_error(first, known) / spend if spend else known.model_error
     return Billing(
-        Bill([min(low, spend), max(high, spend)], max(first.most, spend)),
+        offers.bill_of(first, known, spend, lapse),
         ExtraRewards(0.0, relative_error * spend),
         ExtraRewards(later.lingering, relative_error * later.rewards),
     )
@@ -55,7 +55,7 @@ def _of_chunk(
     """Return some drivers' sums for the first period, and for the whole plan."""
     ledger, earning = problem.ledger(drivers, plan, terms), problem.earning(drivers)
     stakes = ledger.in_force * plan * drivers[problem.PREMIUM]
-    first = bill.bill_sums(plan[0], stakes[0], ledger.rewards[0], stakes[0] * earning.base, known)
+    first = offers.first_bill(drivers, plan[0], known)
     doses = np.array(
         habituated_doses(plan, drivers[problem.SATURATION], drivers[problem.HABITUATION])
     )

@@ -21,7 +21,7 @@ from ubi_ray.options.groups import (
 )
 from ubi_ray.pricing.constraints import Constraints
 from ubi_ray.runs.log import RunLog
-from ubi_ray.runs.provenance import FILE, Provenance
+from ubi_ray.runs.provenance import FILE, FIT_FILE, Provenance
 from ubi_ray.runs.sections import Basis, OverTime, Span
 from ubi_ray.runs.workspace import Workspace
 from ubi_ray.stages import messages
@@ -91,7 +91,8 @@ def load_portfolio(
         log.notice(
             "The drivers table has changed since estimate wrote it, so it is taken as given."
         )
-        (table.folder / FILE).remove()
+        for name in (FILE, FIT_FILE):
+            (table.folder / name).remove()
         provenance, over_time = None, OverTime(over_time.timing, None)
     basis = _state_basis(log, table, provenance, sums, options.response.habituation)
     cautions = describe_terms(log, offer, sums, calibrated=provenance is not None)

@@ -1,4 +1,4 @@
-"""Writing a plan, its proof, the design of its draws, and the offers to make."""
+"""Writing a plan, its proof, the design of its draws, and any rates to file."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from ubi_ray.pricing import constraints, problem
 from ubi_ray.pricing.portfolio import reasons
 from ubi_ray.pricing.portfolio.book import Book, savings
 from ubi_ray.pricing.portfolio.proof import Proof
-from ubi_ray.runs.sections import CarriedColumns, Filed, RateCard
+from ubi_ray.runs.sections import CarriedColumns, Filed
 from ubi_ray.stages import cards, offers
 from ubi_ray.stages.planning.driver_shard import DriverShard
 from ubi_ray.stages.planning.solvers import Solved
@@ -97,9 +97,7 @@ def _arms(shard: DriverShard, first: Floats, output: Output) -> Arms:
 
     def rule(drivers: Floats, which: Bools) -> Floats:
         if (filed := output.filed) is None:
-            return assignment.best_first_discounts(
-                drivers, shard.constraints.terms, output.shadow_prices
-            )
+            return assignment.best_plans(drivers, shard.constraints.terms, output.shadow_prices)[0]
         rates = np.array(filed.by_row)[filed.row_of(DriverColumns(shard.labels))[which], 0]
         return rates.clip(drivers[problem.FIRST_FLOOR], drivers[problem.FIRST_CAP])
 
@@ -120,18 +118,10 @@ def _plan(shard: DriverShard, book: Book, arms: Arms | None, output: Output) -> 
             "reason": pa.array(list(reasons.REASONS)).take(why),
             **{n: labels[n] for n in ("response_source", "segment") if n in labels.column_names},
         }
-        if isinstance(output.filed, RateCard):
-            columns[cards.ROW] = 1 + output.filed.row_of(DriverColumns(labels))
-        columns |= offers.conditions(labels, output.offer)
-        if output.offer or shard.knows_earned_shares:
-            columns[offers.EXPECTED_REWARD] = problem.first_rewards(drivers, plan[0])
+        stated = output.filed, output.offer, shard.knows_earned_shares
+        columns |= offers.particulars(labels, drivers, plan[0], *stated)
         if output.experiment.pilot:
             columns["pilot"] = drawn
         if arms and output.experiment.holdout:
             columns |= {"holdout": held, "withheld_discount": arms.planned[rows] * held}
         yield offers.beside(labels.select(output.carried.ids), columns)
-
-
-def write_offers(folder: Location, sheet: offers.OfferSheet) -> None:
-    """Write offers.csv from plan/: the first period's discounts, which alone are to be paid."""
-    outputs.write_csv(map(sheet.rows, outputs.read_batches(folder / "plan")), folder / "offers.csv")

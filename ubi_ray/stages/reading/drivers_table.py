@@ -10,11 +10,10 @@ from ubi_ray.options.groups import FileOptions
 from ubi_ray.runs.buckets import stage
 from ubi_ray.runs.input_order import InputOrder
 from ubi_ray.runs.log import RunLog
-from ubi_ray.runs.provenance import Provenance
+from ubi_ray.runs.provenance import FIT_FILE, Provenance
 from ubi_ray.runs.sections import CarriedColumns
 from ubi_ray.runs.workspace import Workspace
-from ubi_ray.stages.reading.opening import ReadingOptions
-from ubi_ray.stages.records import DriversTable, carried_by
+from ubi_ray.stages.records import DriversTable, ReadingOptions, carried_by
 from ubi_ray.tables import outputs, rating, schema
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.layout import Opened, open_table
@@ -65,8 +64,10 @@ def read_drivers(
     used = {name for name, _ in table.layout.columns} | set(table.layout.left_out)
     if unused := [name for name in table.layout.names if name not in used]:
         log.notice(f"These columns have no role and were not used: {', '.join(unused[:20])}.")
-    if provenance := Provenance.beside(table.source.files[0].location.parent):
+    if provenance := Provenance.beside(beside := table.source.files[0].location.parent):
         provenance.write(folder)
+        if (beside / FIT_FILE).is_file():
+            (folder / FIT_FILE).write((beside / FIT_FILE).read())
     return DriversTable(folder, opened.carried, estimated_here=False)
 
 

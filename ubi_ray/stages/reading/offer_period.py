@@ -17,12 +17,13 @@ from ubi_ray.errors import InputError
 from ubi_ray.runs.buckets import stage
 from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.provenance import Provenance
-from ubi_ray.runs.stored import StoredRun
+from ubi_ray.runs.stored import StoredOffers
 from ubi_ray.runs.workspace import Workspace
-from ubi_ray.stages.reading.opening import Given, Inputs, ReadingOptions, open_inputs
+from ubi_ray.stages.reading.like_a_run import with_the_runs_choices
+from ubi_ray.stages.reading.opening import Inputs, open_inputs
 from ubi_ray.stages.reading.role_detection import stage_policies
-from ubi_ray.stages.records import OfferPeriod
-from ubi_ray.tables import cells, days, periods, schema
+from ubi_ray.stages.records import OfferPeriod, ReadingOptions
+from ubi_ray.tables import cells, days, periods
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.layout import Column, Layout, Opened, named, spelt
 from ubi_ray.tables.meaning.evidence import Evidence
@@ -36,52 +37,18 @@ from ubi_ray.tables.text_files import Batch
 
 _DECIDE_PAYMENT = ("driver_id", "period", "exposure", "end_date", "cancel_date")
 _USED = (*_DECIDE_PAYMENT, "start_date", "distance", "discount", "premium")
-_OF_TRIPS = ("start_time", "trip_id", *(f"trips.{role.name}" for role in schema.TRIPS))
 _RULE = "must be a number that is not negative. Correct it, or leave it blank if there is no data."
 _EXCERPT_ROWS = 2000
 _MOST_NAMED = 12  # periods listed in a message
 
 
 def open_as_the_run_did(
-    source: Source, trips: Source | None, options: ReadingOptions, stored: StoredRun
+    source: Source, trips: Source | None, options: ReadingOptions, stored: StoredOffers
 ) -> Inputs:
-    """Open policies and any trips with the run's choices, wherever the tables have those columns.
-
-    The user's own `options` come first.
-    """
-    before, as_read = stored.summary.settings, stored.summary.as_read
-    period, zone = (
-        getattr(options.dates, name) or getattr(before.dates, name)
-        for name in ("period", "time_zone")
-    )
-    if trips and not period:
-        raise InputError(
-            f"--trips needs --period, since {stored.folder} was not made from dated policies. Give "
-            "the length of its periods: year, half, quarter or month."
-        )
-    options = replace(options, dates=replace(options.dates, period=period, time_zone=zone))
-    known = dict(before.columns.column)
-    if as_read is None:  # The run read a drivers table, which has only the id in common with this.
-        parts = "+".join(stored.carried.id_columns)
-        known = {"driver_id": parts or known.get("driver_id", "driver_id")}
-    elif stored.summary.prepared is None:
-        known |= as_read.roles
-    stated, table = options.columns, Given.of(source, schema.POLICIES, options.choices)
-    tables = [table, *([Given.of(trips, schema.TRIPS, options.choices)] if trips else [])]
-    taken = {key(name) for name in (*stated.column.values(), *stated.ignore)}
-
-    def is_free(name: str) -> bool:
-        return any(each.has_column(name) for each in tables) and key(name) not in taken
-
-    used = (*_USED, *(_OF_TRIPS if trips else ()))
-    roles = {
-        role: name
-        for role, name in known.items()
-        if role in used and (is_free(name) or not name.strip())
-    }
-    ignored = [*stated.ignore, *filter(is_free, before.columns.ignore if as_read else ())]
-    options = replace(
-        options, columns=replace(stated, column=roles | dict(stated.column), ignore=ignored)
+    """Open policies and any trips with the run's choices, for the columns that decide payment."""
+    options, as_read = (
+        with_the_runs_choices(source, trips, options, stored, _USED),
+        stored.summary.as_read,
     )
     if (inputs := open_inputs(source, None, options, trips)).is_dated:
         return _only_for_payment(inputs, stored.summary.offer)
@@ -147,7 +114,7 @@ def read_offer_period(
     workspace: Workspace,
     log: RunLog,
     inputs: Inputs,
-    stored: StoredRun,
+    stored: StoredOffers,
     terms: OfferTerms | None,
     for_period: str | None,
 ) -> OfferPeriod:
@@ -224,13 +191,13 @@ def _strict(layout: Layout, terms: OfferTerms | None, as_opened: Layout) -> Layo
     return replace(layout, columns=tuple(columns))
 
 
-def _run_calendar(stored: StoredRun) -> Calendar | None:
+def _run_calendar(stored: StoredOffers) -> Calendar | None:
     """Return the run's own calendar, on which its first period is number 0, if it kept one."""
     provenance = Provenance.beside(stored.folder / "drivers")
     return provenance.calendar if provenance else None
 
 
-def _wanted_period(stored: StoredRun, stated: str | None, order: str | None) -> int | str | None:
+def _wanted_period(stored: StoredOffers, stated: str | None, order: str | None) -> int | str | None:
     """Return the label to look for, or None if neither the run nor the user gives one.
 
     A `stated` label may spell the run's own period another way, but may not be another period.

@@ -2,18 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import date
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 from ubi_ray.errors import InputError
-from ubi_ray.options.groups import (
-    ColumnOptions,
-    DateOptions,
-    FeatureOptions,
-    FileOptions,
-    RuleOptions,
-)
+from ubi_ray.stages.records import ReadingOptions
 from ubi_ray.tables import layout, rating, schema
 from ubi_ray.tables.layout import Choices, Layout, Opened
 from ubi_ray.tables.meaning.claims_table import likely_claim_columns
@@ -25,37 +18,6 @@ if TYPE_CHECKING:  # so that `inspect` does not wait for XGBoost
     from ubi_ray.runs.model_folder import StoredModel
 
 _CLAIMS, _TRIPS = "claims.", "trips."  # mark a --column as that table's alone
-
-
-@dataclass(frozen=True)
-class ReadingOptions:
-    """The options that say how a table is read."""
-
-    files: FileOptions
-    columns: ColumnOptions
-    features: FeatureOptions
-    dates: DateOptions
-    rules: RuleOptions  # for the columns of a rate card
-
-    @property
-    def as_of(self) -> int | None:
-        """The day number of `--as-of`, if it was given."""
-        return date.fromisoformat(self.dates.as_of).toordinal() if self.dates.as_of else None
-
-    @property
-    def choices(self) -> Choices:
-        """What the user has settled about the table's columns."""
-        columns, features = self.columns, self.features
-        return Choices(
-            columns.column,
-            ignore=columns.ignore,
-            categories=features.category,
-            audit=columns.audit,
-            rated=self.rules.rate_by,
-            allowed=features.features,
-            date_order=self.files.date_order,
-            time_zone=self.dates.time_zone,
-        )
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,9 @@ from ubi_ray.errors import InputError
 from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.workspace import Workspace
 from ubi_ray.stages.reading import delays
-from ubi_ray.stages.reading.opening import Inputs, ReadingOptions
+from ubi_ray.stages.reading.opening import Inputs
 from ubi_ray.stages.reading.sampled import obeyed, stage_claims, stage_rows
+from ubi_ray.stages.records import ReadingOptions
 from ubi_ray.tables import periods
 from ubi_ray.tables.cover import YEAR_DAYS, Cover, spans
 from ubi_ray.tables.days import iso
@@ -165,7 +166,7 @@ def _calendars(
             calendar = periods.policy_years(labels, order, last_day)
         whole, calendar = calendar, calendar.until(as_of) if as_of else calendar
     except PeriodError as error:
-        raise _refusal(error, seen.staged, receipt) from None
+        raise seen.staged.refusal(error, receipt) from None
     if calendar.starts:
         notices.add(
             f"{seen.staged.layout.name_of('period')!r} holds each driver's own renewal date, so "
@@ -204,13 +205,5 @@ def _with_claims(
     try:
         places = calendar.locate(receipt.periods, options.files.date_order)
     except PeriodError as error:
-        raise _refusal(error, claims, receipt) from None
+        raise claims.refusal(error, receipt) from None
     return replace(policies, claims=claims, claim_places=places)
-
-
-def _refusal(error: PeriodError, staged: Staged, receipt: Receipt) -> InputError:
-    """Return the error for a period that cannot be read, naming its file and row."""
-    file, row = receipt.periods[error.label] if error.label else (staged.source.name, 0)
-    rows = [row] if error.label else []
-    receipt.findings.fault(file, staged.layout.name_of("period"), str(error), rows, [error.label])
-    return receipt.findings.as_error()

@@ -11,7 +11,7 @@ import pyarrow as pa
 from ubi_ray.compute.arrays import Floats, Ints
 from ubi_ray.earnback.terms import Driving
 from ubi_ray.errors import InputError
-from ubi_ray.runs.stored import StoredRun
+from ubi_ray.runs.stored import StoredOffers
 from ubi_ray.stages.driving import Parts
 from ubi_ray.stages.records import ROUNDED_DISCOUNT, OfferPeriod
 from ubi_ray.tables.policies import Rows
@@ -109,7 +109,7 @@ def refuse_if_hardly_anyone(signs: Signs, period: OfferPeriod) -> None:
         )
 
 
-def in_words(signs: Signs, period: OfferPeriod, stored: StoredRun) -> list[str]:
+def in_words(signs: Signs, period: OfferPeriod, stored: StoredOffers) -> list[str]:
     """Return a sentence or two on each thing to look into before anyone is paid."""
     layout, as_read = period.policies.staged.layout, stored.summary.as_read
     run_exposure = as_read.roles.get("exposure") if as_read else None

@@ -16,7 +16,7 @@ from ubi_ray.runs.buckets import stage
 from ubi_ray.runs.input_order import InputOrder
 from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.sections import Payouts, Settled
-from ubi_ray.runs.stored import StoredRun
+from ubi_ray.runs.stored import StoredOffers
 from ubi_ray.runs.workspace import Workspace
 from ubi_ray.stages import offers
 from ubi_ray.stages.driving import total_driving
@@ -61,7 +61,7 @@ class _Bucket(NamedTuple):
     no_rows: pa.Table  # with the columns of the payouts
 
 
-def open_plan(source: Source, stored: StoredRun) -> Opened:
+def open_plan(source: Source, stored: StoredOffers) -> Opened:
     """Open a run's plan/, with the columns that state its first offers."""
     terms = stored.summary.offer
     roles = [
@@ -78,7 +78,7 @@ def open_plan(source: Source, stored: StoredRun) -> Opened:
     return plan
 
 
-def _damaged(stored: StoredRun) -> InputError:
+def _damaged(stored: StoredOffers) -> InputError:
     """Return the error for a run whose plan is not the one that its summary describes."""
     return InputError(
         f"{stored.folder}: its plan/ does not agree with its summary.json, so nothing can be paid "
@@ -89,7 +89,7 @@ def _damaged(stored: StoredRun) -> InputError:
 def settle(
     workspace: Workspace,
     log: RunLog,
-    stored: StoredRun,
+    stored: StoredOffers,
     plan: Opened,
     period: OfferPeriod,
     folder: Location,
@@ -105,7 +105,7 @@ def settle(
         twins = [] if splits.twins_are_parts else [each.twins for each in buckets]
         log.accept(Findings.merged([*(each.findings for each in buckets), *twins]))
         totals, signs = add_up([x.totals for x in buckets]), add_up([x.signs for x in buckets])
-        forecast, bill = stored.planned.spend[0], stored.summary.bill
+        forecast, bill = stored.forecast, stored.summary.bill
         claimed = forecast, bill.most_spend if bill else totals.most
         as_summarised = np.allclose(claimed, (totals.expected, totals.most), _CLOSE, _CLOSE)
         if staged.rows_before[-1] != stored.span.drivers or not as_summarised:
@@ -118,7 +118,7 @@ def settle(
     for doubt in (said := doubts.in_words(signs, period, stored)):
         log.notice(doubt)
     log.assume(_basis(period))
-    owed, budget = totals.cents.sum() / 100, stored.planned.budget[0]
+    owed, budget = totals.cents.sum() / 100, stored.budget
     # A plan spends its budget to the last cent, so rounding each reward alone must not be over it.
     is_over = min(totals.exact, owed) > budget * (1 + _CLOSE)
     by_reason = zip(payouts.REASONS, totals.drivers.tolist(), totals.cents.tolist(), strict=True)
@@ -149,7 +149,7 @@ def _basis(period: OfferPeriod) -> str:
     )
 
 
-def _keyed_alike(plan: Opened, stored: StoredRun, period: OfferPeriod) -> Opened:
+def _keyed_alike(plan: Opened, stored: StoredOffers, period: OfferPeriod) -> Opened:
     """Return the plan set to be dealt by its id's parts if the policies are, and else by the id."""
     columns = [column for column in plan.layout.columns if not column.role.name.startswith(PART)]
     if period.policies.staged.layout.prefixed(PART):
@@ -158,7 +158,7 @@ def _keyed_alike(plan: Opened, stored: StoredRun, period: OfferPeriod) -> Opened
 
 
 def _settle_bucket(
-    bucket: int, stored: StoredRun, staged: Staged, period: OfferPeriod, folder: Location
+    bucket: int, stored: StoredOffers, staged: Staged, period: OfferPeriod, folder: Location
 ) -> _Bucket:
     """Write one bucket's part of the payouts, and return its sums and faults."""
     findings, twins, policies = Findings(), Findings(), period.policies
