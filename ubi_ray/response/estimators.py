@@ -83,25 +83,24 @@ class Pooled:
     shrinkage: float
     credibility: float
 
-    @property
-    def priors(self) -> list[Prior]:
-        """The prior of each stratum in ascending order of response, or the portfolio's alone."""
+    def _prior(self, stratum: int) -> Prior:
+        """Return a stratum's prior, or the portfolio's if there are no strata."""
         if self.strata is None:
-            return [self.fit.model]
-        return [sample.tilted(self.fit.model, relative) for relative in self.strata.relative]
+            return self.fit.model
+        return sample.tilted(self.fit.model, self.strata.relative[stratum])
 
     @property
     def top_stratum_response(self) -> Floats:
         """The mean response of probability and of severity, in the stratum that responds most."""
-        return self.dose_scale * self.shrinkage * sample.response_moments(self.priors[-1])[0]
+        return self.dose_scale * self.shrinkage * sample.response_moments(self._prior(-1))[0]
 
     def estimate(self, panel: Panel) -> Estimates:
         """Return each driver's posterior means under their stratum's prior."""
         seen = score_history(panel, self.dosing, self.dose_scale)
         found = Estimates(*np.empty((len(Estimates._fields), 2, panel.drivers)))
         strata = self.strata.stratum_of_drivers(panel) if self.strata else np.zeros(panel.drivers)
-        for stratum, prior in enumerate(self.priors):
-            drivers = np.flatnonzero(strata == stratum)
+        for stratum in np.unique(strata):
+            drivers, prior = np.flatnonzero(strata == stratum), self._prior(int(stratum))
             own = sample.estimate(seen.take(drivers), prior, self.responds)
             mean = self.responds * sample.response_moments(prior)[0][:, None]
             own = own._replace(response=mean + self.credibility * (own.response - mean))

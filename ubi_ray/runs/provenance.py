@@ -41,10 +41,14 @@ class Conventions:
 
     Attributes:
         roles: The column that filled each role.
+        others: The columns that filled none, whatever their names suggest.
+        dates: The formats of each feature that holds dates.
         last_day: That of the last policy year, or 0 unless periods are each driver's own years.
     """
 
     roles: dict[str, str] = field(default_factory=dict)
+    others: tuple[str, ...] = ()
+    dates: dict[str, tuple[str, ...]] = field(default_factory=dict)
     exposure_unit: float = 1.0
     premium_basis: PremiumBasis = "period"
     last_day: int = 0

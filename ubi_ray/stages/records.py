@@ -22,6 +22,7 @@ from ubi_ray.options.groups import (
     FileOptions,
     RuleOptions,
 )
+from ubi_ray.runs.provenance import Conventions
 from ubi_ray.runs.sections import AsRead, CarriedColumns, Interval, OverTime
 from ubi_ray.runs.stored import StoredRun
 from ubi_ray.tables import claims, outputs
@@ -78,11 +79,11 @@ class Wanted(NamedTuple):
 
     Attributes:
         kinds: Whether each feature is a category. It is None if only a drivers table will do.
-        roles: The column that filled each role in the policies that the run's drivers came from.
+        conventions: How the policies that the run's drivers came from were read.
     """
 
     kinds: dict[str, bool] | None
-    roles: dict[str, str]
+    conventions: Conventions
 
 
 class Tally(NamedTuple):

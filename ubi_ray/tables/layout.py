@@ -37,6 +37,7 @@ class Choices:
     ignore: Sequence[str] = ()
     categories: Sequence[str] = ()  # features to read as labels, even if they look like numbers
     audit: Sequence[str] = ()  # columns to keep for the report's audit
+    protects: bool = True  # whether sex, race and the like are looked for, and kept for audit
     rated: Sequence[str] = ()  # columns on which a rate card is drawn
     allowed: Sequence[str] = ()  # the only features, if any are named
     kinds: Mapping[str, bool] | None = None  # a model's features: whether each is a category
@@ -209,7 +210,8 @@ def find_roles(table: str, first: Batch, roles: Sequence[Role], choices: Choices
         parts = _parts_beside_id(cells) if "driver_id" in free else []
     columns += [Column(name, Role(PART + name, "id", blanks=False)) for name in parts]
     audited = [find(name, "--audit", names, table) for name in choices.audit]
-    audited += [name for name in names if name not in ignored and _is_protected(name, cells[name])]
+    judged = [name for name in names if choices.protects and name not in ignored]
+    audited += [name for name in judged if _is_protected(name, cells[name])]
     columns += [Column(name, Role(AUDIT + name, "category")) for name in dict.fromkeys(audited)]
     return Layout(names, tuple(columns), dict.fromkeys(ignored, "is named in --ignore"))
 

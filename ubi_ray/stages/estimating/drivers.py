@@ -39,7 +39,8 @@ from ubi_ray.stages.records import (
     carried_by,
 )
 from ubi_ray.tables import outputs, rating
-from ubi_ray.tables.schema import key
+from ubi_ray.tables.policies import Policies
+from ubi_ray.tables.schema import FEATURE, key
 from ubi_ray.tables.staging import as_written, id_columns, numbers
 from ubi_ray.tables.storage import Location
 
@@ -134,8 +135,6 @@ def estimate(
     if gone := tally.drivers - tally.latest - tally.ended:
         log.counts["drivers not in the latest period, not priced"] = gone
     cautions += findings.describe_coverage(log, sums.uncovered, tally.latest)
-    units = table.policies.exposure_unit, table.policies.cover.premium_basis
-    conventions = Conventions(table.layout.roles, *units, calendar.last_day if calendar else 0)
     calendar = calendar and calendar.starting_at(table.policies.periods - 1 + after_latest)
     periods = (calendar.label(0), histories.labels[-1]) if calendar else ()
     estimated = Estimated(tally.latest, response, *periods)
@@ -157,12 +156,24 @@ def estimate(
         timed,
         histories.offer,
         offer_fit.uncertainty if offer_fit else None,
-        conventions,
+        _conventions(table.policies),
     )
     provenance.write(folder)
     _store_fit(model, histories, scored_by, options, folder)
     drivers = DriversTable(folder, carried_by(table.layout, table.rated), estimated_here=True)
     return Estimation(drivers, estimated, basis, timed)
+
+
+def _conventions(policies: Policies) -> Conventions:
+    """Return how a policy table was read."""
+    layout, last_day = (
+        policies.staged.layout,
+        policies.calendar.last_day if policies.calendar else 0,
+    )
+    dates = {name: role.formats for name, role in layout.prefixed(FEATURE) if role.kind == "date"}
+    units = policies.exposure_unit, policies.cover.premium_basis
+    others = tuple(name for name in layout.names if name not in layout.roles.values())
+    return Conventions(layout.roles, others, dates, *units, last_day)
 
 
 def _store_fit(

@@ -71,10 +71,10 @@ class LoadedRun:
     @property
     def wanted(self) -> Wanted:
         """What a table of new drivers' policies must have."""
-        if self.fit is None:
-            return Wanted(None if _needs_estimates(self.stored) else {}, self.conventions.roles)
-        features = (*self.fit.scored_on, *self.fit.features)
-        return Wanted({f.name: f.labels is not None for f in features}, self.conventions.roles)
+        features = (*self.fit.scored_on, *self.fit.features) if self.fit else ()
+        kinds = {each.name: each.labels is not None for each in features}
+        is_enough = self.fit or not _needs_estimates(self.stored)
+        return Wanted(kinds if is_enough else None, self.conventions)
 
 
 def _needs_estimates(stored: StoredRun) -> bool:

@@ -8,13 +8,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from ubi_ray.errors import InputError
+from ubi_ray.runs.provenance import Conventions
 from ubi_ray.runs.stored import StoredRun
 from ubi_ray.stages.reading.like_a_run import with_the_runs_choices
 from ubi_ray.stages.reading.opening import Given, Inputs, open_inputs
 from ubi_ray.stages.records import ReadingOptions, Wanted
 from ubi_ray.tables import schema
-from ubi_ray.tables.layout import Column, Opened, find
-from ubi_ray.tables.schema import RATED, SPARE, Role, key
+from ubi_ray.tables.layout import Column, Layout, Opened, find
+from ubi_ray.tables.schema import FEATURE, RATED, Role, key
 from ubi_ray.tables.source import Source
 
 _UNUSED = ("claim_count", "claim_amount", "reported", "trial")
@@ -50,7 +51,7 @@ def open_table_to_quote(
         )
     if not stored.summary.as_read:  # the run read a drivers table, which may have come of policies
         named = {
-            role: name for role, name in wanted.roles.items() if table.has_column(name)
+            role: name for role, name in wanted.conventions.roles.items() if table.has_column(name)
         } | named
     inputs = _open_policies(source, trips, options, stored, named)
     own = [each.name for each in rated if inputs.is_dated and table.has_column(each.name)]
@@ -82,28 +83,50 @@ def _open_policies(
 
 def ready_to_stage(inputs: Inputs, stored: StoredRun, wanted: Wanted) -> Opened:
     """Return a period table or a drivers table with the columns that the run's offers go by."""
-    given = inputs.policies
-    if given.roles is schema.DRIVERS:
-        table = Opened(given.source, given.pieces, given.layout)
-    else:
-        table = _as_the_run_read(inputs, wanted.roles)
-    layout, card = table.layout, stored.planned.rate_card
-    columns = [c for c in layout.columns if not c.role.name.startswith((SPARE, schema.AUDIT))]
+    given, card, conventions = inputs.policies, stored.planned.rate_card, wanted.conventions
+    given = replace(given, choices=replace(given.choices, protects=False))
+    kinds = {} if given.roles is schema.DRIVERS else wanted.kinds or {}
+    if given.roles is not schema.DRIVERS:
+        unfilled = dict.fromkeys(_unfilled_roles(conventions), "")
+        given = replace(given, roles=(*schema.POLICIES, _CURRENT))
+        given = given.settled(unfilled | dict(given.choices.columns))
+    layout, columns = given.layout, list(given.layout.columns)
+    for name, is_label in kinds.items():
+        spelt = find(name, "the run", layout.names, inputs.name)
+        role = _role(FEATURE + name, is_label)
+        if formats := conventions.dates.get(name):
+            role = replace(role, kind="date", formats=formats)
+        columns.append(Column(spelt, role))
     for each in card.card.columns if card else ():
-        stored_as = given.has_column(each.stored_as)
-        name = find(
-            each.stored_as if stored_as else each.name, "the rate card", layout.names, inputs.name
-        )
-        rule = "must be a number, as it was in the run. Leave it blank if it is unknown."
-        kind: schema.Kind = "number" if each.labels is None else "category"
-        columns.append(Column(name, Role(RATED + each.stored_as, kind, rule=rule, bands=True)))
+        name = each.stored_as if given.has_column(each.stored_as) else each.name
+        spelt = find(name, "the rate card", layout.names, inputs.name)
+        columns.append(Column(spelt, _role(RATED + each.stored_as, each.labels is not None)))
+    _require_roles(inputs, layout, stored)
+    return Opened(given.source, given.pieces, replace(layout, columns=tuple(columns)))
+
+
+def _role(name: str, is_label: bool) -> Role:
+    """Return the role of a feature or of a column of the card."""
+    rule = "must be a number, as it was in the run. Leave it blank if it is unknown."
+    return Role(name, "category" if is_label else "number", rule=rule, bands=True)
+
+
+def _unfilled_roles(conventions: Conventions) -> list[str]:
+    """Return the roles that no column may take by its name, since none did so in the run."""
+    others = set(map(key, conventions.others))
+    misnamed = [r.name for r in schema.POLICIES if others & set(map(key, (r.name, *r.aliases)))]
+    return [*_UNUSED, *misnamed, *(name for name in _SCORES if name not in conventions.roles)]
+
+
+def _require_roles(inputs: Inputs, layout: Layout, stored: StoredRun) -> None:
+    """Raise InputError if no column fills a role without which the run can make no offer."""
     needed = {
         "premium": inputs.options.columns.premium is None,
         "driver_id": bool(stored.summary.settings.experiment.holdout),
         "segment": bool(stored.planned.by_segment or stored.planned.segment_budget),
     }
     if terms := stored.summary.offer:
-        is_drivers = given.roles is schema.DRIVERS
+        is_drivers = inputs.policies.roles is schema.DRIVERS
         needed["usual_events"] = is_drivers
         needed["usual_distance" if is_drivers else "distance"] = terms.per_distance
     for role in (role for role, is_needed in needed.items() if is_needed and role not in layout):
@@ -111,18 +134,3 @@ def ready_to_stage(inputs: Inputs, stored: StoredRun, wanted: Wanted) -> Opened:
             f"{inputs.name}: has no {role!r} column, which the run's offers go by. Add it, or name "
             f"yours with --column {role}=NAME."
         )
-    return table._replace(layout=replace(layout, columns=tuple(columns)))
-
-
-def _as_the_run_read(inputs: Inputs, roles: Mapping[str, str]) -> Opened:
-    """Return a period table with the run's features, and no role that the run found misnamed."""
-    given, kinds = inputs.policies, inputs.kinds or {}
-    features = set(map(key, kinds))
-    unfilled = [*_UNUSED, *(name for name in _SCORES if name not in roles)]
-    for role in schema.POLICIES:
-        is_feature = features.intersection(map(key, (role.name, *role.aliases)))
-        unfilled += [role.name] if is_feature and role.name not in schema.ALSO_FEATURES else []
-    columns = dict.fromkeys(unfilled, "") | dict(given.choices.columns)
-    choices = replace(given.choices, columns=columns, rated=())
-    given = replace(given, roles=(*schema.POLICIES, _CURRENT), choices=choices)
-    return given.opened(kinds)
