@@ -40,12 +40,13 @@ def cost(filed: RateCard, most_rows: int) -> str:
     said = [f"The rate card has {counted(len(filed.by_row), 'row')}, on {names}."]
     if (judgement := filed.judgement) is None:
         said.append("There are too few drivers to divide them, or to judge what a card costs.")
-    elif (share := next(x.share for x in judgement.kept if x.most_rows == most_rows)) is None:
+    elif (own := next(x for x in judgement.kept if x.most_rows == most_rows)).share is None:
         said.append("Individual discounts would save nothing, so there is no share to keep.")
     else:
         said.append(
-            f"It keeps {percent(share, 0)} of what individual discounts would save, judged on "
-            f"{judgement.judged_on:,} drivers who did not shape it."
+            f"It keeps {percent(own.share, 0)} of what individual discounts would save, give or "
+            f"take {percent(own.margin)}, judged on {judgement.judged_on:,} drivers who did not "
+            "shape it."
         )
     if filed.off_card:
         said.append(

@@ -336,6 +336,7 @@ class ShareKept:
     most_rows: int
     rows: int
     share: float | None  # none if the individual plan saves nothing
+    margin: float | None  # half of its 95% interval
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ it, if both have the same budget.
 Method: the *shapers* give a card its rows and its rates, within their own share of the budget. The
 *judges* are then given those rates. By chance, any plan spends a little more or less on the judges
 than on the shapers. That difference is charged at the shadow prices, for the card and the
-individual plan alike, and the two savings are compared.
+individual plan alike, and the two savings are compared. The interval is by the delta method.
 
 Assumptions: savings are the model's own, so the share is no check on drivers' risks or responses.
 """
@@ -17,6 +17,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from ubi_ray.compute.arrays import Bools, Floats, Ints
 from ubi_ray.pricing import problem
@@ -163,22 +164,28 @@ class Designer:
         theirs = replace(task, budgets=task.budgets - at_floors[0] + at_floors[1])
         return Draft(tree, search(drivers, classes, task).fitted(search(*few, theirs).best()))
 
-    def share_kept(self, draft: Draft, judges: Sample) -> float | None:
-        """Return a card's saving over the individual plan's, or None if that saves nothing."""
+    def share_kept(self, draft: Draft, judges: Sample) -> tuple[float, float] | None:
+        """Return a card's saving over the individual plan's, and half of its 95% interval.
+
+        Return None if the individual plan saves nothing.
+        """
         shapers, terms = self.shapers, self.task.terms
 
-        def saving(of_shapers: Floats, of_judges: Floats) -> float:
-            """Return what a plan saves for a judge, had it spent as much as it does on a shaper."""
-            extra = self._charges(judges, of_judges).mean()
-            extra -= self._charges(shapers, of_shapers).mean()
-            return float(savings(judges.drivers, of_judges, terms).mean() - extra)
+        def saved(of_shapers: Floats, of_judges: Floats) -> Floats:
+            """Return what a plan saves for each judge, had it spent what it does on a shaper."""
+            extra = self._charges(judges, of_judges) - self._charges(shapers, of_shapers).mean()
+            return savings(judges.drivers, of_judges, terms) - extra
 
-        by_card = (
+        plans = (
             self._plan(each, draft.rates[trees.leaves_of(draft.tree, self._binned(each))].T)
             for each in (shapers, judges)
         )
-        whole = saving(shapers.plan, judges.plan)
-        return saving(*by_card) / whole if whole > 0 else None
+        by_card, whole = saved(*plans), saved(shapers.plan, judges.plan)
+        if whole.mean() <= 0:
+            return None
+        share = by_card.mean() / whole.mean()
+        std_error = (by_card - share * whole).std() / np.sqrt(len(whole)) / whole.mean()
+        return float(share), float(ndtri(0.975) * std_error)
 
 
 def classes_of(rows: Ints, drivers: Floats, limits: int) -> Ints:

@@ -271,7 +271,8 @@ class RateSearch:
 
     def _knapsack(self, change: Floats, spend: Floats, period: int) -> Knapsack:
         """Return the choice among each row's entries, from each class's `change` and `spend`."""
-        budgets = self.task.aim[:, period : period + len(spend)]
+        aim = self.task.budgets if len(self.listed) else self.task.aim  # which a list may just meet
+        budgets = aim[:, period : period + len(spend)]
         if len(self.row_of) == (rows := self.row_of.max() + 1):
             return Knapsack(change, spend, budgets, self.limit_of)
         # A row has drivers under several limits, so each limit binds all rows as the total does.

@@ -133,10 +133,10 @@ def _sample(
 
 def _judged(designer: Designer, drafts: dict[int, design.Draft], judges: Sample) -> Judgement:
     """Return the share of the individual plan's saving that a card of each size keeps."""
-    kept = [
-        ShareKept(most, len(trees.without_twins(*draft)[1]), designer.share_kept(draft, judges))
-        for most, draft in drafts.items()
-    ]
+    kept = []
+    for most, draft in drafts.items():
+        share, margin = designer.share_kept(draft, judges) or (None, None)
+        kept.append(ShareKept(most, len(trees.without_twins(*draft)[1]), share, margin))
     return Judgement(designer.shapers.plan.shape[1], judges.plan.shape[1], kept)
 
 
