@@ -18,6 +18,7 @@ PARTS = (
     "truth",
     "ordinary",
     "offers",
+    "cards",
     "trials",
     "who",
     "curves",

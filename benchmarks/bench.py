@@ -110,6 +110,11 @@ def median_seconds(call: Callable[[], object]) -> float:
     return sorted(timeit.repeat(call, number=1))[2]
 
 
+def spread(values: Any) -> str:
+    """The mean of some figures, with their least and greatest."""
+    return f"{values.mean():.3f} ({values.min():.3f} to {values.max():.3f})"
+
+
 def table(header: Row, rows: Iterable[Row]) -> None:
     print()
     for row in itertools.chain([header, ["---"] * len(header)], rows):

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from benchmarks.bench import Bench, Row, Target, table, targets
+from benchmarks.bench import Bench, Row, Target, spread, table, targets
 from benchmarks.earned_solver import earned_cases
 from benchmarks.insurers import outside_module
 from tests.stakes import HARSH, StakeWorld
@@ -89,12 +89,8 @@ def _in_our_world(bench: Bench, kind: str, budget: str) -> Row:
 def _row(name: str, own: Any) -> Row:
     money = (f"{each.mean() / 1e6:.1f}M" for each in (own.reported, own.plan))
     ratios = (own.plan / own.best, own.spent / own.reported_spent)
-    shown = (_spread(each) if own.reported_spent.all() else "" for each in ratios)
+    shown = (spread(each) if own.reported_spent.all() else "" for each in ratios)
     return name, *money, *shown, f"{own.gain_held.sum()} and {own.bill_held.sum()} of {len(own)}"
-
-
-def _spread(values: Any) -> str:
-    return f"{values.mean():.3f} ({values.min():.3f} to {values.max():.3f})"
 
 
 def _against_the_truth(runs: dict[str, Any]) -> Iterator[Target]:
@@ -104,7 +100,7 @@ def _against_the_truth(runs: dict[str, Any]) -> Iterator[Target]:
         shares = runs[name].plan / runs[name].best
         yield (
             f"`{name}`: share of the best gain",
-            _spread(shares),
+            spread(shares),
             f"{least}",
             shares.min() >= least,
         )
@@ -114,7 +110,7 @@ def _against_the_truth(runs: dict[str, Any]) -> Iterator[Target]:
         "`usual_events` over the truth": (plain.usual_over_true, 0.03),
     }
     for what, (own, margin) in ratios.items():
-        yield what, _spread(own), f"within {margin:.0%}", (own - 1).abs().max() <= margin
+        yield what, spread(own), f"within {margin:.0%}", (own - 1).abs().max() <= margin
     for what, held in (("saving_range", plain.gain_held), ("spend_range", plain.bill_held)):
         yield f"`{what}` holds the truth", f"{held.sum()} of {len(held)}", "4", held.sum() >= 4
     for name in ("gaming", "placebo"):

@@ -1,8 +1,8 @@
 """A rate card and what it costs, in words that the terminal and the page both use."""
 
 from ubi_ray.pricing.card.rows import CardColumn, Condition
-from ubi_ray.report.words import count, counted, percent
-from ubi_ray.runs.sections import RateCard
+from ubi_ray.report.words import count, counted, money, percent
+from ubi_ray.runs.sections import Planned, RateCard
 
 _MOST_LABELS = 6  # that are spelt out; rate_card.csv has them all
 
@@ -34,7 +34,7 @@ def rate(discount: float) -> str:
     return f"{round(100 * discount, 8):g}%"
 
 
-def cost(filed: RateCard, most_rows: int) -> str:
+def cost(filed: RateCard, planned: Planned, most_rows: int) -> str:
     """Return the sentences on how much of the individual plan's saving the card keeps."""
     names = ", ".join(column.name for column in filed.card.columns)
     said = [f"The rate card has {counted(len(filed.by_row), 'row')}, on {names}."]
@@ -47,6 +47,11 @@ def cost(filed: RateCard, most_rows: int) -> str:
             f"It keeps {percent(own.share, 0)} of what individual discounts would save, give or "
             f"take {percent(own.margin)}, judged on {judgement.judged_on:,} drivers who did not "
             "shape it."
+        )
+    if (whole := planned.baseline_cost - filed.individual_cost) > 0 and any(planned.spend):
+        said.append(
+            f"On the whole book, with its rates fitted to the budget, it keeps "
+            f"{percent(planned.saving / whole, 0)} of {money(whole)}."
         )
     if filed.off_card:
         said.append(

@@ -130,7 +130,7 @@ def _plan(summary: Summary, planned: Planned) -> list[str]:
         [
             *certainty.experiments(planned, bool(summary.offer)),
             impact.headline(seen.impact, bool(summary.offer)) if seen.impact else None,
-            card.cost(filed, summary.settings.rules.rate_rows) if filed else None,
+            card.cost(filed, planned, summary.settings.rules.rate_rows) if filed else None,
             words.menu(summary),
             words.proof(planned),
         ],

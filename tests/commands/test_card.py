@@ -9,12 +9,11 @@ import pandas as pd
 import pytest
 
 import ubi_ray
-from tests import oracle, portfolios
-from tests.cards import books
-from tests.cards.books import COLUMNS, looked_up, read_card
+from tests import cards, oracle, portfolios
+from tests.cards import COLUMNS, looked_up, read_card
 from ubi_ray import InputError
 
-BOOK = books.drivers()
+BOOK = cards.drivers()
 PLAN = {"budget": 20_000, "horizon": 3, "gap": 1e-3}
 SCORED = BOOK[["driver_id", "premium", "probability", "severity", *COLUMNS]]
 
@@ -47,7 +46,7 @@ def test_the_card_finds_who_responds_and_keeps_labels_as_text(carded):
     card = read_card(carded)
     paid = [row for row in card if any(float(row[f"discount_{t}"]) for t in (1, 2, 3))]
     assert {row["age_to"] for row in paid} == {"50"}
-    assert not any({"Hills", "hills"} & books.labels_in(row["area"]) for row in paid)
+    assert not any({"Hills", "hills"} & cards.labels_in(row["area"]) for row in paid)
     assert all(row["area"].startswith("'=town\\|city\\\\") for row in paid)
     edges = {float(row["stops_from"] or 0) for row in card}
     assert all(float(f"{edge:.2g}") == edge for edge in edges)
@@ -55,7 +54,7 @@ def test_the_card_finds_who_responds_and_keeps_labels_as_text(carded):
 
 def test_any_values_at_all_are_in_exactly_one_row(carded):
     odd = pd.MultiIndex.from_product(
-        [[np.nan, -1e9, 0, 20, 25, 30, 1e9], [np.nan, 17, 50, 200], [None, "new", *books.AREAS]],
+        [[np.nan, -1e9, 0, 20, 25, 30, 1e9], [np.nan, 17, 50, 200], [None, "new", *cards.AREAS]],
         names=COLUMNS,
     ).to_frame(index=False)
     rows, discounts = looked_up(carded, odd, COLUMNS)
@@ -64,7 +63,7 @@ def test_any_values_at_all_are_in_exactly_one_row(carded):
 
 
 def test_the_share_kept_is_that_of_fresh_drivers(run, carded):
-    fresh = books.drivers(6000, seed=1)
+    fresh = cards.drivers(6000, seed=1)
     plan = looked_up(carded, fresh, COLUMNS)[1]
     saving = (oracle.costs(fresh, 0 * plan) - oracle.costs(fresh, plan)).sum()
     spend = oracle.rewards(fresh, plan).sum(axis=0)
@@ -79,14 +78,14 @@ def test_the_share_kept_is_that_of_fresh_drivers(run, carded):
 def test_rows_that_fit_only_noise_get_no_credit(run):
     risk = np.where(np.arange(len(BOOK)) % 15, 0.02, 0.9)
     table = BOOK.assign(probability=risk, baseline_probability=risk, probability_response=1.5)
-    draws = np.random.default_rng(3).random((8, len(BOOK)))
-    noise = {f"noise{k}": values for k, values in enumerate(draws)}
+    draws = np.random.default_rng(3).integers(0, 40, (8, len(BOOK)))
+    noise = {f"noise{k}": np.char.add("L", values.astype(str)) for k, values in enumerate(draws)}
     result = run("optimize", table.assign(**noise), rate_by=list(noise), **PLAN)
     assert len(read_card(result)) > 3, "on the drivers who shaped it, noise seems to pay"
     one, *_, twelve, _ = result.summary["rate_card"]["judgement"]["kept"]
     assert twelve["share"] - twelve["margin"] < one["share"] < 0.05
     whole = result.baseline_cost - result.summary["rate_card"]["individual_cost"]
-    assert result.saving / whole > kept(result)[12] + 0.05
+    assert result.saving / whole > twelve["share"] + twelve["margin"]
 
 
 EARNING = {"earned_base": 0.25, "earned_slope": 2.0, "usual_events": 60.0}

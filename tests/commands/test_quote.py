@@ -9,8 +9,7 @@ import pandas as pd
 import pytest
 
 import ubi_ray
-from tests import dated, earners
-from tests.cards import books
+from tests import cards, dated, earners
 from tests.stakes import HARSH, StakeWorld
 from tests.worlds import World
 from ubi_ray import InputError
@@ -19,7 +18,7 @@ CLAIMS = ["claim_count", "claim_amount"]
 WORLD = World.piloted("segments", 4000, share=0.6, frequency=0.3)
 POLICIES = WORLD.table()
 PLAN = {"budget": "2%", "horizon": 3, "csv": True, "workers": 0}
-BOOK = books.drivers(600)
+BOOK = cards.drivers(600)
 
 
 def renamed(table):
@@ -124,12 +123,12 @@ def test_a_run_of_optimize_finds_its_model_or_asks_for_it(run, tmp_path, priced)
 
 
 def test_the_same_share_is_held_out_by_the_same_rule(run):
-    options = PLAN | {"rate_by": books.COLUMNS, "holdout": 0.3, "seed": 7, "max_change": 0.1}
+    options = PLAN | {"rate_by": cards.COLUMNS, "holdout": 0.3, "seed": 7, "max_change": 0.1}
     table = BOOK.assign(current_discount=[0.0, 0.0, 0.0, 0.11] * 150)
     carded, later = (run("optimize", each, **options) for each in (table, renamed(table)))
-    facts = ["driver_id", "premium", "current_discount", *books.COLUMNS]
+    facts = ["driver_id", "premium", "current_discount", *cards.COLUMNS]
     result = run("quote", carded.out, renamed(table)[facts])
-    plan, card = result.table("plan"), books.looked_up(carded, table, books.COLUMNS)[1][:, 0]
+    plan, card = result.table("plan"), cards.looked_up(carded, table, cards.COLUMNS)[1][:, 0]
     assert list(plan.holdout) == list(later.table("plan").holdout)
     assert result.held_out == plan.holdout.sum() == pytest.approx(180, abs=35)
     low, high = (table.current_discount - 0.1).clip(0), table.current_discount + 0.1
