@@ -1,4 +1,4 @@
-"""A book whose risk follows columns that a card can use, and a card's look-up as anyone would do it.
+"""A book whose risk follows columns that a card can use, and a plain look-up in a card.
 
 Nothing here comes from the product.
 """
@@ -17,7 +17,7 @@ AREAS = ["coast", "Hills", "hills ", "=town|city\\", "moor"]
 
 
 def drivers(count=1500, seed=0):
-    """Risk rises with `stops`, and only the young outside the hills respond. Some cells are blank."""
+    """Risk rises with `stops`, and only the young outside the hills respond. Some are blank."""
     rng, table = np.random.default_rng(seed), portfolios.drivers(count, "placebo", seed)
     stops, age = rng.lognormal(3, 0.7, count).round(1), rng.integers(18, 80, count)
     area = rng.choice(AREAS, count, p=[0.3, 0.2, 0.1, 0.395, 0.005])

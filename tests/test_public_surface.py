@@ -22,10 +22,10 @@ TRAINING = f"{POLICIES} features category harsh recipe tune"
 ESTIMATING = f"{TRAINING} model time-limit assume-response assume-persistence estimator"
 OFFERS = "earn-back least-distance"
 ESTIMATING += f" {OFFERS}"
-ESTIMATING += " after lapse expense-ratio retention timing habituation pass-through-prior"
+ESTIMATING += " after lapse expense-ratio retention timing habituation pass-through-prior rate-by"
 RULES = "horizon max-discount gap interest tiers max-change segment-budget"
 RULES += " lapse expense-ratio standing habituation"
-SOLVING = f"""{RULES} budget time-limit by-segment pilot holdout warm-start method
+SOLVING = f"""{RULES} budget time-limit by-segment rate-by rate-rows pilot holdout warm-start method
     grid-points step-size step-decay max-rounds spend-tolerance price-tolerance"""
 SIMULATING = """drivers budget horizon max-discount gap world scenario policies repeats noise
     response-range persistence-range premium-range unresponsive unresponsive-segment gaming
@@ -47,12 +47,17 @@ COMMANDS = {
     "score": ("policies", f"{POLICIES} model"),
     "estimate": ("policies", ESTIMATING),
     "evaluate": ("policies", f"{POLICIES} features category harsh model after timing earn-back"),
-    "optimize": ("drivers", f"{READING} {SOLVING} {OFFERS} timing"),
+    "optimize": ("drivers", f"{READING} {SOLVING} {OFFERS} timing category"),
     "frontier": ("drivers", f"{READING} {RULES} budgets earn-back"),
     "simulate": ("table", f"{TRAINING} {SIMULATING}"),
     "settle": (
         "run policies",
         f"{RUNNING} column ignore encoding decimal sheet {DATES} harsh for-period",
+    ),
+    "quote": (
+        "run policies",
+        f"""{RUNNING.replace(" seed", "")} column ignore encoding decimal sheet claims claims-sheet
+        premium model {DATES}""",
     ),
     "explain": ("run driver_id", "s3-endpoint"),
     "verify": ("run", WORKERS),
@@ -65,19 +70,24 @@ RESULTS = {
     "EvaluationResult": "out summary verdict more_driver_periods",
     "SettlementResult": """out summary period offers paid owed by_reason forecast forecast_range
         most_owed over_budget doubts""",
+    "QuoteResult": """out summary drivers offers held_out added_spend budget_left over_budget
+        spend_range""",
     "Verification": "faults cost lower_bound notes",
     "Inspection": "roles features left_out claim_roles drivers periods priced notices",
-    "Explanation": "driver_id reason discounts expected_saving text",
+    "Explanation": "driver_id reason discounts expected_saving text card_row",
 }
 
 
 def test_names_and_fields():
-    assert set(ubi_ray.__all__) == {*COMMANDS, *RESULTS, "policy", "InputError", "RunError"}
+    assert set(ubi_ray.__all__) == {*COMMANDS, *RESULTS, "policy", "quoter", "InputError", "RunError"}
     for name, fields in RESULTS.items():
         assert [
             field.name for field in dataclasses.fields(getattr(ubi_ray, name))
         ] == fields.split()
     assert list(inspect.signature(ubi_ray.policy).parameters) == ["run", "driver_id", "options"]
+    assert list(inspect.signature(ubi_ray.quoter).parameters) == ["run", "options"]
+    reading = "model column premium premium_basis decimal date_order s3_endpoint"
+    assert set(options_of("quoter")) == set(reading.split())
 
 
 @pytest.mark.parametrize("command", COMMANDS)
