@@ -2,6 +2,7 @@ import itertools
 
 import pytest
 from hypothesis import settings
+from matplotlib.figure import Figure
 
 import ubi_ray
 from tests import shards
@@ -18,6 +19,17 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.parent.name == "cluster":
             item.add_marker(pytest.mark.xdist_group("cluster"))
+
+
+@pytest.fixture(autouse=True)
+def charts_are_not_saved(request, monkeypatch):
+    """Saving charts as SVG is a tenth of the suite's time, and only some tests look at them.
+
+    Every chart is still drawn. It is saved for tests/report/, for tests that are marked `charts`,
+    for runs that a module shares, and in any other process.
+    """
+    if request.path.parent.name != "report" and not request.node.get_closest_marker("charts"):
+        monkeypatch.setattr(Figure, "savefig", lambda _, file, **__: file.write("<svg></svg>"))
 
 
 @pytest.fixture

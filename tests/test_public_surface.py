@@ -79,7 +79,14 @@ RESULTS = {
 
 
 def test_names_and_fields():
-    assert set(ubi_ray.__all__) == {*COMMANDS, *RESULTS, "policy", "quoter", "InputError", "RunError"}
+    assert set(ubi_ray.__all__) == {
+        *COMMANDS,
+        *RESULTS,
+        "policy",
+        "quoter",
+        "InputError",
+        "RunError",
+    }
     for name, fields in RESULTS.items():
         assert [
             field.name for field in dataclasses.fields(getattr(ubi_ray, name))

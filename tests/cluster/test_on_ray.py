@@ -7,7 +7,7 @@ import pytest
 import ray
 import ray.data
 
-from tests import dated, earners, oracle, portfolios
+from tests import cards, dated, earners, oracle, portfolios
 from tests.stakes import HARSH, StakeWorld
 from tests.worlds import World
 from ubi_ray import InputError
@@ -49,6 +49,16 @@ def test_workers_give_the_usual_rates_and_shares_that_one_process_does(run):
     fits = (run("estimate", table, workers=n, **options).table("drivers") for n in (0, 2))
     alone, shared = (each.set_index("driver_id").sort_index() for each in fits)
     pd.testing.assert_frame_equal(alone, shared, check_exact=True)
+
+
+def test_workers_draw_the_card_and_quote_as_one_process_does(run):
+    book, options = cards.drivers(2500), {"budget": "2%", "horizon": 2, "holdout": 0.2}
+    made = [run("optimize", book, rate_by=cards.COLUMNS, workers=n, **options) for n in (0, 2)]
+    assert made[0].summary["rate_card"] == made[1].summary["rate_card"]
+    new = book.assign(driver_id="new " + book.driver_id)
+    alone, shared = (run("quote", made[1].out, new, workers=n).table("offers") for n in (0, 2))
+    pd.testing.assert_frame_equal(alone, shared, check_exact=True)
+    assert alone.discount.any()
 
 
 def test_workers_prepare_the_table_that_one_process_does(run):

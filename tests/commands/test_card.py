@@ -200,6 +200,7 @@ POLICIES = portfolios.policies(400, years=2)[0].assign(
     paid_out=lambda table: table.claim_amount * 1.1,
     survey=lambda table: np.where(table.year == 2020, table.age, np.nan),
     row=1,
+    age_to=2,
 )
 
 
@@ -219,6 +220,7 @@ POLICIES = portfolios.policies(400, years=2)[0].assign(
         ("licensed", {}, "holds dates"),
         ("age", {"ignore": "age"}, "is named in --ignore"),
         ("row", {}, "must be renamed"),
+        (["age", "age_to"], {}, "must be renamed"),
         ("age", {"by_segment": True}, "cannot go with --by-segment"),
         ("age", {"method": "exact"}, "cannot go with --method"),
         ((), {"rate_rows": 5}, "--rate-rows needs --rate-by"),

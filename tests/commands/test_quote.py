@@ -72,7 +72,8 @@ def test_each_driver_is_quoted_on_their_own_latest_row(run, priced):
     row = POLICIES[POLICIES.period == last].iloc[[priced.table("plan").expected_saving.argmax()]]
     periods = {"left": last - 1, "now": last, "later": last + 1}
     table = pd.concat([row, *(row.assign(driver_id=k, period=x) for k, x in periods.items())])
-    result = run("quote", priced.out, table)
+    result = run("quote", priced.out, table.drop(columns="discount"))
+    assert "read 'discount', which this table lacks" in result.summary["assumptions"][0]
     offers = result.table("offers")
     assert list(offers.driver_id) == ["now", "later"]
     assert (offers.discount > 0).all()

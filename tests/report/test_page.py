@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests import oracle, portfolios
+from tests import cards, oracle, portfolios
 from tests.worlds import World
 
 SCRIPT = "<script>alert(1)</script>"
@@ -83,6 +83,18 @@ def test_opens_offline_and_shows_text_as_text(run, tmp_path, command):
     assert "svg" in page.tags
     assert "script" not in page.tags
     assert (SCRIPT in page.texts) == (command in ("reprice", "train", "evaluate"))
+
+
+@needs_chromium
+def test_a_card_shows_its_columns_and_labels_as_text(run, tmp_path):
+    table = (
+        cards.drivers(600).rename(columns={"stops": SCRIPT}).replace({"area": {"coast": SCRIPT}})
+    )
+    result = run("optimize", table, budget="2%", horizon=2, rate_by=[SCRIPT, "area"])
+    page, messages, requests = browse(Path(result.out, "report.html"), tmp_path)
+    assert (messages, requests, "script" in page.tags) == ([], [], False)
+    text = " ".join(page.texts)
+    assert all(x in text for x in (f"{SCRIPT} from ", f"area is {SCRIPT}", "Most rows allowed"))
 
 
 @needs_chromium

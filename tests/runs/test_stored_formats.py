@@ -87,3 +87,24 @@ def test_earn_back_offers_can_be_verified_settled_and_followed(run):
     assert (drivers.set_index("driver_id").usual_events[told.index] == told).all()
     again = run("optimize", first / "drivers", budget="3%", horizon=2)
     assert again.summary["offer"] == json.loads((first / "summary.json").read_text())["offer"]
+
+
+def test_any_run_quotes_for_a_drivers_table(run, old):
+    drivers, plan = (pd.read_parquet(old / "run" / name) for name in ("drivers", "plan"))
+    quoted = run("quote", old / "run", drivers.assign(driver_id="new " + drivers.driver_id))
+    offers = quoted.table("plan")
+    free = ~(plan.reason.isin(["pilot", "holdout"]) | (offers.reason == "holdout"))
+    assert (abs(offers.discount_1 - plan.discount_1)[free] < 0.0101).mean() > 0.9
+
+
+@pytest.mark.parametrize("name", ["card", "prices"])
+def test_a_stored_fit_gives_the_quotes_that_it_gave(name):
+    """Each folder has what `quote` reads of a run, some new drivers, and the offers that they got.
+
+    The card's run is whole, and has earn-back offers. The other's fit has trees, for its strata of
+    response and its lapses.
+    """
+    folder = STORED / "3/quotes" / name
+    offers = ubi_ray.quoter(folder / "run")(pd.read_csv(folder / "new.csv"))
+    pd.testing.assert_frame_equal(offers, pd.read_csv(folder / "offers.csv"), check_dtype=False)
+    assert name != "card" or ubi_ray.verify(folder / "run", workers=0).ok

@@ -42,7 +42,7 @@ def as_written(table: pa.Table, rated: Mapping[str, str]) -> dict[str, pa.Chunke
     return {stored_name(name): table[role] for name, role in rated.items()}
 
 
-def refusal(name: str, why: str) -> InputError:
+def _refusal(name: str, why: str) -> InputError:
     """Return the error for a column that cannot be on a card."""
     return InputError(f"--rate-by {name}: that column {why}. Draw the card on other columns.")
 
@@ -63,24 +63,20 @@ def with_rated_columns(table: Opened, choices: Choices) -> Opened:
     """
     layout, labelled = table.layout, set(map(key, choices.categories))
     names = [_spelt(name, table.source.name, layout) for name in choices.rated]
-    columns, values = list(layout.columns), first_values(table, names)
-    for name in dict.fromkeys(names):
-        own = [role for each, role in columns if each == name]
+    # A feature keeps its place among the columns, since that is its place in a new model.
+    columns = {role.name: Column(name, role) for name, role in layout.columns}
+    for name, values in first_values(table, names).items():
+        own = [role for each, role in layout.columns if each == name]
         if any(role.name in _KNOWN_ROLES or role.name in _REFUSED for role in own):
             continue
         role = next((role for role in own if role.name.startswith(FEATURE)), None)
         if role is None or choices.kinds is None:  # and otherwise the model has settled its kind
-            role = role or infer_role(FEATURE + name, name, values[name], choices.date_order)
-            if key(name) in labelled or _has_bands(values[name]):
+            role = role or infer_role(FEATURE + name, name, values, choices.date_order)
+            if key(name) in labelled or _has_bands(values):
                 role = schema.Role(role.name, "category")
-        columns = [
-            c for c in columns if c.name != name or not c.role.name.startswith((FEATURE, SPARE))
-        ]
-        place = next(
-            (k for k, c in enumerate(layout.columns) if c.role.name == role.name), len(columns)
-        )
-        columns.insert(place, Column(name, replace(role, lenient=False)))
-    return table._replace(layout=replace(layout, columns=tuple(columns)))
+        columns.pop(SPARE + name, None)
+        columns[role.name] = Column(name, replace(role, lenient=False))
+    return table._replace(layout=replace(layout, columns=tuple(columns.values())))
 
 
 def _has_bands(values: pa.Array) -> bool:
@@ -101,9 +97,9 @@ def staged_roles(
         name = _spelt(asked, table, layout)
         roles = [role for each, role in layout.columns if each == name]
         if why := _objection(name, roles, choices):
-            raise refusal(asked, why)
+            raise _refusal(asked, why)
         if name in unfit:
-            raise refusal(asked, f"{unfit[name]}, so it is an outcome, or is not known beforehand")
+            raise _refusal(asked, f"{unfit[name]}, so it is an outcome, or is not known beforehand")
         shown = name if key(name) == key(asked) else asked
         found[shown] = next(r.name for r in roles if r.name.startswith((*_KNOWN_ROLES, FEATURE)))
     return found
@@ -127,6 +123,8 @@ def _objection(name: str, roles: Sequence[schema.Role], choices: Choices) -> str
         return "holds dates, and a card needs a number that keeps its meaning, such as an age"
     if set(held) - {*_KNOWN_ROLES, *schema.ALSO_FEATURES}:
         return "is a parameter of the plan, and not a fact that a policy system could look up"
-    if re.fullmatch(r"row|drivers|discount_\d+", key(name)):
+    stem, _, ending = key(name).rpartition("_")
+    is_derived = ending in ("from", "to", "missing", "unseen") and stem in map(key, choices.rated)
+    if is_derived or re.fullmatch(r"row|drivers|discount_\d+", key(name)):
         return "has the name of one of the card's own columns, and must be renamed"
     return None

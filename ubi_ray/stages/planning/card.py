@@ -40,7 +40,12 @@ class Carded(NamedTuple):
 
 
 def price_on_card(
-    portfolio: Portfolio, books: Sharded[Book], task: Task, individual: Solution, most: int
+    portfolio: Portfolio,
+    books: Sharded[Book],
+    task: Task,
+    individual: Solution,
+    most: int,
+    judged: bool,
 ) -> Carded:
     """Return the best card found of at most `most` rows. `books` hold the `individual` plan."""
     shards, drivers = portfolio.shards, portfolio.sums.drivers
@@ -55,9 +60,8 @@ def price_on_card(
         budgets += (task.budgets - individual.spend).clip(0) * shapers.plan.shape[1] / drivers
         theirs = replace(task, budgets=budgets)
         designer = Designer(shapers, bins, theirs, individual.shadow_prices, listed)
-        sizes = sorted({1, most, *(max(round(most * each), 1) for each in _OTHER_SIZES)})
-        drafts = {size: designer.draft(size) for size in sizes}
-        (tree, guess), judgement = drafts[most], _judged(designer, drafts, judges)
+        tree, guess = draft = designer.draft(most)
+        judgement = _judged(designer, most, draft, judges) if judged else None
     rated = shards.map_and_keep(_rated, books.reference, trees.as_card(tree, bins))
     search = design.card_search(summed_over(rated), task, trees.leaf_count(tree), listed)
     rates = search.best() if guess is None else search.fitted(guess)
@@ -131,10 +135,11 @@ def _sample(
     return draws[chosen], book.drivers[:, chosen], plan, values
 
 
-def _judged(designer: Designer, drafts: dict[int, design.Draft], judges: Sample) -> Judgement:
-    """Return the share of the individual plan's saving that a card of each size keeps."""
+def _judged(designer: Designer, asked: int, own: design.Draft, judges: Sample) -> Judgement:
+    """Return the share that is kept by the card of the size that was `asked` for, and by others."""
     kept = []
-    for most, draft in drafts.items():
+    for most in sorted({1, asked, *(max(round(asked * each), 1) for each in _OTHER_SIZES)}):
+        draft = own if most == asked else designer.draft(most)
         share, margin = designer.share_kept(draft, judges) or (None, None)
         kept.append(ShareKept(most, len(trees.without_twins(*draft)[1]), share, margin))
     return Judgement(designer.shapers.plan.shape[1], judges.plan.shape[1], kept)

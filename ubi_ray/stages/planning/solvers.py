@@ -56,8 +56,12 @@ def solve(
     task: Task,
     options: PricingOptions,
     on_round: Callable[[Round], None],
+    judged: bool = True,
 ) -> Solved:
-    """Return the best plan by the chosen method, calling `on_round` after each round."""
+    """Return the best plan by the chosen method, calling `on_round` after each round.
+
+    Any rate card is `judged` against other sizes of card, unless that is false.
+    """
     method, drivers, horizon = options.solver.method, portfolio.sums.drivers, task.terms.horizon
     if method == "exact" and drivers * horizon > EXACT_MOST_DISCOUNTS:
         raise InputError(
@@ -79,7 +83,9 @@ def solve(
     if options.rules.rate_by:
         from ubi_ray.stages.planning.card import price_on_card
 
-        carded, card = price_on_card(portfolio, books, task, solution, options.rules.rate_rows)
+        most = options.rules.rate_rows
+        carded, card = price_on_card(portfolio, books, task, solution, most, judged)
+        books.drop()
         return Solved(carded, _in_place_of(solution, carded), rate_card=card)
     return Solved(books, solution)
 
@@ -90,7 +96,7 @@ def cost_only(log: RunLog, portfolio: Portfolio, task: Task, options: PricingOpt
         books = portfolio.shards.map_and_keep(open_book)
         solved = Solved(books, bundle.solve(books, task, lambda _: None))
     else:
-        solved = solve(log, portfolio, task, options, lambda _: None)
+        solved = solve(log, portfolio, task, options, lambda _: None, judged=False)
     solved.solution.proofs.drop()
     solved.books.drop()
     return solved.solution.cost

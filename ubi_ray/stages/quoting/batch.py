@@ -26,6 +26,13 @@ from ubi_ray.tables.schema import FEATURE
 from ubi_ray.tables.staging import numbers
 from ubi_ray.tables.storage import Location
 
+_IF_ABSENT = {
+    "exposure": "each row is taken as a whole period, unless its dates show less",
+    "discount": "these drivers are taken to have had no discount",
+    "min_discount": "these drivers have no floors of their own",
+    "max_discount": "these drivers have no caps of their own",
+}
+
 
 class Quotation(NamedTuple):
     """The sections of a quote's summary."""
@@ -74,6 +81,9 @@ def quote_table(
         offers.OfferSheet(found.carried, found.span, loaded.stored.summary.offer).write(folder)
     for text in notices(findings):
         log.notice(text)
+    for role, name in loaded.conventions.roles.items():
+        if role in _IF_ABSENT and role not in table.layout and not new.is_of_drivers:
+            log.assume(f"The run read {name!r}, which this table lacks, so {_IF_ABSENT[role]}.")
     if loaded.stored.planned.pilot:
         log.assume("No new driver is drawn for the pilot, whose money the run has spent.")
     return found

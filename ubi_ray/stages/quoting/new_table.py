@@ -27,6 +27,11 @@ class NewTable:
     latest: int
     premium: float | None
 
+    @property
+    def is_of_drivers(self) -> bool:
+        """Whether it is a drivers table, which gives each one's risk and response itself."""
+        return "probability_response" in self.policies.staged.layout
+
     @classmethod
     def of(
         cls, run: LoadedRun, staged: Staged, receipt: Receipt, options: ReadingOptions, cut: bool

@@ -38,7 +38,7 @@ def drivers_table(run: LoadedRun, new: NewTable, table: pa.Table, findings: Find
         known, _ = run.drivers.find(ids.hashes(table["driver_id"]))
         findings.counts[IN_THE_RUN] += len(np.unique(table[KEY].to_numpy()[known]))
         table = table.filter(pa.array(~known))
-    if "probability_response" in staged.layout:
+    if new.is_of_drivers:
         repeated = repeats(codes(table["driver_id"]))
         staged.fault(findings, table, repeated, "driver_id", "must appear once only.")
         findings.raise_faults()

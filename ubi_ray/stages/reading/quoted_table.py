@@ -38,9 +38,12 @@ def open_table_to_quote(
     labelled = replace(options.features, category=[each.name for each in rated if each.labels])
     options = replace(options, columns=columns, features=labelled)
     table = Given.of(source, schema.DRIVERS, options.choices)
-    named = {} if stored.summary.as_read else before.columns.column
-    named = {role: name for role, name in named.items() if table.has_column(name)}
-    named |= columns.column
+
+    def held(roles: Mapping[str, str]) -> dict[str, str]:
+        """Return those of some roles whose columns the table has."""
+        return {role: name for role, name in roles.items() if table.has_column(name)}
+
+    named = ({} if stored.summary.as_read else held(before.columns.column)) | dict(columns.column)
     if table.has_column(named.get(_RESPONSE, _RESPONSE)):
         return Inputs(table.settled(named), None, options)
     if wanted.kinds is None:
@@ -50,13 +53,11 @@ def open_table_to_quote(
             "drivers table, or make the run again with reprice."
         )
     if not stored.summary.as_read:  # the run read a drivers table, which may have come of policies
-        named = {
-            role: name for role, name in wanted.conventions.roles.items() if table.has_column(name)
-        } | named
+        named = held(wanted.conventions.roles) | named
     inputs = _open_policies(source, trips, options, stored, named)
-    own = [each.name for each in rated if inputs.is_dated and table.has_column(each.name)]
-    policies = replace(inputs.policies, choices=replace(inputs.policies.choices, rated=own))
-    return replace(inputs, policies=policies, kinds=wanted.kinds)
+    # Dated policies keep these columns as they are cut.
+    choices = replace(inputs.policies.choices, rated=[each.name for each in rated])
+    return replace(inputs, policies=replace(inputs.policies, choices=choices), kinds=wanted.kinds)
 
 
 def _open_policies(
