@@ -102,6 +102,7 @@ def test_retention_is_pointed_to_and_then_priced_on(run):
     assert aware.saving_range[0] < gains[1] < aware.saving_range[1]
 
 
+@pytest.mark.charts
 def test_the_report_draws_the_curve_and_says_who_responds(run):
     curved = run("reprice", World.piloted("saturating", 5000).table(True), harsh=HARSH, **PLAN)
     assert curved.table("drivers").saturation[0] > 8 and "whole percentage points" in said(curved)
