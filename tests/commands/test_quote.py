@@ -111,8 +111,10 @@ def test_a_run_of_optimize_finds_its_model_or_asks_for_it(run, tmp_path, priced)
     first = shutil.copytree(priced.out, tmp_path / "first")
     again, few = run("optimize", first / "drivers", tiers=[0, 0.1], **PLAN), renamed(POLICIES)
     wanted = again.table("offers").discount
-    assert (ubi_ray.quoter(again.out)(few).discount == wanted).mean() >= 0.99
+    offer = ubi_ray.quoter(again.out)
     shutil.rmtree(first)
+    run("score", POLICIES[:9], model=priced.out)
+    assert (offer(few).discount == wanted).mean() >= 0.99, "once loaded, it needs no file"
     copy = shutil.copytree(again.out, tmp_path / "copy")
     with pytest.raises(InputError, match=r"does not hold the model.*--model"):
         ubi_ray.quoter(copy)
@@ -146,6 +148,25 @@ def test_a_run_on_one_s_own_drivers_quotes_for_a_drivers_table(run):
         run("quote", planned.out, renamed(POLICIES))
     with pytest.raises(InputError, match="has drivers who saturate"):
         run("quote", planned.out, renamed(table).assign(saturation=5))
+
+
+def test_a_label_that_looks_like_a_blank_keeps_its_row(run):
+    table = BOOK.drop(columns="driver_id").assign(segment=np.where(BOOK.stops > 30, "NA", "EU"))
+    planned = run("optimize", table, rate_by="segment", **PLAN)
+    assert ubi_ray.verify(planned.out, workers=0).ok
+    assert planned.table("offers").card_row.nunique() == 2
+    assert_same_offers(
+        ubi_ray.quoter(planned.out)(table[["premium", "segment"]]), planned.table("offers")
+    )
+
+
+def test_row_numbers_are_not_taken_for_ids(run):
+    table = BOOK[["premium", "probability", "severity"]]
+    planned = run("reprice", table, assume_response=1.5, **PLAN)
+    assert list(ubi_ray.quoter(planned.out)(table[:2].assign(driver_id=[1, 2])).driver_id) == [
+        "1",
+        "2",
+    ]
 
 
 def test_a_rate_table_quotes_by_segment(run):

@@ -52,6 +52,9 @@ def test_a_checkpoint_resumes(run, old, caplog):
     checkpoint = json.loads(file.read_text())
     checkpoint["summary"]["inputs"] = run("reprice", policies, config=config).summary["inputs"]
     file.write_text(json.dumps(checkpoint))
+    with pytest.raises(ubi_ray.InputError, match="--rate-by changed since"):
+        copy = shutil.copytree(old / "unfinished", old / "copy")
+        run("reprice", policies, config=config, out=copy, resume=True, rate_by="premium")
     caplog.set_level("INFO", "ubi_ray")
     result = run("reprice", policies, config=config, out=old / "unfinished", resume=True)
     assert "Resuming after: train, score, estimate" in caplog.text

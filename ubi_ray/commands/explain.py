@@ -49,7 +49,8 @@ def _effects(stored: StoredRun, driver_id: str) -> list[tuple[str, object, float
     row = stored.row("features", driver_id)
     matrix = model_folder.encode(row, model.design.features)
     keys = ids.hashes(row["driver_id"]) if model.by_id else model_folder.fingerprints(matrix)
-    factors = model.load().effects(matrix[0], int(model.folds(keys)[0]))
+    loaded = model.load()
+    factors = loaded.risk.effects(matrix[0], int(loaded.folds(keys)[0]))
     names = [feature.name for feature in model.design.features]
     strongest = np.argsort(-np.abs(np.log(factors)))[:5]
     return [

@@ -78,6 +78,12 @@ def options_of(command: str) -> dict[str, Option]:
     }
 
 
+def defaults_of(command: str) -> dict[str, Any]:
+    """Return the default of each of a command's options, as a summary records it."""
+    defaults = {name: option.default for name, option in options_of(command).items()}
+    return dict(restore(command, defaults).recorded)
+
+
 def restore(command: str, values: Mapping[str, Any], given: Collection[str] = ()) -> Settings:
     """Return the settings for values that are already checked, such as those of a stored run.
 

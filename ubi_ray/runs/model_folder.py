@@ -15,7 +15,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -215,6 +215,23 @@ def _feature_from(stored: dict[str, Any]) -> Feature:
     return Feature(stored["name"], labels, stored["harsh"], footing)
 
 
+class LoadedModel(NamedTuple):
+    """A model in memory, with the sorted keys of the rows that `trained` it, and its `seed`."""
+
+    risk: RiskModel
+    trained: Keys
+    seed: int
+
+    def folds(self, keys: Keys) -> Ints:
+        """Return the fold that held each key out of training, or UNSEEN if it did not train it."""
+        if not len(trained := self.trained):
+            return np.full(len(keys), UNSEEN)
+        order, seen = np.argsort(keys), np.empty(len(keys), bool)  # searching in order is quicker
+        places = np.searchsorted(trained, keys[order]).clip(max=len(trained) - 1)
+        seen[order] = trained[places] == keys[order]
+        return np.where(seen, folds_of(keys, self.seed), UNSEEN)
+
+
 @dataclass(frozen=True)
 class StoredModel:
     """A stored model's description, light enough to send to workers, who load the boosters."""
@@ -286,19 +303,9 @@ class StoredModel:
         """Return the record of this model among the inputs in a run's summary."""
         return Input(table="model", name=self.folder.url, stamp=repr(self.calibration))
 
-    def load(self) -> RiskModel:
+    def load(self) -> LoadedModel:
         """Return the model with its boosters. Each process caches the last one that it loaded."""
-        return _load(self)[0]
-
-    def folds(self, keys: Keys) -> Ints:
-        """Return the fold that held each key out of training, or UNSEEN if it did not train it."""
-        trained = _load(self)[1]
-        if not len(trained):
-            return np.full(len(keys), UNSEEN)
-        order, seen = np.argsort(keys), np.empty(len(keys), bool)  # searching in order is quicker
-        places = np.searchsorted(trained, keys[order]).clip(max=len(trained) - 1)
-        seen[order] = trained[places] == keys[order]
-        return np.where(seen, folds_of(keys, self.seed), UNSEEN)
+        return _load(self)
 
     def copy_to(self, folder: Location) -> "StoredModel":
         """Copy the model's files to a `folder` that every worker can read, and return the copy."""
@@ -324,8 +331,7 @@ def _starts(stored: StoredModel, target: str) -> list[Linear]:
 
 
 @lru_cache(maxsize=1)  # the calibration is part of the key, so a retrained folder is read again
-def _load(stored: StoredModel) -> tuple[RiskModel, Keys]:
-    """Return the model, and the sorted keys of the rows that trained it."""
+def _load(stored: StoredModel) -> LoadedModel:
     targets = {}
     for name, intercept, slope in stored.calibration:
         files = (stored.folder / f"boosters/{name}-{fold}.ubj" for fold in range(FOLDS))
@@ -337,4 +343,5 @@ def _load(stored: StoredModel) -> tuple[RiskModel, Keys]:
         targets[name] = Target(boosters, starts, intercept, slope)
     keys = stored.folder / "trained_on"
     trained = np.frombuffer(b"".join(keys.each(_content, [keys / n for n in keys.files()])), "<u8")
-    return RiskModel(stored.design, targets["rate"], targets.get("severity")), np.sort(trained)
+    risk = RiskModel(stored.design, targets["rate"], targets.get("severity"))
+    return LoadedModel(risk, np.sort(trained), stored.seed)

@@ -12,7 +12,7 @@ from ubi_ray.cluster.sizing import BUCKET_BYTES
 from ubi_ray.errors import AlreadyFinished, InaccessibleError, InputError, RunError
 from ubi_ray.options.declaration import flag
 from ubi_ray.options.parsing import is_frame
-from ubi_ray.options.settings import Settings
+from ubi_ray.options.settings import Settings, defaults_of
 from ubi_ray.runs.display import log
 from ubi_ray.runs.folder import FORMAT_VERSION, RunFolder
 from ubi_ray.runs.input_order import InputOrder
@@ -161,11 +161,15 @@ class Run(Job):
 
 
 def _changes(before: Header, now: Header) -> list[str]:
-    """Return the inputs and the options that shape results that differ, or else the command."""
-    names = (before.options.keys() & now.options.keys()) - _INCIDENTAL
-    changes = [flag(name) for name in sorted(names) if before.options[name] != now.options[name]]
+    """Return the inputs and the options that shape results that differ, or else the command.
+
+    An option that an earlier release did not have is taken to have held its default.
+    """
+    was = defaults_of(now.command) | before.options
+    names = sorted(now.options.keys() - _INCIDENTAL)
+    changes = [flag(name) for name in names if was[name] != now.options[name]]
     changes += [each.name for each in now.inputs if each not in before.inputs]
-    return changes or (["the command"] if before.command != now.command else [])
+    return changes if before.command == now.command else ["the command"]
 
 
 def _check_unchanged(before: Header, now: Header) -> None:

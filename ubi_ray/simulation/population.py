@@ -56,7 +56,7 @@ class Scored:
 
     def score(self, matrix: Floats) -> Floats:
         """Return the model's probability and severity for such a matrix, as (2, drivers)."""
-        probability, severity = self.model.load().score(matrix, self.folds)
+        probability, severity = self.model.load().risk.score(matrix, self.folds)
         return np.array([probability, np.nan_to_num(severity, nan=self.severity or 0.0)])
 
     def scores(self, level: Floats) -> Floats:
@@ -194,7 +194,7 @@ def from_policies(
     features = None
     if simulated:
         features = {name: table[schema.FEATURE + name].to_numpy() for name in built_in.RISK_FACTORS}
-    folds = model.folds(keys if model.by_id else model_folder.fingerprints(matrix))
+    folds = model.load().folds(keys if model.by_id else model_folder.fingerprints(matrix))
     scored = Scored(model, matrix, folds, severity, features)
     found = _population(shard_id, table, keys, numbers(table, "premium", premium), scored)
     if terms is None:

@@ -66,8 +66,9 @@ def _predict(
     if bucket not in encoded.buckets:
         return
     table = outputs.read_part(encoded.folder, bucket)
-    folds, level = model.folds(table["key"].to_numpy()), levels[:, table["place"].to_numpy()]
-    predicted = model.load().score(encoded.matrix(table), folds, level)
+    loaded = model.load()
+    folds, level = loaded.folds(table["key"].to_numpy()), levels[:, table["place"].to_numpy()]
+    predicted = loaded.risk.score(encoded.matrix(table), folds, level)
     columns = {"position": np.arange(len(table)), **dict(zip(CHANNELS, predicted, strict=True))}
     outputs.write_part(scores.folder_of(bucket), 0, [pa.table(columns)])
 

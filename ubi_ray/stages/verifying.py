@@ -68,10 +68,7 @@ def open_tables(stored: StoredRun) -> dict[str, Opened]:
     rated = []
     if filed := stored.planned.rate_card:
         plan.append(Role(cards.ROW, required=True))
-        rated = [
-            Role(each.stored_as, "number" if each.labels is None else "category", required=True)
-            for each in filed.card.columns
-        ]
+        rated = [Role(each.stored_as, each.kind, required=True) for each in filed.card.columns]
     roles = {
         "drivers": [*schema.DRIVERS, *parts, *rated],
         "plan": [

@@ -6,6 +6,7 @@ if it is blank, or if it is a label that the card does not list.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -26,6 +27,11 @@ class CardColumn:
     name: str
     stored_as: str
     labels: list[str] | None
+
+    @property
+    def kind(self) -> Literal["number", "label"]:
+        """How its cells are read."""
+        return "number" if self.labels is None else "label"
 
     def values(self, table: Columns) -> Floats:
         """Return each driver's number, or the index of their label, with NaN if it is missing."""

@@ -1,5 +1,6 @@
 """Quoting for a whole table, a bucket at a time, and summing what its offers add to the spend."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from ubi_ray.stages.records import ReadingOptions, carried_by
 from ubi_ray.tables import outputs
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.layout import Opened
+from ubi_ray.tables.meaning.time_on_cover import basis_notice
 from ubi_ray.tables.schema import FEATURE
 from ubi_ray.tables.staging import numbers
 from ubi_ray.tables.storage import Location
@@ -81,12 +83,24 @@ def quote_table(
         offers.OfferSheet(found.carried, found.span, loaded.stored.summary.offer).write(folder)
     for text in notices(findings):
         log.notice(text)
-    for role, name in loaded.conventions.roles.items():
-        if role in _IF_ABSENT and role not in table.layout and not new.is_of_drivers:
-            log.assume(f"The run read {name!r}, which this table lacks, so {_IF_ABSENT[role]}.")
-    if loaded.stored.planned.pilot:
-        log.assume("No new driver is drawn for the pilot, whose money the run has spent.")
+    for text in _assumptions(loaded, new):
+        log.assume(text)
     return found
+
+
+def _assumptions(run: LoadedRun, new: NewTable) -> Iterator[str]:
+    """Yield what is taken for granted of the table, and of the run's pilot."""
+    policies, layout = new.policies, new.policies.staged.layout
+    for role, name in () if new.is_of_drivers else run.conventions.roles.items():
+        if role in _IF_ABSENT and role not in layout:
+            yield f"The run read {name!r}, which this table lacks, so {_IF_ABSENT[role]}."
+    if "exposure" in layout and policies.exposure_unit != 1:
+        whole = f"{policies.exposure_unit:g}"
+        yield f"As in the run, {layout.name_of('exposure')!r} is {whole} for a whole period."
+    if not new.is_of_drivers and (basis := policies.cover.premium_basis) != "period":
+        yield basis_notice(layout.name_of("premium"), basis)
+    if run.stored.planned.pilot:
+        yield "No new driver is drawn for the pilot, whose money the run has spent."
 
 
 def nobody_new(table: Opened, findings: Findings) -> InputError:

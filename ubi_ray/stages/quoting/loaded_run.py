@@ -10,7 +10,8 @@ from ubi_ray.compute.arrays import Bools, Keys
 from ubi_ray.earnback.bill import BillUncertainty
 from ubi_ray.errors import InputError
 from ubi_ray.runs import model_folder
-from ubi_ray.runs.model_folder import StoredModel
+from ubi_ray.runs.folder import SUMMARY
+from ubi_ray.runs.model_folder import LoadedModel, StoredModel
 from ubi_ray.runs.provenance import FIT_FILE, Conventions, Provenance
 from ubi_ray.runs.stored import StoredRun
 from ubi_ray.runs.stored_fit import StoredFit
@@ -46,7 +47,7 @@ class LoadedRun:
 
     Attributes:
         fit: It is None if the run's offers need no estimates, or if it can give none.
-        model: The risk model, if the fit has one.
+        model: The risk model, if the fit has one. Its `boosters` are held in memory.
         drivers: The keys of the run's own drivers.
         by_features: The key of each of those drivers, under a hash of their latest features.
     """
@@ -55,6 +56,7 @@ class LoadedRun:
     provenance: Provenance | None
     fit: StoredFit | None
     model: StoredModel | None
+    boosters: LoadedModel | None
     drivers: Lookup
     by_features: Lookup
 
@@ -106,9 +108,12 @@ def _load(run: RunToQuote) -> LoadedRun:
     has_fit = _needs_estimates(stored) and (drivers / FIT_FILE).is_file()
     fit = StoredFit.beside(drivers) if has_fit else None
     model = _risk_model(stored, fit, run.model) if fit and fit.risk_model else None
-    keys = [ids.hashes(each["driver_id"]) for each in outputs.read_batches(run.folder / "plan")]
-    own = Lookup.of(keys, keys)
-    return LoadedRun(stored, Provenance.beside(drivers), fit, model, own, _by_features(model))
+    provenance, keys = Provenance.beside(drivers), []
+    roles = provenance.conventions.roles if provenance and provenance.conventions else None
+    if roles is None or "driver_id" in roles:  # and otherwise its ids are only row numbers
+        keys = [ids.hashes(x["driver_id"]) for x in outputs.read_batches(run.folder / "plan")]
+    boosters, known = model.load() if model else None, (Lookup.of(keys, keys), _by_features(model))
+    return LoadedRun(stored, provenance, fit, model, boosters, *known)
 
 
 def _risk_model(stored: StoredRun, fit: StoredFit, given: Location | None) -> StoredModel:
@@ -126,15 +131,15 @@ def _risk_model(stored: StoredRun, fit: StoredFit, given: Location | None) -> St
             f"{found or stored.folder}: does not hold the model that scored the drivers of "
             f"{stored.folder}. Give that model, or the run of estimate that holds it, with --model."
         )
-    model.load()  # now, so that the first quote is as quick as the rest
     return replace(model, design=replace(model.design, features=fit.scored_on))
 
 
 def _by_features(model: StoredModel | None) -> Lookup:
-    """Return the keys of the drivers in the features/ beside a model, by those features' hashes."""
+    """Return the keys of the drivers of the run that holds a model, by their features' hashes."""
     hashes, keys = [], []
-    for table in outputs.read_batches(model.folder.parent / "features") if model else ():
-        assert model
-        hashes.append(model_folder.fingerprints(model_folder.encode(table, model.design.features)))
-        keys.append(ids.hashes(table["driver_id"]))
+    if model and (model.folder.parent / SUMMARY).exists():
+        for table in outputs.read_batches(model.folder.parent / "features"):
+            matrix = model_folder.encode(table, model.design.features)
+            hashes.append(model_folder.fingerprints(matrix))
+            keys.append(ids.hashes(table["driver_id"]))
     return Lookup.of(hashes, keys)

@@ -127,10 +127,10 @@ def _scores_and_keys(
     keys, id_keys = hashes[latest], rows.table[KEY].to_numpy()[latest]
     known, theirs = run.by_features.find(keys)
     keys[known] = id_keys[known] = theirs
-    if model:
-        folds = model.folds(id_keys[rows.drivers] if model.by_id else hashes)
+    if model and run.boosters:
+        folds = run.boosters.folds(id_keys[rows.drivers] if model.by_id else hashes)
         levels = model.levels(new.policies.labels)[:, rows.places]
-        scores[:] = model.load().score(matrix, folds, levels)
+        scores[:] = run.boosters.risk.score(matrix, folds, levels)
     return Scores(None, run.fit.severity).completed(scores, rows), keys
 
 

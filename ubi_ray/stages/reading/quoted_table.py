@@ -94,22 +94,22 @@ def ready_to_stage(inputs: Inputs, stored: StoredRun, wanted: Wanted) -> Opened:
     layout, columns = given.layout, list(given.layout.columns)
     for name, is_label in kinds.items():
         spelt = find(name, "the run", layout.names, inputs.name)
-        role = _role(FEATURE + name, is_label)
+        role = _role(FEATURE + name, "category" if is_label else "number")
         if formats := conventions.dates.get(name):
             role = replace(role, kind="date", formats=formats)
         columns.append(Column(spelt, role))
     for each in card.card.columns if card else ():
         name = each.stored_as if given.has_column(each.stored_as) else each.name
         spelt = find(name, "the rate card", layout.names, inputs.name)
-        columns.append(Column(spelt, _role(RATED + each.stored_as, each.labels is not None)))
+        columns.append(Column(spelt, _role(RATED + each.stored_as, each.kind)))
     _require_roles(inputs, layout, stored)
     return Opened(given.source, given.pieces, replace(layout, columns=tuple(columns)))
 
 
-def _role(name: str, is_label: bool) -> Role:
+def _role(name: str, kind: schema.Kind) -> Role:
     """Return the role of a feature or of a column of the card."""
     rule = "must be a number, as it was in the run. Leave it blank if it is unknown."
-    return Role(name, "category" if is_label else "number", rule=rule, bands=True)
+    return Role(name, kind, rule=rule, bands=True)
 
 
 def _unfilled_roles(conventions: Conventions) -> list[str]:
