@@ -1,4 +1,6 @@
 import itertools
+from contextlib import nullcontext
+from unittest.mock import patch
 
 import pytest
 from hypothesis import settings
@@ -22,14 +24,19 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture(autouse=True)
-def charts_are_not_saved(request, monkeypatch):
+def charts_are_not_saved(request):
     """Saving charts as SVG is a tenth of the suite's time, and only some tests look at them.
 
     Every chart is still drawn. It is saved for tests/report/, for tests that are marked `charts`,
     for runs that a module shares, and in any other process.
     """
-    if request.path.parent.name != "report" and not request.node.get_closest_marker("charts"):
-        monkeypatch.setattr(Figure, "savefig", lambda _, file, **__: file.write("<svg></svg>"))
+    is_read = request.path.parent.name == "report" or request.node.get_closest_marker("charts")
+    with nullcontext() if is_read else patch.object(Figure, "savefig", _save_nothing):
+        yield
+
+
+def _save_nothing(figure, file, **options):
+    file.write("<svg></svg>")
 
 
 @pytest.fixture

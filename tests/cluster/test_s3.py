@@ -117,7 +117,7 @@ def test_overwriting_on_s3_leaves_nothing_of_the_earlier_run(run, endpoint):
     oracle.check(result, DRIVERS, 500)
     listed = boto3.client("s3", endpoint_url=endpoint).list_objects(Bucket="motor", Prefix="again/")
     names = {each["Key"].split("/")[1] for each in listed["Contents"]}
-    assert names == {"drivers", "plan", "proof", "report.html", "summary.json"}
+    assert names == {"drivers", "impact.csv", "plan", "proof", "report.html", "summary.json"}
     assert ubi_ray.explain(result.out, "7", s3_endpoint=endpoint).driver_id == "7"
 
 

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ubi_ray.pricing.card import boxes
 from ubi_ray.pricing.card import tree as trees
 from ubi_ray.pricing.card.bins import Bins, round_edges, roundest
 from ubi_ray.pricing.card.rows import CardColumn
@@ -69,8 +70,19 @@ def test_an_edge_moves_to_where_paying_starts_to_gain():
     columns = [Bins(CardColumn("x", "x", None), round_edges(values), [])]
     binned, gains = columns[0].of(values)[None], np.c_[0 * values, values - 7.5]
     tree = trees.Split(0, np.arange(columns[0].size) < 3, None, None)
-    card = trees.as_card(trees.TreeSearch(columns, 10).retuned(tree, binned, gains), columns)
+    card = boxes.card_of(trees.TreeSearch(columns, 10).retuned(tree, binned, gains), columns)
     assert [(own.low, own.high) for (own,) in card.rows] == [(None, 8), (8, None)]
+
+
+def test_only_neighbours_with_equal_rates_become_one_row():
+    columns = [Bins(CardColumn("x", "x", None), np.array([1.0, 2, 3]), [])]
+    under = [np.arange(5) < cut for cut in (1, 2, 3)]
+    sides = (trees.Split(0, each, None, None) for each in under[::2])
+    card, rates = boxes.shortest_card(
+        trees.Split(0, under[1], *sides), columns, np.c_[[0, 5, 5, 0]]
+    )
+    assert [(own.low, own.high) for (own,) in card.rows] == [(None, 1), (1, 3), (3, None)]
+    assert rates.tolist() == [[0], [5], [0]]
 
 
 @pytest.mark.parametrize(("seed", "periods"), list(itertools.product(range(6), (1, 2))))

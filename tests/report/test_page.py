@@ -87,9 +87,7 @@ def test_opens_offline_and_shows_text_as_text(run, tmp_path, command):
 
 @needs_chromium
 def test_a_card_shows_its_columns_and_labels_as_text(run, tmp_path):
-    table = (
-        cards.drivers(600).rename(columns={"stops": SCRIPT}).replace({"area": {"coast": SCRIPT}})
-    )
+    table = cards.drivers().rename(columns={"stops": SCRIPT}).replace({"area": {"coast": SCRIPT}})
     result = run("optimize", table, budget="2%", horizon=2, rate_by=[SCRIPT, "area"])
     page, messages, requests = browse(Path(result.out, "report.html"), tmp_path)
     assert (messages, requests, "script" in page.tags) == ([], [], False)

@@ -40,7 +40,7 @@ def test_overwrite_replaces_only_the_earlier_run(run, tmp_path):
     with pytest.raises(InputError, match="--overwrite"):
         run("optimize", TABLE, budget=500, out=out)
     run("optimize", out / "drivers", budget=500, out=out, overwrite=True)
-    names = ["drivers", "notes.txt", "plan", "proof", "report.html", "summary.json"]
+    names = ["drivers", "impact.csv", "notes.txt", "plan", "proof", "report.html", "summary.json"]
     assert sorted(path.name for path in out.iterdir()) == names
     assert ubi_ray.verify(out, workers=0).ok
 

@@ -39,7 +39,7 @@ def quote(run: Path, policies: Table, **options: Any) -> QuoteResult:
         ['driver_id', 'period', 'premium', 'discount', 'reward', 'reason']
     """
     settings = resolve("quote", options)
-    origin = RunToQuote.at(reading.outside_out(settings, run), settings.risk.model)
+    origin = RunToQuote.at(reading.outside_out(settings, run, "quoted from"), settings.risk.model)
     with running(settings, ["plan", "offers.csv"]) as job:
         loaded, stored = origin.load(), origin.load().stored
         job.inputs.append(

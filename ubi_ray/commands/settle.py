@@ -39,7 +39,7 @@ def settle(run: Path, policies: Table, **options: Any) -> SettlementResult:
         (True, {'no_condition'})
     """
     settings = resolve("settle", options)
-    stored = StoredOffers.in_folder(folder := reading.outside_out(settings, run))
+    stored = StoredOffers.in_folder(folder := reading.outside_out(settings, run, "settled"))
     with running(settings, ["payouts", "payouts.csv"]) as job:
         tables = reading.policies_and_trips(job, policies)
         inputs = offer_period.open_as_the_run_did(*tables, settings.only(ReadingOptions), stored)

@@ -34,6 +34,11 @@ def rate(discount: float) -> str:
     return f"{round(100 * discount, 8):g}%"
 
 
+def points(margin: float | None) -> str:
+    """Return the margin of a share in percentage points."""
+    return "n/a" if margin is None else f"{100 * margin:.1f} points"
+
+
 def cost(filed: RateCard, planned: Planned, most_rows: int) -> str:
     """Return the sentences on how much of the individual plan's saving the card keeps."""
     names = ", ".join(column.name for column in filed.card.columns)
@@ -45,7 +50,7 @@ def cost(filed: RateCard, planned: Planned, most_rows: int) -> str:
     else:
         said.append(
             f"It keeps {percent(own.share, 0)} of what individual discounts would save, give or "
-            f"take {percent(own.margin)}, judged on {judgement.judged_on:,} drivers who did not "
+            f"take {points(own.margin)}, judged on {judgement.judged_on:,} drivers who did not "
             "shape it."
         )
     if (whole := planned.baseline_cost - filed.individual_cost) > 0 and any(planned.spend):

@@ -46,9 +46,14 @@ def band_rows(impact: Impact) -> list[list[str]]:
     """Return a header, and a row for each band that holds anyone, with the largest rises first."""
     whole = sum(each.premium for each in impact.overall)
     return [
-        ["Driver", "Drivers", "Premium", "Change in what they pay"],
+        ["They pay", "Drivers", "Premium", "Change"],
         *(
-            [x.band, count(x.drivers), money(x.premium, whole), money(x.premium_change, whole)]
+            [
+                x.band.removeprefix("pays "),
+                count(x.drivers),
+                money(x.premium, whole),
+                money(x.premium_change, whole),
+            ]
             for x in impact.overall[::-1]
             if x.drivers
         ),

@@ -34,12 +34,12 @@ def open_policies(job: Job, policies: Any, scores_suffice: bool = False) -> Inpu
     return replace(inputs, scores_suffice=scores_suffice, learns_from_features=learns)
 
 
-def outside_out(settings: Settings, run: Any) -> Location:
-    """Return the location of an earlier run, or raise InputError if `--out` lies inside it."""
+def outside_out(settings: Settings, run: Any, use: str) -> Location:
+    """Return the location of a run that is put to some `use`, unless `--out` lies inside it."""
     folder, out = (Location.of(x, settings.cluster.s3_endpoint) for x in (run, settings.run.out))
     if folder.holds(out):
         raise InputError(
-            f"--out {out}: would write into {folder}, the run that is being read. Name another "
+            f"--out {out}: would write into {folder}, the run that is being {use}. Name another "
             "folder."
         )
     return folder

@@ -20,7 +20,6 @@ from scipy import sparse
 
 from ubi_ray.compute.arrays import Bools, Floats, Ints
 from ubi_ray.pricing.card.bins import Bins
-from ubi_ray.pricing.card.rows import Card, Condition
 
 _LEAST_OF_A_LABEL = 10  # drivers; a rarer label says too little, and goes with the missing values
 _WORTH_A_ROW = 1e-4  # the least share of the gain that a further row must add
@@ -181,39 +180,3 @@ def _best_subtrees(tree: Tree, gains: Floats, charges: Floats, most: int) -> lis
                     joined = Split(tree.column, tree.goes_left, left.tree, right.tree)
                     found[size] = Pruned(left.gain + right.gain, left.charge + right.charge, joined)
     return list(found.values())
-
-
-def without_twins(tree: Tree, rates: Floats) -> tuple[Tree, Floats]:
-    """Return a tree and its (leaves, periods) rates, without any split that changes no rate."""
-    if tree is None or (rates == rates[0]).all():
-        return None, rates[:1]
-    middle = leaf_count(tree.left)
-    left, first = without_twins(tree.left, rates[:middle])
-    right, rest = without_twins(tree.right, rates[middle:])
-    return tree._replace(left=left, right=right), np.vstack([first, rest])
-
-
-def as_card(tree: Tree, columns: Sequence[Bins]) -> Card:
-    """Return the card whose rows are a tree's leaves, from the left."""
-
-    def rows(tree: Tree, inside: list[Bools]) -> list[list[Condition]]:
-        """Return the rows under a node, which only the bins marked `inside` can reach."""
-        if tree is None:
-            return [list(map(_condition, columns, inside))]
-        left, right = list(inside), list(inside)
-        left[tree.column] = inside[tree.column] & tree.goes_left
-        right[tree.column] = inside[tree.column] & ~tree.goes_left
-        return rows(tree.left, left) + rows(tree.right, right)
-
-    everything = [np.ones(each.size, bool) for each in columns]
-    return Card([each.column for each in columns], rows(tree, everything))
-
-
-def _condition(bins: Bins, inside: Bools) -> Condition:
-    """Return the condition that a value is in one of the bins marked `inside`."""
-    missing, known = bool(inside[-1]), inside[:-1]
-    if (labels := bins.column.labels) is not None:
-        own = [label for label, kept in zip(labels, known[bins.of_labels], strict=True) if kept]
-        return Condition(None, None, None if own == labels else own, missing)
-    ends, places = [None, *bins.edges.tolist(), None], np.flatnonzero(known)
-    return Condition(ends[places[0]], ends[places[-1] + 1], None, missing)

@@ -11,7 +11,7 @@ from ubi_ray.compute.arrays import Floats
 from ubi_ray.compute.sharded import Sharded, gather_sample
 from ubi_ray.errors import InputError
 from ubi_ray.pricing import problem
-from ubi_ray.pricing.card import design
+from ubi_ray.pricing.card import boxes, design
 from ubi_ray.pricing.card import tree as trees
 from ubi_ray.pricing.card.bins import Bins, round_edges
 from ubi_ray.pricing.card.design import Designer, Sample
@@ -62,13 +62,12 @@ def price_on_card(
         designer = Designer(shapers, bins, theirs, individual.shadow_prices, listed)
         tree, guess = draft = designer.draft(most)
         judgement = _judged(designer, most, draft, judges) if judged else None
-    rated = shards.map_and_keep(_rated, books.reference, trees.as_card(tree, bins))
+    rated = shards.map_and_keep(_rated, books.reference, boxes.card_of(tree, bins))
     search = design.card_search(summed_over(rated), task, trees.leaf_count(tree), listed)
     rates = search.best() if guess is None else search.fitted(guess)
     carded = rated.map_and_keep(RatedBook.adopt, rates[search.row_of])
     rated.drop()
-    tree, rates = trees.without_twins(tree, rates)
-    card = trees.as_card(tree, bins)
+    card, rates = boxes.shortest_card(tree, bins, rates)
     *sizes, elsewhere = np.sum(shards.map(_count, carded.reference, card, rates), axis=0).tolist()
     filed = RateCard(card, rates.tolist(), sizes, elsewhere, individual.cost, judgement)
     return Carded(carded, filed)
@@ -141,7 +140,8 @@ def _judged(designer: Designer, asked: int, own: design.Draft, judges: Sample) -
     for most in sorted({1, asked, *(max(round(asked * each), 1) for each in _OTHER_SIZES)}):
         draft = own if most == asked else designer.draft(most)
         share, margin = designer.share_kept(draft, judges) or (None, None)
-        kept.append(ShareKept(most, len(trees.without_twins(*draft)[1]), share, margin))
+        card, _ = boxes.shortest_card(draft.tree, designer.columns, draft.rates)
+        kept.append(ShareKept(most, len(card.rows), share, margin))
     return Judgement(designer.shapers.plan.shape[1], judges.plan.shape[1], kept)
 
 

@@ -44,7 +44,7 @@ def described(figures: Floats) -> list[Band]:
     """Return a group's bands, from those who gain most to those who lose most."""
     return [
         Band(_label(*ends), float(ends[0]), float(ends[1]), int(drivers), *rest)
-        for ends, (drivers, *rest) in zip(_BANDS, figures.T.round(10).tolist(), strict=True)
+        for ends, (drivers, *rest) in zip(_BANDS, figures.T.round(6).tolist(), strict=True)
     ]
 
 

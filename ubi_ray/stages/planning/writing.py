@@ -51,7 +51,7 @@ def write_plan(
     shards: Sharded[DriverShard], solved: Solved, output: Output
 ) -> list[ExperimentSums]:
     """Write plan/, proof/, and any design/ and filed rates. Return any experiment's sums."""
-    for name in ("plan", "proof", "design"):
+    for name in output.folder.present(("plan", "proof", "design")):
         (output.folder / name).remove()  # an earlier release's attempt may have had more parts
     if (table := solved.rate_table) and (sizes := solved.segment_sizes):
         rows = pa.table(table.as_columns([sizes[name] for name in table.rates]))
