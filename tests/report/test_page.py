@@ -88,7 +88,7 @@ def test_opens_offline_and_shows_text_as_text(run, tmp_path, command):
 @needs_chromium
 def test_a_card_shows_its_columns_and_labels_as_text(run, tmp_path):
     table = cards.drivers().rename(columns={"stops": SCRIPT}).replace({"area": {"coast": SCRIPT}})
-    result = run("optimize", table, budget="2%", horizon=2, rate_by=[SCRIPT, "area"])
+    result = run("optimize", table, budget="8%", horizon=2, rate_by=[SCRIPT, "area"])
     page, messages, requests = browse(Path(result.out, "report.html"), tmp_path)
     assert (messages, requests, "script" in page.tags) == ([], [], False)
     text = " ".join(page.texts)
