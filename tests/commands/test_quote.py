@@ -160,6 +160,17 @@ def test_a_label_that_looks_like_a_blank_keeps_its_row(run):
     )
 
 
+def test_a_policy_that_had_ended_when_the_run_priced_gets_no_quote(run):
+    ends = ["2025-12-31", "2025-12-31", "2025-04-30"] * 200
+    table = BOOK[["driver_id", "premium", "probability", "severity"]].assign(
+        year=2025, end_date=ends
+    )
+    planned = run("reprice", table, assume_response=1.5, as_of="2025-12-31", **PLAN)
+    quoted = ubi_ray.quoter(planned.out)(renamed(table))
+    assert list(quoted.driver_id) == list("new " + planned.table("offers").driver_id)
+    assert len(quoted) == 400
+
+
 def test_row_numbers_are_not_taken_for_ids(run):
     table = BOOK[["premium", "probability", "severity"]]
     planned = run("reprice", table, assume_response=1.5, **PLAN)

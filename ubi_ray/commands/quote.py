@@ -9,7 +9,6 @@ from ubi_ray.options.help import with_options_in_docstring
 from ubi_ray.options.settings import resolve
 from ubi_ray.runs.run import running
 from ubi_ray.runs.sections import Offered
-from ubi_ray.runs.summary import Input
 from ubi_ray.stages.quoting.batch import quote_table
 from ubi_ray.stages.quoting.loaded_run import RunToQuote
 from ubi_ray.stages.reading import quoted_table
@@ -41,10 +40,8 @@ def quote(run: Path, policies: Table, **options: Any) -> QuoteResult:
     settings = resolve("quote", options)
     origin = RunToQuote.at(reading.outside_out(settings, run, "quoted from"), settings.risk.model)
     with running(settings, ["plan", "offers.csv"]) as job:
-        loaded, stored = origin.load(), origin.load().stored
-        job.inputs.append(
-            Input(table="run", name=stored.folder.url, stamp=repr(stored.planned.cost))
-        )
+        stored = (loaded := origin.load()).stored
+        job.inputs.append(stored.as_input("run"))
         tables, given = reading.policies_and_trips(job, policies), settings.only(ReadingOptions)
         inputs = quoted_table.open_table_to_quote(*tables, given, stored, loaded.wanted)
         job.begin(inputs.size)

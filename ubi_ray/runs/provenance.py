@@ -44,6 +44,7 @@ class Conventions:
         others: The columns that filled none, whatever their names suggest.
         dates: The formats of each feature that holds dates.
         last_day: That of the last policy year, or 0 unless periods are each driver's own years.
+        priced_on: The day before which a policy's end date meant that it had ended, if any.
     """
 
     roles: dict[str, str] = field(default_factory=dict)
@@ -52,6 +53,7 @@ class Conventions:
     exposure_unit: float = 1.0
     premium_basis: PremiumBasis = "period"
     last_day: int = 0
+    priced_on: int | None = None
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from ubi_ray.pricing import constraints, problem
 from ubi_ray.pricing.constraints import Constraints
 from ubi_ray.runs.folder import SUMMARY, read_versioned
 from ubi_ray.runs.sections import CarriedColumns, Planned, Span
-from ubi_ray.runs.summary import Summary
+from ubi_ray.runs.summary import Input, Summary
 from ubi_ray.tables import outputs
 from ubi_ray.tables.drivers import DriverColumns
 from ubi_ray.tables.staging import numbers
@@ -95,6 +95,10 @@ class StoredRun(StoredOffers):
         """The constraints under which the plan was made."""
         settings = self.summary.settings
         return Constraints.of(settings.spending, settings.rules, settings.lapses, self.span.on_menu)
+
+    def as_input(self, table: str) -> Input:
+        """Return the record of this run among the inputs of a later one, under the name `table`."""
+        return Input(table=table, name=self.folder.url, stamp=repr(self.planned.cost))
 
     def by_limit(self, total: list[float], by_segment: dict[str, list[float]]) -> Floats:
         """Return the total's figures by period and then each segment's, as (limits, periods)."""

@@ -9,7 +9,6 @@ from ubi_ray.runs.model_folder import StoredModel
 from ubi_ray.runs.run import Run
 from ubi_ray.runs.sections import Offered
 from ubi_ray.runs.stored import StoredRun
-from ubi_ray.runs.summary import Input
 from ubi_ray.stages import earlier_runs, evaluating
 from ubi_ray.stages.estimating import drivers, offers
 from ubi_ray.stages.histories import panels
@@ -62,9 +61,7 @@ def open_earlier_runs(run: Run) -> list[StoredRun]:
     for path in run.settings.experiment.after:
         found.append(stored := StoredRun.at(run.locate(path)))
         run.folder.protect([stored.folder / "summary.json"])
-        run.inputs.append(
-            Input(table="after", name=stored.folder.url, stamp=repr(stored.planned.cost))
-        )
+        run.inputs.append(stored.as_input("after"))
     return found
 
 

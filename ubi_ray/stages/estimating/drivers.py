@@ -173,7 +173,8 @@ def _conventions(policies: Policies) -> Conventions:
     dates = {name: role.formats for name, role in layout.prefixed(FEATURE) if role.kind == "date"}
     units = policies.exposure_unit, policies.cover.premium_basis
     others = tuple(name for name in layout.names if name not in layout.roles.values())
-    return Conventions(layout.roles, others, dates, *units, last_day)
+    priced_on = int(day) if np.isfinite(day := policies.cover.priced_on) else None
+    return Conventions(layout.roles, others, dates, *units, last_day, priced_on)
 
 
 def _store_fit(

@@ -44,7 +44,7 @@ class NewTable:
             raise staged.refusal(error, receipt) from None
         as_of, theirs = options.as_of, run.conventions
         basis = options.dates.premium_basis or theirs.premium_basis
-        cover = Cover(as_of, as_of or -np.inf, premium_basis=basis)
+        cover = Cover(as_of, as_of or theirs.priced_on or -np.inf, premium_basis=basis)
         unit = 1.0 if cut else theirs.exposure_unit
         policies = Policies(staged, calendar, exposure_unit=unit, cover=cover)
         return cls(policies, latest, options.columns.premium)
