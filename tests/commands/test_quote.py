@@ -167,7 +167,7 @@ def test_a_policy_that_had_ended_when_the_run_priced_gets_no_quote(run):
     )
     planned = run("reprice", table, assume_response=1.5, as_of="2025-12-31", **PLAN)
     quoted = ubi_ray.quoter(planned.out)(renamed(table))
-    assert list(quoted.driver_id) == list("new " + planned.table("offers").driver_id)
+    assert list(quoted.driver_id) == list("new " + planned.table("plan").driver_id)
     assert len(quoted) == 400
 
 
