@@ -2,7 +2,8 @@ PYTHON ?= python3
 BIN = .venv/bin
 INSTALL = $(BIN)/pip install --quiet --no-compile --constraint requirements.lock --editable
 # On every core, where pip would use one. Like pip, it passes over files that do not compile.
-COMPILE = $(BIN)/python -W ignore -m compileall -qq -j 0 .venv/lib || true
+# The packages' own tests are a quarter of their source, and are never imported.
+COMPILE = $(BIN)/python -W ignore -m compileall -qq -j 0 -x 'site-packages/.*/tests/' .venv/lib || true
 
 .PHONY: demo test check stub benchmark
 
