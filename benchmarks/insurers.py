@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import pandas as pd
 
-from tests import worlds
+from benchmarks.insurer import discounts as worlds
 
 
 class Insurer(Protocol):

@@ -8,8 +8,8 @@ import pandas as pd
 
 from benchmarks.bench import Bench, Row, Target, spread, table, targets
 from benchmarks.earned_solver import earned_cases
+from benchmarks.insurer.stakes import HARSH, StakeWorld
 from benchmarks.insurers import outside_module
-from tests.stakes import HARSH, StakeWorld
 
 _SEEDS, _DRIVERS, _PILOT = range(5), 50_000, 0.15
 _FIRST_PLAN = {"assume_response": 1.25, "pilot": "30%", "holdout": "20%"}

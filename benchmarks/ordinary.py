@@ -12,9 +12,9 @@ import pandas as pd
 
 from benchmarks import curves
 from benchmarks.bench import Bench, Row, Target, table, targets
+from benchmarks.insurer.discounts import HARSH, World
 from benchmarks.insurers import insurer, outside_module
 from tests import panels
-from tests.worlds import HARSH, World
 
 _SEEDS, _DRIVERS = range(5), 40_000
 # The project's own worlds, which stand in where no outside insurer is given.

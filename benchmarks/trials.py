@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.bench import Bench, Target, targets
-from tests.worlds import HARSH, World
+from benchmarks.insurer.discounts import HARSH, World
 
 _OUTCOMES = {"claimants": "claim_count", "claims": "claim_amount", HARSH[0]: HARSH[0]}
 

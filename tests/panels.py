@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from tests.worlds import AREAS, FEATURES, HARSH
+from benchmarks.insurer.discounts import AREAS, FEATURES, HARSH
 from ubi_ray.causal.estimates import Beliefs, check_trials, estimate_effects
 from ubi_ray.causal.evaluation import evaluate_trials
 from ubi_ray.cluster.pool import Pool, Shard, ShardId

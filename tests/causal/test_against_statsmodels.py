@@ -8,8 +8,8 @@ import pytest
 import statsmodels.formula.api as smf
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
+from benchmarks.insurer.discounts import World
 from tests.panels import causal_estimates, dealt, evaluate, panel_of
-from tests.worlds import World
 from ubi_ray.causal import variables
 from ubi_ray.causal.effect_on_treated import effects_on_treated
 from ubi_ray.causal.significance import Z_95

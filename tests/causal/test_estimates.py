@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks.insurer.discounts import HARSH, World
 from tests import portfolios
 from tests.panels import causal_estimates, dealt, panel_of
-from tests.worlds import HARSH, World
 from ubi_ray.experiment.propensity import arms_and_propensities
 
 

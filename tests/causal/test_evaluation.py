@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks.insurer.discounts import HARSH, World
 from tests.panels import dealt, evaluate, panel_of
-from tests.worlds import HARSH, World
 from ubi_ray.experiment.propensity import arms_and_propensities
 from ubi_ray.model.panel import PLANNED
 

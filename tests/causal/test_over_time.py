@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
+from benchmarks.insurer.discounts import HARSH, Kind, World
 from tests.panels import dealt, panel_of
-from tests.worlds import HARSH, Kind, World
 from ubi_ray.causal.lags import BEFORE, PAID_AGAIN, LagStudy
 from ubi_ray.causal.time_course import fit_time_course
 from ubi_ray.causal.timing import timing_shown

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks.insurer.discounts import Kind, World
 from tests.panels import causal_estimates, dealt, evaluate, panel_of
-from tests.worlds import Kind, World
 from ubi_ray.causal.effect_on_treated import EffectOnTreated
 from ubi_ray.causal.overlap import Coverage
 from ubi_ray.causal.pass_through import PassThrough, PassThroughPrior

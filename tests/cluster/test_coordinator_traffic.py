@@ -1,7 +1,7 @@
 """The bytes that pass between the coordinator and its shards, which bound a cluster's size."""
 
+from benchmarks.insurer.discounts import World
 from tests import shards
-from tests.worlds import World
 
 
 def test_each_further_shard_adds_under_a_megabyte_to_a_whole_run(run):

@@ -7,9 +7,9 @@ import pytest
 import ray
 import ray.data
 
+from benchmarks.insurer.discounts import World
+from benchmarks.insurer.stakes import HARSH, StakeWorld
 from tests import cards, dated, earners, oracle, portfolios
-from tests.stakes import HARSH, StakeWorld
-from tests.worlds import World
 from ubi_ray import InputError
 from ubi_ray.cluster import collective
 from ubi_ray.cluster.actors import ActorPool

@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 
 import ubi_ray
+from benchmarks.insurer.discounts import World
 from tests import oracle, portfolios, shards
-from tests.worlds import World
 from ubi_ray.cluster import runtime
 
 

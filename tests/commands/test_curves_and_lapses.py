@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import ubi_ray
+from benchmarks.insurer.discounts import HARSH, World
 from tests import oracle, portfolios
-from tests.worlds import HARSH, World
 from ubi_ray import InputError
 
 PLAN = {"budget": "3%", "horizon": 3}

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import ubi_ray
-from tests.stakes import HARSH, StakeWorld
+from benchmarks.insurer.stakes import HARSH, StakeWorld
 from ubi_ray import InputError
 
 OFFER = {"earn_back": "30%", "harsh": HARSH}

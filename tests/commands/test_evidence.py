@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import ubi_ray
+from benchmarks.insurer.discounts import HARSH, World
 from tests import oracle, portfolios
-from tests.worlds import HARSH, World
 from ubi_ray import InputError
 from ubi_ray.cli import main
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import ubi_ray
-from tests.worlds import HARSH, Kind, World
+from benchmarks.insurer.discounts import HARSH, Kind, World
 from ubi_ray import InputError
 
 PLAN = {"budget": "4%", "horizon": 4, "harsh": HARSH}

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import ubi_ray
+from benchmarks.insurer.discounts import World
+from benchmarks.insurer.stakes import HARSH, StakeWorld
 from tests import cards, dated, earners
-from tests.stakes import HARSH, StakeWorld
-from tests.worlds import World
 from ubi_ray import InputError
 
 CLAIMS = ["claim_count", "claim_amount"]

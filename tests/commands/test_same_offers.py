@@ -5,8 +5,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from benchmarks.insurer.discounts import World
 from tests import portfolios
-from tests.worlds import World
 from ubi_ray.cluster import sizing
 from ubi_ray.runs import job
 

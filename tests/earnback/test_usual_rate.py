@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.stakes import HARSH, StakeWorld
+from benchmarks.insurer.stakes import HARSH, StakeWorld
 from ubi_ray.earnback.history import OfferHistory
 from ubi_ray.earnback.terms import Driving, OfferTerms
 from ubi_ray.earnback.usual_rate import fit_credibility

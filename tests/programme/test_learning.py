@@ -7,8 +7,8 @@ from functools import cache
 import numpy as np
 import pytest
 
+from benchmarks.insurer.discounts import CAP, EXPENSE_RATIO, Kind, World
 from tests.panels import dealt, evaluate, panel_of
-from tests.worlds import CAP, EXPENSE_RATIO, Kind, World
 from ubi_ray.compute.sharded import add_up
 from ubi_ray.lapse.model import fit_lapse_model
 from ubi_ray.lapse.rate import measure_lapse_rate
