@@ -27,10 +27,15 @@ def answer(x):
     return inner.scaled(x)
 """,
 }
-ASK = (
-    "from toy import unrelated; from toy.outer import answer; "
-    "print(answer(10), 'reused' if answer.stats.cache_hits else 'compiled')"
-)
+ASK = """
+from toy import unrelated
+from toy.outer import answer
+from ubi_ray.compute.compiled import needs_compiling
+
+foreseen, result = needs_compiling(answer), answer(10)
+assert foreseen == (not answer.stats.cache_hits)
+print(result, "reused" if answer.stats.cache_hits else "compiled")
+"""
 
 
 def test_a_kernel_is_compiled_again_only_when_what_it_imports_changes(tmp_path):

@@ -4,14 +4,13 @@ import ast
 import hashlib
 import sys
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
 from importlib.util import resolve_name
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.extending import is_jitted
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -41,36 +40,32 @@ def _source_and_imports(name: str) -> tuple[str, set[str]]:
 
 
 def _digest(name: str) -> str:
-    """Return a hash of a module's source and that of its transitive imports within the package."""
+    """Return a hash of all that a module's machine code is made from.
+
+    That is its source, the source of its transitive imports within the package, and the versions
+    of Python and numba.
+    """
     sources, waiting = {}, {name}
     while waiting:
         name = waiting.pop()
         sources[name], imports = _source_and_imports(name)
         waiting |= imports - sources.keys()
-    return hashlib.sha256(repr(sorted(sources.items())).encode()).hexdigest()
-
-
-class _SourceCache(FunctionCache):
-    """A numba disk cache whose key includes the source of what the kernel's module imports.
-
-    numba's own cache watches only the kernel's file, although the machine code also contains
-    functions and constants from other files. It would serve stale code after those change.
-    """
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self._digest = _digest(function.__module__)
-
-    def _index_key(self, sig: Any, codegen: Any) -> tuple[Any, ...]:
-        return *super()._index_key(sig, codegen), self._digest
+    made_from = sys.version_info[:2], numba.__version__, sorted(sources.items())
+    return hashlib.sha256(repr(made_from).encode()).hexdigest()[:16]
 
 
 def kernel(function: Function) -> Function:
-    """Return `function` compiled for calls from Python, with its machine code cached on disk."""
-    compiled: Any = numba.njit(**_OPTIONS)(function)
-    with suppress(RuntimeError):  # numba found no writable folder, so each process compiles its own
-        compiled._cache = _SourceCache(function)
-    return cast(Function, compiled)
+    """Return `function` compiled for calls from Python, with its machine code cached on disk.
+
+    numba watches only the kernel's own file, although the machine code also contains functions and
+    constants from other files, so it would serve stale code after those change. It files each
+    kernel under its qualified name, and so a digest of all those sources is added to that name.
+    """
+    function.__qualname__ += f"_{_digest(function.__module__)}"
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # numba found no writable folder, so each process compiles its own
+        return cast(Function, numba.njit(**_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
@@ -90,7 +85,5 @@ def inlined(function: Function) -> Function:
 
 def needs_compiling(compiled: Any) -> bool:
     """Return whether a kernel has a disk cache that holds nothing for its current source."""
-    kept = compiled._cache
-    if not isinstance(kept, _SourceCache):
-        return False
-    return all(key[-1] != kept._digest for key in kept._cache_file._load_index())
+    folder = compiled.stats.cache_path if is_jitted(compiled) else None
+    return folder is not None and not any(Path(folder).glob(f"*.{compiled.__qualname__}-*.nbi"))
