@@ -1,40 +1,44 @@
-"""A program written against the first release keeps working. Never edit `released.json`."""
+"""A program written against a release keeps working.
 
-import dataclasses
-import inspect
+`surface.py` recorded each file in releases/ from that release's own code. The first release's
+names, arguments, fields and defaults are in `released.json`. Never edit those files.
+"""
+
 import json
 from pathlib import Path
 
-import pandas as pd
+import pytest
 
-import ubi_ray
-from ubi_ray.options.settings import options_of
+from tests import surface
 
-RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
-STORED = Path(__file__).with_name("stored") / "1"
-
-
-def test_its_names_arguments_fields_and_defaults_stand():
-    assert set(RELEASED["names"]) <= set(ubi_ray.__all__)
-    for name, arguments in RELEASED["arguments"].items():
-        assert list(inspect.signature(getattr(ubi_ray, name)).parameters) == arguments
-    for name, released in RELEASED["fields"].items():
-        fields = dataclasses.fields(getattr(ubi_ray, name))
-        assert [each.name for each in fields if each.default is dataclasses.MISSING] == released
-    for command, defaults in RELEASED["defaults"].items():
-        now = {name: options_of(command)[name].default for name in defaults}
-        assert json.loads(json.dumps(now)) == defaults
+HERE = Path(__file__).parent
+STORED = {"36abc9a": "1", "ee1959b": "2"}  # the folder under stored/ that has each one's tables
 
 
-def paths(content, prefix=""):
-    """Every key of a summary, with those that it lies under."""
-    if not isinstance(content, dict):
-        return {prefix}
-    return {path for name, own in content.items() for path in paths(own, f"{prefix}/{name}")}
+def recorded(release):
+    first = json.loads((HERE / "released.json").read_text())
+    rest = json.loads((HERE / f"releases/{release}.json").read_text())
+    return first | rest if release == first["commit"] else rest
 
 
-def test_its_summary_keys_and_columns_are_still_written(run):
-    result = run("reprice", STORED / "policies.csv", config=STORED / "options.toml")
-    assert paths(json.loads((STORED / "run/summary.json").read_text())) <= paths(result.summary)
-    for name in ("scores", "drivers", "plan", "proof", "features"):
-        assert set(pd.read_parquet(STORED / "run" / name)) <= set(result.table(name))
+def missing(then, now, path=""):
+    """Return the path of each entry of the lists in `then` that is not at its place in `now`."""
+    if isinstance(then, list):
+        return [f"{path}: {each}" for each in then if each not in (now or ())]
+    return [x for key in then for x in missing(then[key], (now or {}).get(key), f"{path}/{key}")]
+
+
+@pytest.mark.parametrize("release", STORED)
+def test_its_names_arguments_results_options_and_flags_stand(release):
+    then, now = recorded(release), surface.interface()
+    assert missing({part: then[part] for part in ("names", "members", "flags")}, now) == []
+    for part in ("arguments", "fields"):
+        assert {name: now[part][name] for name in then[part]} == then[part]
+    for command, defaults in then["defaults"].items():
+        assert {name: now["defaults"][command][name] for name in defaults} == defaults
+
+
+@pytest.mark.parametrize("release", STORED)
+def test_its_files_columns_and_summary_keys_are_still_written(release, tmp_path):
+    now = surface.outputs(HERE / "stored" / STORED[release], tmp_path)
+    assert missing(recorded(release)["outputs"], now) == []

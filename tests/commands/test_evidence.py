@@ -1,7 +1,5 @@
 """From a pilot or holdout, to a verdict, to the next plan, in worlds whose truth is known."""
 
-import json
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -168,17 +166,6 @@ def test_an_earlier_run_must_be_of_this_book_and_have_a_sequel(run, plain):
     for message, other in others.items():
         with pytest.raises(InputError, match=message):
             run("evaluate", other, after=first.out)
-
-
-def test_a_pilot_of_format_1_still_serves(run, tmp_path):
-    old = shutil.copytree(Path(__file__).parents[1] / "stored/1", tmp_path / "old")
-    table, plan = pd.read_csv(old / "policies.csv"), pd.read_parquet(old / "run/plan")
-    first = json.loads((old / "run/summary.json").read_text())["first_period"]
-    latest = table[table.year == table.year.max()].assign(discount=np.nan)
-    years = [table.query("year < @first"), latest.assign(year=first), latest.assign(year=first + 1)]
-    effects = run("evaluate", pd.concat(years), after=old / "run").table("effects")
-    assert 0 < effects.treated[0] <= plan.pilot.sum()
-    assert effects.controls[0] > 0.5 * (plan.discount_1 == 0).sum()
 
 
 def test_offers_are_the_first_discounts_with_their_value(run):

@@ -1,7 +1,8 @@
 """What a release stored must open in every later one.
 
 stored/N holds a run, its model and a checkpoint, made from simulated policies at format version N.
-Never change those files. A new format gets a new folder.
+Release 36abc9a wrote format 1, and ee1959b format 2. Never change those files. A new format gets a
+new folder.
 """
 
 import json
@@ -43,6 +44,39 @@ def test_a_run_can_be_verified_explained_and_started_from(run, old):
     )
     assert again.lower_bound <= summary["cost"]
     assert again.cost >= summary["lower_bound"]
+
+
+@pytest.mark.parametrize(
+    ("version", "driver_id", "answers"),
+    [
+        ("1", "P000121", [0, 0.2, 0, 0.2, 0.1, 0.2]),
+        ("2", "D0000386", [0, 0, 0, 0, 0, 0.022615]),
+        ("2", "D0000052", [0, 0, 0, 0.2, 0, 0.2]),
+    ],
+)
+def test_a_policy_gives_the_answers_that_its_release_gave(version, driver_id, answers):
+    """They are for each period in turn, at half of the driver's probability and at all of it."""
+    folder = STORED / version / "run"
+    driver = pd.read_parquet(folder / "drivers").set_index("driver_id").loc[driver_id]
+    discount = ubi_ray.policy(folder, driver_id)
+    states = [(share * driver.probability, driver.severity) for share in (0.5, 1)]
+    found = [discount(period, *state) for period in (1, 2, 3) for state in states]
+    assert found == pytest.approx(answers, abs=1e-6)
+
+
+def test_a_runs_pilot_and_model_serve_a_later_period(run, old):
+    table, plan = pd.read_csv(old / "policies.csv"), pd.read_parquet(old / "run/plan")
+    period = "year" if "year" in table else "period"
+    first = json.loads((old / "run/summary.json").read_text())["first_period"]
+    # The later rows state no discounts, so only the old run can say who was treated.
+    latest = table[table[period] == table[period].max()].assign(discount=None, trial=None)
+    later = [latest.assign(**{period: label}) for label in (first, first + 1)]
+    table = pd.concat([table[table[period] < first], *later])
+    effects = run("evaluate", table, after=old / "run", model=old / "run").table("effects")
+    own = effects[effects.period == str(first)].iloc[0]
+    # With no holdout, only the pilot is a trial.
+    assert 0 < own.treated <= (plan.discount_1 > 0 if "holdout" in plan else plan.pilot).sum()
+    assert own.controls > 0.5 * (plan.discount_1 == 0).sum()
 
 
 def test_a_checkpoint_resumes(run, old, caplog):
