@@ -7,13 +7,13 @@ Editors read source and run nothing, so they cannot see the docstrings that `opt
 import inspect
 import re
 import textwrap
-from pathlib import Path
 
 import ubi_ray
+from tools import ROOT
 from ubi_ray.options.declaration import Option
 from ubi_ray.options.help import titled_groups
 
-STUB = Path(__file__).parents[1] / "ubi_ray/__init__.pyi"
+STUB = ROOT / "ubi_ray/__init__.pyi"
 
 _HEAD = """\
 # `make stub` writes this file from the commands and from options/groups.py. Do not edit it.
