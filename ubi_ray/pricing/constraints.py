@@ -8,7 +8,7 @@ import numpy as np
 
 from ubi_ray.compute.arrays import Bools, Floats, Ints
 from ubi_ray.model.dynamics import CHANNELS, Channel, channel_columns
-from ubi_ray.options.groups import BudgetOptions, LapseOptions, RuleOptions
+from ubi_ray.options.groups import BudgetOptions, LapseOptions, ResponseOptions, RuleOptions
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.problem import CAP, FIRST_CAP, FIRST_FLOOR, FLOOR, SEGMENT, Terms
 
@@ -21,6 +21,9 @@ class Columns(Protocol):
 
     def has(self, name: str) -> bool:
         """Return whether the table has a column, even if all its cells are blank."""
+
+    def driver_id(self, row: int) -> str:
+        """Return the id of the driver in one row."""
 
     def numbers(self, name: str, default: float | None = None) -> Floats:
         """Return a column as floats, with `default` where it is blank or missing."""
@@ -91,6 +94,12 @@ class Constraints:
         bar_from_offers(drivers, without_usual_rate(table))
         drivers[SEGMENT] = 1 + table.segment_indices(self.segments)
         return drivers
+
+
+def replacements(lapses: LapseOptions, response: ResponseOptions) -> dict[str, float]:
+    """Return the values that options put in place of a drivers table's columns, for everyone."""
+    stated = {"lapse": lapses.lapse, "habituation": response.habituation}
+    return {name: value for name, value in stated.items() if value is not None}
 
 
 def without_usual_rate(table: Columns) -> Bools:

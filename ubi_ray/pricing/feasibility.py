@@ -10,7 +10,7 @@ from ubi_ray.options.groups import BudgetOptions, RuleOptions
 from ubi_ray.options.parsing import Money, in_money_by_period
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.constraints import Columns, Constraints
-from ubi_ray.pricing.problem import ROUNDING
+from ubi_ray.pricing.problem import CAP, FIRST_CAP, FIRST_FLOOR, FLOOR, ROUNDING
 
 
 def check_columns(
@@ -30,23 +30,36 @@ def check_columns(
         )
 
 
-def describe_conflict(
-    driver_id: str, driver: Floats, row: Columns, constraints: Constraints, first_period: bool
+def find_conflicts(
+    drivers: Floats, table: Columns, constraints: Constraints, first_period: bool
+) -> tuple[int, str]:
+    """Return how many drivers the rules leave no discount, and a sentence on the first of them.
+
+    `drivers` is the matrix of the `table`. The limits are the first period's, or the later ones.
+    """
+    low, high = (FIRST_FLOOR, FIRST_CAP) if first_period else (FLOOR, CAP)
+    if not len(rows := np.flatnonzero(drivers[low] > drivers[high])):
+        return 0, ""
+    return len(rows), _describe(drivers[:, rows[:1]], table, rows[0], constraints, first_period)
+
+
+def _describe(
+    driver: Floats, table: Columns, row: int, constraints: Constraints, first_period: bool
 ) -> str:
     """Return a sentence on which two rules leave one driver no discount that they may be given.
 
-    `driver` is their column of the drivers matrix, and `row` their row of the drivers table.
+    `driver` is their column of the drivers matrix, and `row` their row of the `table`.
     """
     saturation, tiers = driver[problem.SATURATION], constraints.terms.tiers
     safe = min(float(each.largest_discount(saturation)[0]) for each in problem.channels(driver))
-    lows = [(row.numbers("min_discount", 0.0)[0], "min_discount")]
+    lows = [(table.numbers("min_discount", 0.0)[row], "min_discount")]
     highs = [
         (constraints.max_discount, "--max-discount"),
-        (row.numbers("max_discount", 1.0)[0], "max_discount"),
+        (table.numbers("max_discount", 1.0)[row], "max_discount"),
         (safe, "the most that keeps risk from going negative"),
     ]
     if first_period and constraints.max_change is not None:
-        current = row.numbers("current_discount", 0.0)[0]
+        current = table.numbers("current_discount", 0.0)[row]
         named = f"--max-change from their current {current:g}"
         lows.append((current - constraints.max_change, named))
         highs.append((current + constraints.max_change, named))
@@ -57,7 +70,7 @@ def describe_conflict(
         conflict = f"and the nearest of --tiers is outside that by {nearest:.4g}"
     when = "period 1" if first_period else "every period"
     return (
-        f"In {when}, driver {driver_id!r} must get at least {low:.4g} ({low_name}) "
+        f"In {when}, driver {table.driver_id(row)!r} must get at least {low:.4g} ({low_name}) "
         f"and at most {high:.4g} ({high_name}), {conflict}."
     )
 

@@ -20,6 +20,10 @@ class DriverColumns(NamedTuple):
         """Return whether the table has a column, even if all its cells are blank."""
         return name in self.table.column_names
 
+    def driver_id(self, row: int) -> str:
+        """Return the id of the driver in one row."""
+        return str(self.table["driver_id"][row].as_py())
+
     def numbers(self, name: str, default: float | None = None) -> Floats:
         """Return a column as floats, with `default` where it is blank or missing."""
         return staging.numbers(self.table, name, default)

@@ -6,6 +6,7 @@ from typing import Any
 from ubi_ray.cluster.sizing import BUCKET_BYTES
 from ubi_ray.errors import InputError
 from ubi_ray.options.settings import Settings
+from ubi_ray.pricing.constraints import replacements
 from ubi_ray.pricing.feasibility import check_columns
 from ubi_ray.report.terminal import how_it_was_read
 from ubi_ray.runs.input_order import InputOrder
@@ -84,8 +85,7 @@ def read_drivers(run: Run, opened: OpenedDrivers, folder: Location) -> DriversTa
     if not run.needs("read"):
         return DriversTable(folder, opened.carried, estimated_here=False)
     settings = run.settings
-    replacements = {"lapse": settings.lapses.lapse, "habituation": settings.response.habituation}
-    options = settings.files, replacements
+    options = settings.files, replacements(settings.lapses, settings.response)
     drivers = drivers_table.read_drivers(
         run.workspace, run.log, opened, *options, folder, run.order
     )

@@ -11,8 +11,7 @@ from ubi_ray.compute.sharded import Sharded, add_up
 from ubi_ray.errors import InputError
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.constraints import Constraints, without_usual_rate
-from ubi_ray.pricing.feasibility import describe_conflict
-from ubi_ray.pricing.problem import CAP, FIRST_CAP, FIRST_FLOOR, FLOOR
+from ubi_ray.pricing.feasibility import find_conflicts
 from ubi_ray.stages.planning.driver_shard import DriverShard
 from ubi_ray.tables.drivers import DriverColumns
 
@@ -79,13 +78,8 @@ def _count(shard: DriverShard) -> PortfolioSums:
 
 def _conflicts(shard: DriverShard, first_period: bool) -> tuple[int, str]:
     """Return how many drivers have no discount allowed, and a description of one of them."""
-    low, high = (FIRST_FLOOR, FIRST_CAP) if first_period else (FLOOR, CAP)
-    stuck = np.flatnonzero(shard.drivers[low] > shard.drivers[high])
-    if not len(stuck):
-        return 0, ""
-    row, driver = shard.labels[stuck[0] : stuck[0] + 1], shard.drivers[:, stuck[:1]]
-    who, columns = row["driver_id"][0].as_py(), DriverColumns(row)
-    return len(stuck), describe_conflict(who, driver, columns, shard.constraints, first_period)
+    columns = DriverColumns(shard.labels)
+    return find_conflicts(shard.drivers, columns, shard.constraints, first_period)
 
 
 def sum_up(

@@ -11,9 +11,8 @@ from ubi_ray.errors import InputError
 from ubi_ray.experiment import assignment
 from ubi_ray.experiment.assignment import Participants
 from ubi_ray.pricing import constraints, problem
-from ubi_ray.pricing.feasibility import describe_conflict
+from ubi_ray.pricing.feasibility import find_conflicts
 from ubi_ray.pricing.portfolio import reasons
-from ubi_ray.pricing.problem import CAP, FIRST_CAP, FIRST_FLOOR, FLOOR
 from ubi_ray.runs.stored import StoredRun
 from ubi_ray.stages import offers
 from ubi_ray.stages.quoting import newcomers
@@ -76,14 +75,11 @@ def _matrix(stored: StoredRun, table: pa.Table) -> Floats:
     """Return a drivers table's matrix, or raise InputError if the rules leave someone nothing."""
     settings = stored.summary.settings
     if settings.command == "optimize":  # whose options replace the table's columns
-        stated = {"lapse": settings.lapses.lapse, "habituation": settings.response.habituation}
-        given = {name: np.full(len(table), x) for name, x in stated.items() if x is not None}
-        table = offers.beside(table, given)
-    drivers = stored.constraints.drivers_matrix(DriverColumns(table))
-    for first_period, (low, high) in enumerate(((FLOOR, CAP), (FIRST_FLOOR, FIRST_CAP))):
-        for stuck in np.flatnonzero(drivers[low] > drivers[high])[:1].tolist():
-            row, driver = DriverColumns(table[stuck : stuck + 1]), drivers[:, [stuck]]
-            who = table["driver_id"][stuck].as_py()
-            conflict = describe_conflict(who, driver, row, stored.constraints, bool(first_period))
+        stated = constraints.replacements(settings.lapses, settings.response)
+        table = offers.beside(table, {name: np.full(len(table), x) for name, x in stated.items()})
+    drivers = stored.constraints.drivers_matrix(columns := DriverColumns(table))
+    for first_period in (False, True):
+        count, conflict = find_conflicts(drivers, columns, stored.constraints, first_period)
+        if count:
             raise InputError(f"No offer can meet the run's rules. {conflict}")
     return drivers

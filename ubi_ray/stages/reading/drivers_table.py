@@ -46,19 +46,18 @@ def read_drivers(
     log: RunLog,
     opened: OpenedDrivers,
     files: FileOptions,
-    replacements: Mapping[str, float | None],
+    replacements: Mapping[str, float],
     folder: Location,
     order: InputOrder,
 ) -> DriversTable:
     """Check a drivers table, and copy it into `folder` with its provenance.
 
-    Each value in `replacements`, unless it is None, replaces the column of that name for everyone.
+    Each value in `replacements` replaces the column of that name for everyone.
     """
-    stated = {name: value for name, value in replacements.items() if value is not None}
     table, rated = opened
     with log.step("read", f"Reading {table.source.name}"):
         staged, receipt = stage(workspace, log, table, "drivers", files.decimal)
-        checks = workspace.each_bucket(_check_and_copy, staged, folder, stated, rated)
+        checks = workspace.each_bucket(_check_and_copy, staged, folder, replacements, rated)
         log.accept(Findings.merged([receipt.findings, *checks]))
         order.note(workspace, staged)
     used = {name for name, _ in table.layout.columns} | set(table.layout.left_out)
