@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ubi_ray.compute.arrays import Floats, Ints
-from ubi_ray.tables import dates, ids, numbers, periods, staging
+from ubi_ray.tables import dates, ids, numbers, period_labels, staging
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.staging import Staged, codes
 
@@ -24,7 +24,9 @@ def as_sortable_times(labels: pa.Array | pa.ChunkedArray) -> Floats:
     """
     coded = ids.single(labels).dictionary_encode()
     distinct = coded.dictionary.to_pylist()
-    text = pa.array([str(periods.first_day(label) or label) for label in distinct], pa.string())
+    text = pa.array(
+        [str(period_labels.first_day(label) or label) for label in distinct], pa.string()
+    )
     formats = dates.detect_formats(text, None)
     values = dates.as_years(text, formats) if formats else numbers.parse(text, ".")[0]
     return values.take(coded.indices).to_numpy(zero_copy_only=False)

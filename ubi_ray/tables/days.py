@@ -17,7 +17,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ubi_ray.compute.arrays import Floats
-from ubi_ray.tables import cells, dates, numbers, periods
+from ubi_ray.tables import cells, dates, numbers, period_labels
 from ubi_ray.tables.schema import Clock, Role
 
 EPOCH = date(1970, 1, 1).toordinal()
@@ -69,13 +69,13 @@ def clock_of(column: pa.Array, order: str | None, zone: str | None) -> Clock:
     return Clock(order, stored_in="UTC" if in_utc and is_marked and hours.any() else None)
 
 
-def shown_order(columns: Iterable[pa.Array]) -> str | None:
+def order_in_columns(columns: Iterable[pa.Array]) -> str | None:
     """Return "dmy" or "mdy" if any of a table's dates shows which comes first, or else None."""
     labels: set[str] = set()
     for column in columns:
         if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
             labels.update(_without_times(column[: 10 * _SAMPLE]).unique().drop_null().to_pylist())
-    return periods.order_shown(labels)
+    return period_labels.order_shown(labels)
 
 
 def _moments(column: pa.Array) -> tuple[pa.Array | None, pa.Array | None]:
@@ -151,11 +151,11 @@ def to_days(column: pa.Array, role: Role, report_fault: Callable[[Any, str], Non
     else:
         coded = _without_times(column).dictionary_encode()
         labels, codes = coded.dictionary.to_pylist(), coded.indices.fill_null(-1).to_numpy()
-        order = role.clock.order or periods.order_shown(labels)
+        order = role.clock.order or period_labels.order_shown(labels)
         if order is None:
-            doubtful = np.array([*map(periods.has_either_order, labels), False])
-            report_fault(doubtful[codes], periods.EITHER_ORDER)
-        read = (periods.read_date(label, order != "mdy") for label in labels)
+            doubtful = np.array([*map(period_labels.has_either_order, labels), False])
+            report_fault(doubtful[codes], period_labels.EITHER_ORDER)
+        read = (period_labels.read_date(label, order != "mdy") for label in labels)
         days = np.array([*(each.toordinal() if each else np.nan for each in read), np.nan])[codes]
         blank = codes < 0
         report_fault(np.isnan(days) & ~blank, _NO_DATE)

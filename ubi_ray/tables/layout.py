@@ -221,7 +221,7 @@ def _with_clocks(
 ) -> list[Column]:
     """Return the columns with a clock for each day or period, judged from their first `cells`."""
     of_days = (cells[name] for name, role in columns if role.kind == "day")
-    order, zone = choices.date_order or days.shown_order(of_days), choices.time_zone
+    order, zone = choices.date_order or days.order_in_columns(of_days), choices.time_zone
     return [
         Column(name, replace(role, clock=days.clock_of(cells[name], order, zone)))
         if role.kind in ("day", "period")

@@ -24,7 +24,7 @@ from ubi_ray.tables import cells, days, ids, limits, spills
 from ubi_ray.tables.findings import EXAMPLES, Findings
 from ubi_ray.tables.layout import Layout, named
 from ubi_ray.tables.numbers import DecimalMarks, currencies, is_plain
-from ubi_ray.tables.periods import PeriodError
+from ubi_ray.tables.period_labels import PeriodError
 from ubi_ray.tables.schema import AUDIT, FEATURE, PART, RESERVED, SPARE, key
 from ubi_ray.tables.source import Piece, Source
 from ubi_ray.tables.spills import Section, Spill

@@ -9,7 +9,8 @@ from ubi_ray.stages.quoting.loaded_run import LoadedRun
 from ubi_ray.stages.records import ReadingOptions
 from ubi_ray.tables import limits, periods
 from ubi_ray.tables.cover import Cover
-from ubi_ray.tables.periods import Calendar, PeriodError
+from ubi_ray.tables.period_labels import PeriodError
+from ubi_ray.tables.periods import Calendar
 from ubi_ray.tables.policies import Policies
 from ubi_ray.tables.staging import Receipt, Staged
 

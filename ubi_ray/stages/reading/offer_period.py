@@ -28,7 +28,8 @@ from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.layout import Column, Layout, Opened, named, spelt
 from ubi_ray.tables.meaning.evidence import Evidence
 from ubi_ray.tables.meaning.roles import exposure_unit, unit_notice
-from ubi_ray.tables.periods import Calendar, PeriodError
+from ubi_ray.tables.period_labels import PeriodError
+from ubi_ray.tables.periods import Calendar
 from ubi_ray.tables.policies import Policies
 from ubi_ray.tables.schema import FEATURE, PART, Role, key
 from ubi_ray.tables.source import Piece, Source, filter_rows

@@ -24,7 +24,8 @@ from ubi_ray.tables.meaning import (
     time_on_cover,
 )
 from ubi_ray.tables.meaning.evidence import Evidence
-from ubi_ray.tables.periods import Calendar, PeriodError
+from ubi_ray.tables.period_labels import PeriodError
+from ubi_ray.tables.periods import Calendar
 from ubi_ray.tables.policies import Policies, Rows
 from ubi_ray.tables.staging import KEY, Receipt, Staged, numbers
 

@@ -11,6 +11,7 @@ from ubi_ray.tables.cover import YEAR_DAYS
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.layout import Column
 from ubi_ray.tables.meaning.evidence import Evidence, Ruling, are_whole, distinct
+from ubi_ray.tables.period_labels import PeriodError
 from ubi_ray.tables.periods import Calendar
 from ubi_ray.tables.policies import LONG_EXPOSURE, Rows
 
@@ -100,7 +101,7 @@ def _could_be_period(evidence: Evidence, column: Column) -> bool:
         try:
             labels = pc.unique(evidence.table[column.role.name]).to_pylist()
             return count <= 60 and periods.calendar(labels, "dmy").unit != "number"
-        except periods.PeriodError:
+        except PeriodError:
             return False
     is_month = are_whole(values) and values.min() > 190_000 and (values % 100 <= 12).all()
     years = values / 100 if is_month else values
