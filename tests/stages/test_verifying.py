@@ -8,7 +8,7 @@ import pytest
 import ubi_ray
 from tests import oracle, portfolios
 from ubi_ray.cli import main
-from ubi_ray.stages import verifying
+from ubi_ray.stages.verifying import replaying
 
 TABLE = portfolios.drivers(300, "responsive")
 
@@ -103,7 +103,7 @@ def test_following_a_drivers_policy_gives_their_plan(run, method):
 
 
 def test_a_recomputed_bound_above_the_cost_fails(solved, monkeypatch, capsys):
-    true = verifying.driver_bounds
-    monkeypatch.setattr(verifying, "driver_bounds", lambda *args: 1.01 * true(*args))
+    true = replaying.driver_bounds
+    monkeypatch.setattr(replaying, "driver_bounds", lambda *args: 1.01 * true(*args))
     assert main(["verify", str(solved.out), "--workers", "0"]) == 1
     assert "The proof is broken" in capsys.readouterr().out

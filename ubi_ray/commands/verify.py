@@ -13,7 +13,8 @@ from ubi_ray.options.help import with_options_in_docstring
 from ubi_ray.options.settings import resolve
 from ubi_ray.runs.job import Job
 from ubi_ray.runs.stored import DamagedRun, StoredRun
-from ubi_ray.stages import payable_files, verifying
+from ubi_ray.stages import payable_files
+from ubi_ray.stages.verifying import replaying, summary_checks
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.storage import Location
 
@@ -46,16 +47,16 @@ def verify(run: Path, **options: Any) -> Verification:
             work = Location.of(stack.enter_context(tempfile.TemporaryDirectory(prefix="ubi-ray-")))
         job = Job(settings, work, stack)
         try:
-            tables = verifying.open_tables(stored)
+            tables = replaying.open_tables(stored)
         except (InputError, KeyError) as error:
             return _unreadable(error)
         job.start(sum(table.size for table in tables.values()), [stored.folder / "summary.json"])
         try:
             with job.log.step("verify", "Replaying the plan and recomputing its bound"):
-                found = verifying.replay(job.workspace, job.log, stored, tables)
-            bound, faults = verifying.against_summary(stored, found)
-            faults += verifying.against_terms(stored, tables["plan"])
-            faults += verifying.against_bill(stored, found)
+                found = replaying.replay(job.workspace, job.log, stored, tables)
+            bound, faults = summary_checks.against_summary(stored, found)
+            faults += summary_checks.against_terms(stored, tables["plan"])
+            faults += summary_checks.against_bill(stored, found)
             with job.log.step("files", "Checking the files to pay from", quietly=True):
                 faults += _check_files(job, stored, found).lines()
         except (InputError, KeyError) as error:
@@ -66,7 +67,7 @@ def verify(run: Path, **options: Any) -> Verification:
     return Verification(faults, float(found.cost), float(bound), notes)
 
 
-def _check_files(job: Job, stored: StoredRun, found: verifying.Replay) -> Findings:
+def _check_files(job: Job, stored: StoredRun, found: replaying.Replay) -> Findings:
     """Return the faults of the run's CSV files that someone could pay from."""
     copies, sizes = (payable_files.OFFERS, payable_files.PLAN), found.row_sizes.tolist()
     return Findings.merged(
