@@ -8,7 +8,7 @@ from tests import oracle, portfolios
 from ubi_ray import InputError
 from ubi_ray.cluster.pool import Pool
 from ubi_ray.runs.stored import StoredRun
-from ubi_ray.stages.planning.dealing import Dealer
+from ubi_ray.stages.planning.dealing import DriverParts
 from ubi_ray.stages.planning.driver_shard import DriverShard
 from ubi_ray.stages.planning.portfolio_sums import sum_up
 from ubi_ray.tables.storage import Location
@@ -65,7 +65,7 @@ def test_a_pilot_spends_its_share_in_expected_rewards(run):
 def test_the_sums_count_earners_and_drivers_without_a_usual_rate_and_their_floors(run):
     result = run("optimize", EARNERS, **PLAN)
     stored = StoredRun.at(Location.of(result.out))
-    given = Dealer(stored.folder / "drivers", 1), stored.constraints, 0, False
+    given = DriverParts(stored.folder / "drivers", 1), stored.constraints, 0, False
     sums = sum_up(Pool().shard_ids.map_and_keep(DriverShard, *given), stored.constraints)
     assert (sums.earning, sums.without_usual_rate) == (192, NO_OFFER.sum())
     assert sums.floors_set_aside == (EARNERS.min_discount[NO_OFFER] > 0).sum() > 0

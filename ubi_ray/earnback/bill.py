@@ -82,7 +82,7 @@ class BillSums(NamedTuple):
 
 
 def bill_sums(
-    stakes: Floats, most: Floats, expected: Floats, by_chance: Floats, known: BillUncertainty
+    stakes: Floats, most: Floats, expected: Floats, by_chance: Floats, uncertainty: BillUncertainty
 ) -> BillSums:
     """Return the sums over offers of these `stakes`, as shares of premium.
 
@@ -90,25 +90,27 @@ def bill_sums(
     effort.
     """
     distances = np.zeros(len(stakes))
-    if known.reference_stake:
-        np.log(stakes / known.reference_stake, out=distances, where=stakes > 0)
+    if uncertainty.reference_stake:
+        np.log(stakes / uncertainty.reference_stake, out=distances, where=stakes > 0)
     terms = most, expected, expected * (most - expected), most * stakes
     return BillSums(*(float(each.sum()) for each in (*terms, (expected - by_chance) * distances)))
 
 
-def forecast_error(sums: BillSums, known: BillUncertainty) -> float:
+def forecast_error(sums: BillSums, uncertainty: BillUncertainty) -> float:
     """Return the standard error of the expected rewards, in money, which leaves out luck."""
     parts = (
-        known.sensitivity * known.level_sd * sums.most,
-        known.sensitivity * known.response_sd * sums.most_by_stake,
+        uncertainty.sensitivity * uncertainty.level_sd * sums.most,
+        uncertainty.sensitivity * uncertainty.response_sd * sums.most_by_stake,
         _CURVE_ERROR * sums.off_reference,
-        known.model_error * sums.expected,
+        uncertainty.model_error * sums.expected,
     )
     return float(np.linalg.norm(parts))
 
 
-def bill_range(sums: BillSums, known: BillUncertainty, lapse: float) -> tuple[float, float]:
+def bill_range(sums: BillSums, uncertainty: BillUncertainty, lapse: float) -> tuple[float, float]:
     """Return the ends of the 95% range of one period's bill, if the share `lapse` may not renew."""
-    margin = float(ndtri(0.975) * np.sqrt(forecast_error(sums, known) ** 2 + max(sums.luck, 0)))
-    low = max(sums.expected - margin, 0.0) * known.exposure * (1 - lapse)
+    margin = float(
+        ndtri(0.975) * np.sqrt(forecast_error(sums, uncertainty) ** 2 + max(sums.luck, 0))
+    )
+    low = max(sums.expected - margin, 0.0) * uncertainty.exposure * (1 - lapse)
     return low, min(sums.expected + margin, sums.most)

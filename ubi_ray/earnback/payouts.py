@@ -3,7 +3,7 @@
 Estimand: the cut that past offers asked for, and their payouts over a replay's.
 
 Method: a table's `earned` does not come with its terms. So its shares are fitted, by weighted least
-squares, as a multiple of what each cut on a grid would have paid for the recorded driving. Payouts
+squares, as a multiple of what each cut on a grid would have paid for the recorded driving. PayoutFindings
 are then compared with the replay by a ratio estimator. Rows weigh as their stake times their usual
 rate, since that is where a plan's money goes.
 
@@ -32,7 +32,7 @@ _LEAST_ROWS, _NOISIEST = 200, 0.3
 _PRIOR_ROWS = 20
 
 
-class Payouts(NamedTuple):
+class PayoutFindings(NamedTuple):
     """The findings on past payouts.
 
     Attributes:
@@ -46,7 +46,9 @@ class Payouts(NamedTuple):
     exposure: float = 1.0
 
 
-def compare_payouts(history: OfferHistory, past: PastOffers, credibility: Credibility) -> Payouts:
+def compare_payouts(
+    history: OfferHistory, past: PastOffers, credibility: Credibility
+) -> PayoutFindings:
     """Return what the payouts show, in a sample of drivers who had offers.
 
     Where no payout for the present cut is on record, the present terms say what it would have been.
@@ -54,7 +56,7 @@ def compare_payouts(history: OfferHistory, past: PastOffers, credibility: Credib
     terms = credibility.terms
     has_data, replayed = past.volume > 0, np.nan_to_num(past.replayed(terms.cut))
     if not has_data.any():
-        return Payouts()
+        return PayoutFindings()
     driving = Driving(*map(past.own, history.driving))
     kept = has_data & ~terms.too_little_distance(driving, history.usual_distance[past.driver])
     weights = past.stakes * past.importance
@@ -67,7 +69,7 @@ def compare_payouts(history: OfferHistory, past: PastOffers, credibility: Credib
     ratio = np.average(paid, weights=weights) / mean if mean else 1.0
     share = (len(paid) * ratio + _PRIOR_ROWS) / (len(paid) + _PRIOR_ROWS)
     exposure = driving.exposure[has_data].clip(max=1).mean()
-    return Payouts(float(share), other_cut, float(exposure))
+    return PayoutFindings(float(share), other_cut, float(exposure))
 
 
 def _other_cut(past: PastOffers, earned: Floats, cut: float, weights: Floats) -> float | None:

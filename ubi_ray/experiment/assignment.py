@@ -157,5 +157,6 @@ def predicted_effects(drivers: Floats, floor: Floats, first: Floats) -> tuple[Fl
     """
     probability, severity = problem.channels(drivers)
     doses = dose(np.array([floor, first]), drivers[SATURATION])
-    chances, costs = probability.advance(doses).state, severity.advance(doses).state
-    return chances[1] - chances[0], chances[1] * costs[1] - chances[0] * costs[0]
+    probabilities = probability.advance(doses).state
+    claims = probabilities * severity.advance(doses).state
+    return probabilities[1] - probabilities[0], claims[1] - claims[0]

@@ -24,10 +24,8 @@ from ubi_ray.lapse.effect import LEAST_SHARE_LEFT, LapseEffect
 from ubi_ray.lapse.rate import LapseRate
 from ubi_ray.model.panel import Panel
 
-_SAMPLE_ROWS, _LEAST_LEAF = (
-    120_000,
-    200,
-)  # The trees see at most about so many rows, in such leaves.
+_SAMPLE_ROWS = 120_000  # The trees see at most about so many rows.
+_LEAST_LEAF = 200  # Each leaf has at least so many of them.
 
 
 @dataclass(frozen=True)

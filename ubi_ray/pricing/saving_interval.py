@@ -175,8 +175,8 @@ def saving_interval(
     changes = _interpolate_steps(sums.by_persistence - planned, steps)
     changes += rng.random(_DRAWS) * (sums.without_luck - planned)
     if len(sums.by_curve):
-        chances = np.array(uncertainty.curves)[:, 2]
-        changes += rng.choice(sums.by_curve, _DRAWS, p=chances / chances.sum()) - planned
+        weights = np.array(uncertainty.curves)[:, 2]
+        changes += rng.choice(sums.by_curve, _DRAWS, p=weights / weights.sum()) - planned
     left = np.ones(_DRAWS)  # the share of the claims prevented that habituation leaves
     if (as_planned := planned - sums.by_scale[0]) > 0:
         if len(sums.by_habituation):

@@ -13,7 +13,7 @@ from ubi_ray.earnback.calibration import EarnedShares, calibrate
 from ubi_ray.earnback.effort import LEAST_RESPONSE_SD, Effort, Traits, fit_effort, overall_scale
 from ubi_ray.earnback.history import OfferHistory
 from ubi_ray.earnback.past_offers import PastOffers
-from ubi_ray.earnback.payouts import Payouts, compare_payouts
+from ubi_ray.earnback.payouts import PayoutFindings, compare_payouts
 from ubi_ray.earnback.terms import OfferTerms
 from ubi_ray.earnback.usual_rate import Credibility, UsualRates, fit_credibility
 from ubi_ray.model.panel import Panel
@@ -98,7 +98,7 @@ class OfferFit(OfferModel):
     """
 
     response: ResponseFit
-    payouts: Payouts
+    payouts: PayoutFindings
     uncertainty: BillUncertainty
 
 

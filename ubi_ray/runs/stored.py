@@ -123,10 +123,8 @@ class StoredRun(StoredOffers):
         `table` and `plan` are matching rows of drivers/ and plan/. The holdout and the pilot narrow
         the matrix's limits as they did then.
         """
-        drivers, drawn = (
-            self.constraints.drivers_matrix(DriverColumns(table)),
-            np.zeros(len(table), bool),
-        )
+        drivers = self.constraints.drivers_matrix(DriverColumns(table))
+        drawn = np.zeros(len(table), bool)
         if "holdout" in plan.column_names:
             constraints.hold_at_floor(drivers, plan["holdout"].to_numpy().astype(bool))
         if "pilot" in plan.column_names:

@@ -79,15 +79,15 @@ def particulars(
     return columns
 
 
-def first_bill(drivers: Floats, stakes: Floats, known: BillUncertainty) -> BillSums:
+def first_bill(drivers: Floats, stakes: Floats, uncertainty: BillUncertainty) -> BillSums:
     """Return the sums over a drivers matrix's first offers, which have these `stakes`."""
     most, expected = stakes * drivers[problem.PREMIUM], problem.first_rewards(drivers, stakes)
-    return bill.bill_sums(stakes, most, expected, most * drivers[problem.EARNED_BASE], known)
+    return bill.bill_sums(stakes, most, expected, most * drivers[problem.EARNED_BASE], uncertainty)
 
 
-def bill_of(sums: BillSums, known: BillUncertainty, spend: float, lapse: float) -> Bill:
+def bill_of(sums: BillSums, uncertainty: BillUncertainty, spend: float, lapse: float) -> Bill:
     """Return what some first offers may cost, given their sums and their expected `spend`."""
-    low, high = bill.bill_range(sums, known, lapse)
+    low, high = bill.bill_range(sums, uncertainty, lapse)
     return Bill([min(low, spend), max(high, spend)], max(sums.most, spend))
 
 

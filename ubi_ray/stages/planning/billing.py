@@ -32,30 +32,34 @@ class _LaterSums(NamedTuple):
     lingering: float  # what would be paid besides, for the effect that earlier offers leave
 
 
-def forecast(books: Sharded[Book], known: BillUncertainty, spend: float, lapse: float) -> Billing:
+def forecast(
+    books: Sharded[Book], uncertainty: BillUncertainty, spend: float, lapse: float
+) -> Billing:
     """Return what the books' plan may cost, given its first period's expected `spend`."""
-    chunks = [each for shard in books.map(_sums, known) for each in shard]
+    chunks = [each for shard in books.map(_sums, uncertainty) for each in shard]
     first, later = add_up([each for each, _ in chunks]), add_up([each for _, each in chunks])
-    relative_error = bill.forecast_error(first, known) / spend if spend else known.model_error
+    relative_error = (
+        bill.forecast_error(first, uncertainty) / spend if spend else uncertainty.model_error
+    )
     return Billing(
-        offers.bill_of(first, known, spend, lapse),
+        offers.bill_of(first, uncertainty, spend, lapse),
         ExtraRewards(0.0, relative_error * spend),
         ExtraRewards(later.lingering, relative_error * later.rewards),
     )
 
 
-def _sums(book: Book, known: BillUncertainty) -> list[tuple[BillSums, _LaterSums]]:
+def _sums(book: Book, uncertainty: BillUncertainty) -> list[tuple[BillSums, _LaterSums]]:
     """Return the sums for each chunk of a shard's drivers."""
-    return [_of_chunk(drivers, plan, book.terms, known) for _, drivers, plan in book.chunks()]
+    return [_of_chunk(drivers, plan, book.terms, uncertainty) for _, drivers, plan in book.chunks()]
 
 
 def _of_chunk(
-    drivers: Floats, plan: Floats, terms: Terms, known: BillUncertainty
+    drivers: Floats, plan: Floats, terms: Terms, uncertainty: BillUncertainty
 ) -> tuple[BillSums, _LaterSums]:
     """Return some drivers' sums for the first period, and for the whole plan."""
     ledger, earning = problem.ledger(drivers, plan, terms), problem.earning(drivers)
     stakes = ledger.in_force * plan * drivers[problem.PREMIUM]
-    first = offers.first_bill(drivers, plan[0], known)
+    first = offers.first_bill(drivers, plan[0], uncertainty)
     doses = np.array(
         habituated_doses(plan, drivers[problem.SATURATION], drivers[problem.HABITUATION])
     )

@@ -19,7 +19,7 @@ from ubi_ray.tables import ids, outputs
 from ubi_ray.tables.storage import Location
 
 
-class Hand(NamedTuple):
+class ShardRows(NamedTuple):
     """One shard's drivers in the order of their `keys`, with their `places` in the parts read."""
 
     table: pa.Table
@@ -27,30 +27,30 @@ class Hand(NamedTuple):
     places: Ints
 
 
-class Dealer(NamedTuple):
-    """A drivers table in `folder`, which has so many `parts`."""
+class DriverParts(NamedTuple):
+    """A drivers table in `folder`, which is in `count` parts."""
 
     folder: Location
-    parts: int
+    count: int
 
-    def hand(self, shard_id: ShardId) -> Hand:
+    def read_shard(self, shard_id: ShardId) -> ShardRows:
         """Return a shard's drivers. Each falls to one shard, whichever part they are in."""
-        common = math.gcd(self.parts, shard_id.shards)
-        numbers = range(shard_id.number % common, self.parts, common)
+        common = math.gcd(self.count, shard_id.shards)
+        numbers = range(shard_id.number % common, self.count, common)
         parts = self.folder.each(lambda number: outputs.read_part(self.folder, number), numbers)
         table = pa.concat_tables(parts, promote_options="default")
         keys = ids.hashes(table["driver_id"])
         turns = keys % np.uint64(shard_id.shards) // np.uint64(common)
         own = np.flatnonzero(turns == shard_id.number // common)
         places = own[np.argsort(keys[own])]
-        return Hand(table.take(places), keys[places], places)
+        return ShardRows(table.take(places), keys[places], places)
 
 
-def regroup(workspace: Workspace, folder: Location) -> Dealer:
+def start_planning_shards(workspace: Workspace, folder: Location) -> DriverParts:
     """Give the workspace the shards that should plan for the drivers table in `folder`.
 
     The earlier shards' objects are dropped.
     """
     counts = workspace.each_bucket(lambda bucket: outputs.count_rows(folder, bucket))
     workspace.pool.start_afresh(sizing.planning_shards(sum(counts)))
-    return Dealer(folder, len(counts))
+    return DriverParts(folder, len(counts))

@@ -8,7 +8,7 @@ from ubi_ray.model.dynamics import channel_columns
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.constraints import Constraints
 from ubi_ray.runs.provenance import fingerprint
-from ubi_ray.stages.planning.dealing import Dealer
+from ubi_ray.stages.planning.dealing import DriverParts
 from ubi_ray.tables import ids
 from ubi_ray.tables.drivers import DriverColumns
 
@@ -37,13 +37,13 @@ class DriverShard(Participants):
     def __init__(
         self,
         shard_id: ShardId,
-        dealer: Dealer,
+        parts: DriverParts,
         constraints: Constraints,
         seed: int,
         fingerprinted: bool,
     ) -> None:
         """Read the shard's drivers, and take their checksum if `fingerprinted`."""
-        table, keys, places = dealer.hand(shard_id)
+        table, keys, places = parts.read_shard(shard_id)
         # A lone shard can write its drivers in the table's own order, with no sorting afterwards.
         self.written_order = np.argsort(places) if shard_id.shards == 1 else None
         self.number, self.constraints = shard_id.number, constraints

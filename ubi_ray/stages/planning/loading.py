@@ -26,7 +26,7 @@ from ubi_ray.runs.sections import Basis, OverTime, Span
 from ubi_ray.runs.workspace import Workspace
 from ubi_ray.stages import messages
 from ubi_ray.stages.planning import compiling
-from ubi_ray.stages.planning.dealing import regroup
+from ubi_ray.stages.planning.dealing import start_planning_shards
 from ubi_ray.stages.planning.driver_shard import DriverShard
 from ubi_ray.stages.planning.offer_terms import choose_terms, describe_terms
 from ubi_ray.stages.planning.portfolio_sums import PortfolioSums, sum_up
@@ -71,9 +71,9 @@ def load_portfolio(
     constraints = Constraints.of(options.spending, rules, options.lapses)
     with log.step("load", "Loading the drivers", quietly=True):
         fingerprinted = bool(provenance or options.experiment.pilot)
-        dealer = regroup(workspace, table.folder)
+        parts = start_planning_shards(workspace, table.folder)
         shards = workspace.pool.shard_ids.map_and_keep(
-            DriverShard, dealer, constraints, options.seed, fingerprinted
+            DriverShard, parts, constraints, options.seed, fingerprinted
         )
         sums = sum_up(shards, constraints, rules.by_segment)
     if sums.kept and options.lapses.expense_ratio is None:

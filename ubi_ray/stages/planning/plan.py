@@ -80,12 +80,8 @@ def make_plan(
     The search begins from the shadow prices `start`, if any. It passes its latest prices to
     `save_prices` about once a second, so that an interrupted run can begin from them.
     """
-    shards, sums, span, spending = (
-        portfolio.shards,
-        portfolio.sums,
-        portfolio.span,
-        options.spending,
-    )
+    shards, sums, span = portfolio.shards, portfolio.sums, portfolio.span
+    spending = options.spending
     budgets = budgets_in_money(
         spending.budget, spending.segment_budget, sums.premium, sums.floor_spend
     )
@@ -221,8 +217,8 @@ def _billing(
     """Return what the plan's offers may cost, or None if they have no condition."""
     if portfolio.offer is None:
         return None
-    known = (portfolio.provenance and portfolio.provenance.bill) or BillUncertainty()
-    return billing.forecast(books, known, planned.spend[0], portfolio.span.lapse or 0.0)
+    uncertainty = (portfolio.provenance and portfolio.provenance.bill) or BillUncertainty()
+    return billing.forecast(books, uncertainty, planned.spend[0], portfolio.span.lapse or 0.0)
 
 
 def _saving_range(

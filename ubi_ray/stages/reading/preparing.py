@@ -21,7 +21,7 @@ from ubi_ray.tables import outputs
 from ubi_ray.tables.cover import end_dates
 from ubi_ray.tables.dated import trips as dated_trips
 from ubi_ray.tables.dated.period_rows import ByPeriod, DatedTables
-from ubi_ray.tables.dated.terms import Periods, Terms
+from ubi_ray.tables.dated.terms import Periods, PolicyTerms
 from ubi_ray.tables.dated.trips import StagedTrips
 from ubi_ray.tables.days import iso
 from ubi_ray.tables.findings import Findings
@@ -138,7 +138,7 @@ def _staged(
     if (as_of := options.as_of) is None:
         as_of = _as_of_shown(inputs.name, _latest_dates(workspace, seen.staged) | latest, said)
     said |= preparation.notices_on_staleness(latest, as_of, findings)
-    own = Terms.of(seen.table, conventions)
+    own = PolicyTerms.of(seen.table, conventions)
     if not claims:
         until = time_on_cover.last_day_of_claims(own.table, own.first, own.last, as_of, said)
         conventions = replace(conventions, claims_until=until)

@@ -11,7 +11,7 @@ from ubi_ray.model.reporting import ReportingPattern
 from ubi_ray.tables import claims as listed_claims
 from ubi_ray.tables import dates, ids, limits, schema
 from ubi_ray.tables.cover import YEAR_DAYS
-from ubi_ray.tables.dated.terms import Conventions, Periods, Slots, Terms, begun
+from ubi_ray.tables.dated.terms import Periods, PolicyTerms, Slots, TermConventions, begun
 from ubi_ray.tables.dated.trips import StagedTrips, Sums
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.layout import Column
@@ -54,7 +54,7 @@ class DatedTables:
     claims: Staged | None
     trips: StagedTrips | None
     periods: Periods
-    conventions: Conventions
+    conventions: TermConventions
     pattern: ReportingPattern | None
     needed: tuple[str, ...] = ()  # roles that must be filled in the terms that are in force
 
@@ -100,7 +100,7 @@ class DatedTables:
 
     def period_rows(self, bucket: int, findings: Findings) -> Written | None:
         """Return one bucket's rows, or None if its terms have faults. Those go to `findings`."""
-        terms = Terms.of(self.terms.read(bucket), self.conventions)
+        terms = PolicyTerms.of(self.terms.read(bucket), self.conventions)
         terms.check(self.terms, self.conventions, findings)
         terms = begun(terms, self.terms, self.periods, findings)
         self._check_priced(terms, findings)
@@ -137,7 +137,7 @@ class DatedTables:
         )
         return Written(table, self._by_period(slots, columns, sums), sums)
 
-    def _check_priced(self, terms: Terms, findings: Findings) -> None:
+    def _check_priced(self, terms: PolicyTerms, findings: Findings) -> None:
         """Record as faults the terms in force that lack what pricing needs."""
         table, in_force = terms.table, terms.covers(self.periods.as_of)
         for role in self.needed:

@@ -53,7 +53,7 @@ class Periods:
 
 
 @dataclass(frozen=True)
-class Conventions:
+class TermConventions:
     """How one table writes its terms.
 
     Attributes:
@@ -74,7 +74,7 @@ class Conventions:
     claims_until: int = 0
 
 
-class Terms(NamedTuple):
+class PolicyTerms(NamedTuple):
     """Staged terms, sorted by driver and then by start. Each array has an entry for each."""
 
     table: pa.Table
@@ -84,7 +84,7 @@ class Terms(NamedTuple):
     last: Floats  # the last day on cover, which a cancellation may bring forward
 
     @classmethod
-    def of(cls, table: pa.Table, conventions: Conventions) -> "Terms":
+    def of(cls, table: pa.Table, conventions: TermConventions) -> "PolicyTerms":
         """Return the staged rows that have an id and a start, as terms."""
         drivers, first = codes(table["driver_id"]), numbers(table, "start_date")
         order = np.lexsort((first, drivers))
@@ -99,16 +99,16 @@ class Terms(NamedTuple):
         cancelled = cancelled - (cancelled == following)
         return cls(table, drivers, first, end, np.fmin(end, cancelled))
 
-    def take(self, kept: Bools) -> "Terms":
+    def take(self, kept: Bools) -> "PolicyTerms":
         """Return the terms under a mask, with their drivers numbered afresh."""
         table = self.table.filter(pa.array(kept))
-        return Terms(table, codes(table["driver_id"]), *(each[kept] for each in self[2:]))
+        return PolicyTerms(table, codes(table["driver_id"]), *(each[kept] for each in self[2:]))
 
     def one_for_each_driver(self, columns: list[str]) -> pa.Table:
         """Return these columns of each driver's first term, in the order of their numbers."""
         return self.table.select(columns).take(np.flatnonzero(np.diff(self.drivers, prepend=-1)))
 
-    def written_days(self, conventions: Conventions) -> Floats:
+    def written_days(self, conventions: TermConventions) -> Floats:
         """Return the days for which each term was written."""
         return np.where(np.isinf(self.end), conventions.open_days, self.end - self.first + 1)
 
@@ -117,7 +117,7 @@ class Terms(NamedTuple):
         status = numbers(self.table, "in_force")
         return (self.first <= days) & (days <= self.last) & (status != 0)
 
-    def check(self, staged: Staged, conventions: Conventions, findings: Findings) -> None:
+    def check(self, staged: Staged, conventions: TermConventions, findings: Findings) -> None:
         """Record as faults the terms that end before they start, and those that overlap."""
         start, end = map(staged.layout.name_of, ("start_date", "end_date"))
         backwards = self.end + conventions.ends_are_exclusive < self.first
@@ -146,7 +146,7 @@ def next_starts(drivers: Ints, first: Floats) -> Floats:
 
 
 def _implied_ends(
-    table: pa.Table, first: Floats, following: Floats, conventions: Conventions
+    table: pa.Table, first: Floats, following: Floats, conventions: TermConventions
 ) -> Floats:
     """Return the day on which each term ends if it has no end date: by its length, or the next."""
     after = np.full(len(first), np.inf)
@@ -167,7 +167,7 @@ def _implied_ends(
 class Slots:
     """Terms cut into periods: their stretches, and the slots that those make up, in order."""
 
-    terms: Terms
+    terms: PolicyTerms
     # For each stretch:
     term: Ints
     slot: Ints
@@ -178,7 +178,7 @@ class Slots:
     closing: Ints  # its last stretch
 
     @classmethod
-    def of(cls, terms: Terms, periods: Periods) -> "Slots":
+    def of(cls, terms: PolicyTerms, periods: Periods) -> "Slots":
         """Cut terms that do not overlap, each of which has some cover by `periods.as_of`."""
         until = np.minimum(terms.last, periods.as_of)
         earliest = periods.of(terms.first)
@@ -217,7 +217,7 @@ class Slots:
         return np.append(self.slot, -1)[stretch]
 
 
-def begun(terms: Terms, staged: Staged, periods: Periods, findings: Findings) -> Terms:
+def begun(terms: PolicyTerms, staged: Staged, periods: Periods, findings: Findings) -> PolicyTerms:
     """Return the terms that give any cover by `periods.as_of`, and count the others."""
     is_empty, is_later = terms.last < terms.first, terms.first > periods.as_of
     findings.counts["terms with no day on cover, left out"] += int(is_empty.sum())

@@ -5,6 +5,7 @@ The rules look at an *excerpt*: a sample of drivers, each with all their rows.
 - `evidence` holds what the rules take and return.
 - `roles` finds the id, the period and the exposure.
 - `time_on_cover` finds what time a premium pays for, and which policies have ended.
+- `term_conventions` finds where dated terms end, and what their premiums pay for.
 - `outcome_leakage` finds features that leak the claims that are to be predicted.
 - `discount_leakage` finds features that record the discounts.
 - `soundness` finds figures that are missing, summed over periods or in other units.

@@ -8,7 +8,7 @@ from ubi_ray.compute.arrays import Floats
 from ubi_ray.errors import InputError
 from ubi_ray.tables import dates, hints
 from ubi_ray.tables.cover import YEAR_DAYS, PremiumBasis, end_dates
-from ubi_ray.tables.dated.terms import ROUNDING_DAYS, Conventions, Terms, next_starts
+from ubi_ray.tables.dated.terms import ROUNDING_DAYS, PolicyTerms, TermConventions, next_starts
 from ubi_ray.tables.days import EPOCH, plus_months
 from ubi_ray.tables.meaning import roles, time_on_cover
 from ubi_ray.tables.meaning.evidence import Evidence, Ruling
@@ -41,14 +41,14 @@ def find_end_column(evidence: Evidence) -> Ruling | None:
     return None
 
 
-def find_ends(evidence: Evidence, said: set[str]) -> Conventions:
+def find_ends(evidence: Evidence, said: set[str]) -> TermConventions:
     """Return the conventions that give each term its last day, and add any surprise to `said`.
 
     Raise InputError if nothing shows when terms end.
     """
-    layout, terms = evidence.staged.layout, Terms.of(evidence.table, Conventions())
+    layout, terms = evidence.staged.layout, PolicyTerms.of(evidence.table, TermConventions())
     ends, following = end_dates(terms.table), next_starts(terms.drivers, terms.first)
-    found = Conventions(blanks_are_none=time_on_cover.blanks_mean_no_claim(evidence))
+    found = TermConventions(blanks_are_none=time_on_cover.blanks_mean_no_claim(evidence))
     shared_days, gapless = ((following - ends == gap).sum() for gap in (0, 1))
     if shared_days >= max(_FEW_RENEWALS, 19 * gapless):
         found = replace(found, ends_are_exclusive=True)
@@ -85,7 +85,7 @@ def _usual_months(first: Floats, after: Floats) -> int:
 
 
 def premium_basis(
-    evidence: Evidence, terms: Terms, conventions: Conventions, as_of: int
+    evidence: Evidence, terms: PolicyTerms, conventions: TermConventions, as_of: int
 ) -> PremiumBasis:
     """Return "year" if the premiums' values show a yearly rate, and otherwise "row".
 
