@@ -3,7 +3,7 @@
 Estimand: the cut that past offers asked for, and their payouts over a replay's.
 
 Method: a table's `earned` does not come with its terms. So its shares are fitted, by weighted least
-squares, as a multiple of what each cut on a grid would have paid for the recorded driving. PayoutFindings
+squares, as a multiple of what each cut on a grid would have paid for the recorded driving. Payouts
 are then compared with the replay by a ratio estimator. Rows weigh as their stake times their usual
 rate, since that is where a plan's money goes.
 

@@ -8,6 +8,7 @@ import pyarrow as pa
 from ubi_ray.runs.sections import RateCard
 
 FILE = "rate_card.csv"
+RATE_TABLE_FILE = "rate_table.csv"  # which a plan by segment has in its place
 ROW = "card_row"  # the column of plan/ and offers.csv that has each driver's row
 
 

@@ -4,7 +4,7 @@
 of the offer are all part of the stored format.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +25,7 @@ from ubi_ray.tables.drivers import DriverColumns
 from ubi_ray.tables.staging import numbers
 from ubi_ray.tables.storage import Location
 
+FILE = "offers.csv"
 EXPECTED_REWARD = "expected_reward"
 
 _EXACT_DIGITS = 12  # a product of two decimals is true to this many, and the rest is float error
@@ -91,11 +92,6 @@ def bill_of(sums: BillSums, uncertainty: BillUncertainty, spend: float, lapse: f
     return Bill([min(low, spend), max(high, spend)], max(sums.most, spend))
 
 
-def beside(table: pa.Table, columns: Mapping[str, Any]) -> pa.Table:
-    """Return a table with more columns after its own."""
-    return pa.table({**dict(zip(table.column_names, table.columns, strict=True)), **columns})
-
-
 @dataclass(frozen=True)
 class OfferSheet:
     """The way from a run's plan/ to its offers.csv."""
@@ -111,9 +107,7 @@ class OfferSheet:
 
     def write(self, folder: Location) -> None:
         """Write offers.csv from plan/: the first period's discounts, which alone are to be paid."""
-        outputs.write_csv(
-            map(self.rows, outputs.read_batches(folder / "plan")), folder / "offers.csv"
-        )
+        outputs.write_csv(map(self.rows, outputs.read_batches(folder / "plan")), folder / FILE)
 
     def rows(self, plan: pa.Table) -> pa.Table:
         """Return the rows of offers.csv for some rows of plan/."""
@@ -130,7 +124,7 @@ class OfferSheet:
             columns[EXPECTED_REWARD] = plan[EXPECTED_REWARD]
         if self.terms:
             columns["offer"] = _in_words(plan, self.terms)
-        return beside(plan.select(self.carried.ids), columns)
+        return outputs.with_columns(plan.select(self.carried.ids), columns)
 
 
 def _in_words(plan: pa.Table, terms: OfferTerms) -> pa.Array:

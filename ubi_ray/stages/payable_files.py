@@ -18,8 +18,7 @@ from ubi_ray.runs.buckets import stage
 from ubi_ray.runs.log import RunLog
 from ubi_ray.runs.stored import StoredOffers, StoredRun
 from ubi_ray.runs.workspace import Workspace
-from ubi_ray.stages import cards
-from ubi_ray.stages.offers import OfferSheet
+from ubi_ray.stages import cards, offers
 from ubi_ray.tables import ids, outputs
 from ubi_ray.tables.findings import EXAMPLES, Findings
 from ubi_ray.tables.layout import Column, Layout, Opened, first_rows, named
@@ -28,7 +27,7 @@ from ubi_ray.tables.source import Source
 from ubi_ray.tables.staging import Staged, numbers
 from ubi_ray.tables.storage import Location
 
-OFFERS, PLAN, RATES = "offers.csv", "plan.csv", "rate_table.csv"
+OFFERS, PLAN = offers.FILE, "plan.csv"
 
 _CLOSE = 1e-9  # as a share, which allows for a spreadsheet that saves fifteen digits
 _KEY = "driver_id"  # the role by which rows are dealt into buckets
@@ -38,7 +37,7 @@ def check_plan_copies(
     workspace: Workspace, log: RunLog, stored: StoredOffers, names: Collection[str]
 ) -> Findings:
     """Return the faults of those of offers.csv and plan.csv that are `names` and that exist."""
-    makers = {OFFERS: OfferSheet.of(stored).rows, PLAN: _unchanged}
+    makers = {OFFERS: offers.OfferSheet.of(stored).rows, PLAN: _unchanged}
     plan, found = stored.folder / "plan", []
     parts = [plan / name for name in plan.files() if name.endswith(".parquet")]
     for name in stored.folder.present(names):
@@ -55,7 +54,7 @@ def check_filed_rates(
     """Return the faults of any rate table or card. `sizes` is the number of drivers in each row."""
     table, card = stored.planned.by_segment, stored.planned.rate_card
     tables = {
-        RATES: pa.table(table.as_columns(sizes)) if table else None,
+        cards.RATE_TABLE_FILE: pa.table(table.as_columns(sizes)) if table else None,
         cards.FILE: cards.as_table(card, sizes) if card else None,
     }
     found = [findings := Findings()]
@@ -72,7 +71,9 @@ def check_filed_rates(
 def check_none_is_missing(stored: StoredRun) -> Findings:
     """Return a fault for each of those files that the summary lists, and that is not there."""
     findings = Findings()
-    for name in {OFFERS, PLAN, RATES, cards.FILE}.intersection(stored.summary.header.files or ()):
+    for name in {OFFERS, PLAN, cards.RATE_TABLE_FILE, cards.FILE}.intersection(
+        stored.summary.header.files or ()
+    ):
         if not (file := stored.folder / name).exists():
             findings.fault(str(file), "", "is missing, though summary.json lists it.")
     return findings

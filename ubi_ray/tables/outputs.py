@@ -1,7 +1,8 @@
 """Write and read result tables, which are folders of numbered Parquet files called parts."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -14,6 +15,11 @@ from ubi_ray.tables.storage import Location
 def part(folder: Location, number: int) -> Location:
     """Return the location of a folder's part with this number."""
     return folder / f"part-{number:05}.parquet"
+
+
+def with_columns(table: pa.Table, columns: Mapping[str, Any]) -> pa.Table:
+    """Return a table with more columns after its own. One of the same name replaces its own."""
+    return pa.table({**dict(zip(table.column_names, table.columns, strict=True)), **columns})
 
 
 def write_part(folder: Location, number: int, tables: Iterable[pa.Table]) -> None:

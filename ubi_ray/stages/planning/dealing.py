@@ -28,15 +28,15 @@ class ShardRows(NamedTuple):
 
 
 class DriverParts(NamedTuple):
-    """A drivers table in `folder`, which is in `count` parts."""
+    """A drivers table in `folder`, which is in `part_count` parts."""
 
     folder: Location
-    count: int
+    part_count: int
 
     def read_shard(self, shard_id: ShardId) -> ShardRows:
         """Return a shard's drivers. Each falls to one shard, whichever part they are in."""
-        common = math.gcd(self.count, shard_id.shards)
-        numbers = range(shard_id.number % common, self.count, common)
+        common = math.gcd(self.part_count, shard_id.shards)
+        numbers = range(shard_id.number % common, self.part_count, common)
         parts = self.folder.each(lambda number: outputs.read_part(self.folder, number), numbers)
         table = pa.concat_tables(parts, promote_options="default")
         keys = ids.hashes(table["driver_id"])

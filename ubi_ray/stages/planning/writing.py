@@ -55,7 +55,7 @@ def write_plan(
         (output.folder / name).remove()  # an earlier release's attempt may have had more parts
     if (table := solved.rate_table) and (sizes := solved.segment_sizes):
         rows = pa.table(table.as_columns([sizes[name] for name in table.rates]))
-        outputs.write_csv([rows], output.folder / "rate_table.csv")
+        outputs.write_csv([rows], output.folder / cards.RATE_TABLE_FILE)
     if card := solved.rate_card:
         outputs.write_csv([cards.as_table(card, card.drivers)], output.folder / cards.FILE)
     parts = solved.books.reference, solved.solution.proofs.reference
@@ -79,9 +79,9 @@ def _write_shard(
         columns = (*arms, *assignment.predicted_effects(shard.drivers, arms.floor, first))
         design = {"premium": shard.drivers[problem.PREMIUM], "discount_1": first}
         design |= zip(DESIGN, columns, strict=True)
-        write("design", [offers.beside(named, design)])
+        write("design", [outputs.with_columns(named, design)])
     write("plan", _plan(shard, book, arms, output))
-    write("proof", [offers.beside(named, {"cells": proof.cells()})])
+    write("proof", [outputs.with_columns(named, {"cells": proof.cells()})])
     if arms is None:
         return None
     probability, kept = shard.drivers[problem.PROBABILITY], 1 - experiment.holdout
@@ -124,4 +124,4 @@ def _plan(shard: DriverShard, book: Book, arms: Arms | None, output: Output) -> 
             columns["pilot"] = drawn
         if arms and output.experiment.holdout:
             columns |= {"holdout": held, "withheld_discount": arms.planned[rows] * held}
-        yield offers.beside(labels.select(output.carried.ids), columns)
+        yield outputs.with_columns(labels.select(output.carried.ids), columns)

@@ -19,7 +19,7 @@ from ubi_ray.stages.quoting import newcomers
 from ubi_ray.stages.quoting.loaded_run import LoadedRun
 from ubi_ray.stages.quoting.new_table import NewTable
 from ubi_ray.stages.records import carried_by
-from ubi_ray.tables import ids
+from ubi_ray.tables import ids, outputs
 from ubi_ray.tables.drivers import DriverColumns
 from ubi_ray.tables.findings import Findings
 
@@ -68,7 +68,7 @@ def make_offers(
         **({"holdout": arms.held} if settings.experiment.holdout else {}),
     }
     named = table.select(carried_by(new.policies.staged.layout, ()).ids)
-    return Offers(offers.beside(named, found), offers.first_bill(drivers, plan[0], run.bill))
+    return Offers(outputs.with_columns(named, found), offers.first_bill(drivers, plan[0], run.bill))
 
 
 def _matrix(stored: StoredRun, table: pa.Table) -> Floats:
@@ -76,7 +76,9 @@ def _matrix(stored: StoredRun, table: pa.Table) -> Floats:
     settings = stored.summary.settings
     if settings.command == "optimize":  # whose options replace the table's columns
         stated = constraints.replacements(settings.lapses, settings.response)
-        table = offers.beside(table, {name: np.full(len(table), x) for name, x in stated.items()})
+        table = outputs.with_columns(
+            table, {name: np.full(len(table), x) for name, x in stated.items()}
+        )
     drivers = stored.constraints.drivers_matrix(columns := DriverColumns(table))
     for first_period in (False, True):
         count, conflict = find_conflicts(drivers, columns, stored.constraints, first_period)

@@ -13,8 +13,8 @@ import pyarrow as pa
 
 from ubi_ray.compute.arrays import Bools, Floats, Ints
 from ubi_ray.earnback.terms import Driving
-from ubi_ray.stages import offers
 from ubi_ray.stages.records import OfferPeriod
+from ubi_ray.tables import outputs
 from ubi_ray.tables.staging import numbers
 
 # The first that applies is the driver's reason.
@@ -89,4 +89,4 @@ def as_table(
         figures["distance"] = np.where(driving.exposure > 0, driving.distance, np.nan)
         figures["least_distance"] = numbers(plan, "least_distance")
     columns = {name: pa.array(values, from_pandas=True) for name, values in figures.items()}
-    return offers.beside(named, {"period": pa.repeat(period.label, len(plan)), **columns})
+    return outputs.with_columns(named, {"period": pa.repeat(period.label, len(plan)), **columns})
