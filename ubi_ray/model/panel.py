@@ -18,7 +18,7 @@ import numpy as np
 from ubi_ray.compute.arrays import Bools, Floats, Ints
 
 NO_TRIAL = -1
-HOLDOUT, OFFERED, PLANNED = range(3)  # the arms of one of our own experiments
+HOLDOUT, PILOT, PLANNED = range(3)  # the arms of one of our own experiments
 PREDICTED = ("claimants", "claims")
 
 Categories = tuple[tuple[str, ...] | None, ...]  # each feature's labels, or None for a number

@@ -130,8 +130,8 @@ def habituates(drivers: Floats) -> bool:
 
 def is_curved(drivers: Floats) -> bool:
     """Return whether any driver has saturation, habituation, a lapse response or must earn."""
-    bends = drivers[SATURATION].any() or drivers[LAPSE_RESPONSE].any()
-    return bool(bends or habituates(drivers) or earns(drivers))
+    saturates, keeps = drivers[SATURATION].any(), drivers[LAPSE_RESPONSE].any()
+    return bool(saturates or keeps or habituates(drivers) or earns(drivers))
 
 
 def check_terms(drivers: Floats, terms: Terms) -> None:
@@ -187,6 +187,11 @@ def floors(drivers: Floats, horizon: int) -> Floats:
 def caps(drivers: Floats, horizon: int) -> Floats:
     """Return the plan that gives every driver their cap in every period."""
     return drivers[[FIRST_CAP] + [CAP] * (horizon - 1)]
+
+
+def floor_and_cap(drivers: Floats, period: int) -> tuple[Floats, Floats]:
+    """Return each driver's floor and cap in one period, as views of the drivers matrix."""
+    return (drivers[FLOOR], drivers[CAP]) if period else (drivers[FIRST_FLOOR], drivers[FIRST_CAP])
 
 
 def menu_below(wanted: Floats, floor: Floats, cap: Floats, terms: Terms) -> Floats:
@@ -315,3 +320,22 @@ def segment_prices(shadow_prices: Floats) -> Floats:
     faced = shadow_prices + shadow_prices[0]
     faced[0] = shadow_prices[0]
     return faced
+
+
+def driver_prices(drivers: Floats, prices: Floats, columns: Ints | slice = slice(None)) -> Floats:
+    """Return the prices that each driver in `columns` faces, given their `segment_prices`.
+
+    The result broadcasts to (periods, drivers).
+    """
+    return prices[drivers[SEGMENT, columns].astype(np.intp)].T if len(prices) > 1 else prices.T
+
+
+def charges(
+    drivers: Floats, plan: Floats, prices: Floats, columns: Ints | slice = slice(None)
+) -> Floats:
+    """Return what shadow prices add to each driver's cost: their expected rewards at those prices.
+
+    `prices` are the `segment_prices`, and the plan is that of the drivers in `columns`.
+    """
+    charged = driver_prices(drivers, prices, columns) * reward_shares(drivers, plan, columns)
+    return charged.sum(axis=0) * drivers[PREMIUM, columns]

@@ -91,9 +91,7 @@ class Designer:
 
     def _charges(self, sample: Sample, plan: Floats) -> Floats:
         """Return what each driver's spend under a plan comes to, at the shadow prices."""
-        drivers = sample.drivers
-        faced = problem.segment_prices(self.shadow_prices)[drivers[SEGMENT].astype(np.intp)].T
-        return (faced * problem.reward_shares(drivers, plan)).sum(axis=0) * drivers[PREMIUM]
+        return problem.charges(sample.drivers, plan, problem.segment_prices(self.shadow_prices))
 
     @cached_property
     def _candidates(self) -> tuple[Floats, Floats]:

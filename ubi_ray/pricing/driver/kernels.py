@@ -27,7 +27,6 @@ from ubi_ray.pricing.problem import (
     LAPSE_RESPONSE,
     PREMIUM,
     SATURATION,
-    SEGMENT,
     Terms,
 )
 
@@ -114,11 +113,6 @@ def _whole_blocks(chosen: Bools) -> Ints:
     return np.append(columns, columns[-1:].repeat(-len(columns) % WIDTH))
 
 
-def _faced(drivers: Floats, prices: Floats) -> Floats:
-    """Return each driver's shadow prices, in a shape that broadcasts to (periods, drivers)."""
-    return prices[drivers[SEGMENT].astype(np.intp)].T if len(prices) > 1 else prices.T
-
-
 def _costs_if_best_unpaid(drivers: Floats, terms: Terms, prices: Floats) -> tuple[Floats, Bools]:
     """Return costs with no discounts, and the mask of drivers whose least Lagrangian cost that is.
 
@@ -135,7 +129,7 @@ def _costs_if_best_unpaid(drivers: Floats, terms: Terms, prices: Floats) -> tupl
     nothing = np.zeros((terms.horizon, drivers.shape[1]))
     found = margins(drivers, nothing, terms)
     simple = (drivers[FLOOR] == 0) & (drivers[FIRST_FLOOR] == 0) & (drivers[LAPSE_RESPONSE] == 0)
-    none_pays = (found.step_price <= _faced(drivers, prices)).all(axis=0)
+    none_pays = (found.step_price <= problem.driver_prices(drivers, prices)).all(axis=0)
     return problem.retention(drivers).renewal(nothing[0]) * found.level[0], simple & none_pays
 
 
@@ -143,8 +137,7 @@ def _ceilings(drivers: Floats, terms: Terms, prices: Floats, cells: int) -> Floa
     """Return the Lagrangian cost of a good plan for each driver, sought harder for more `cells`."""
     anchors = min(2 * cells, 8)
     plans, costs = best(drivers, np.arange(drivers.shape[1] // WIDTH), terms, prices, anchors)
-    shares = problem.reward_shares(drivers, plans)
-    return costs + (_faced(drivers, prices) * shares).sum(axis=0) * drivers[PREMIUM]
+    return costs + problem.charges(drivers, plans, prices)
 
 
 def _standing(

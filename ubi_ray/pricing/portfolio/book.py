@@ -255,11 +255,11 @@ class Book:
 
     def charges(self, shadow_prices: Floats, columns: Ints | slice, plans: Floats) -> Floats:
         """Return what shadow prices add to the cost of each plan, for open drivers in `columns`."""
-        prices, shares = problem.segment_prices(shadow_prices), self.shares(columns, plans)
-        if self.limits == 1:
-            return (prices[0] @ shares) * self.open[PREMIUM, columns]
-        faced = prices[self.open[SEGMENT, columns].astype(np.intp)].T
-        return (faced * shares).sum(axis=0) * self.open[PREMIUM, columns]
+        prices = problem.segment_prices(shadow_prices)
+        if self.limits > 1:
+            return problem.charges(self.open, plans, prices, columns)
+        # With one budget, all drivers face the same prices, and a matrix product is quicker.
+        return (prices[0] @ self.shares(columns, plans)) * self.open[PREMIUM, columns]
 
     def totals(self) -> Totals:
         """Return the cost and spend of the current plan, over all the shard's drivers."""

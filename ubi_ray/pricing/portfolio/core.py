@@ -68,7 +68,7 @@ def _nominate(book: Book, shadow_prices: Floats, size: int, most_blocks: int) ->
     stride = max(1, -(-len(blocks) // most_blocks))
     columns = members(blocks[sample_offset(book, stride) :: stride])
     drivers, plan = book.open.take(columns, axis=1), book.plan.take(columns, axis=1)
-    faced = problem.segment_prices(shadow_prices)[drivers[SEGMENT].astype(np.intp)].T
+    faced = problem.driver_prices(drivers, problem.segment_prices(shadow_prices))
     worth = (kernels.break_even(drivers, plan, book.terms) - faced) / (faced + weights[:, None])
     regret = np.abs(worth) + np.abs(worth).mean(axis=0)
     can_fall = plan > book.floors[:, columns]

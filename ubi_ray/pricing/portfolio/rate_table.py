@@ -73,11 +73,6 @@ class RatedBook(NamedTuple):
         return book
 
 
-def _limits(drivers: Floats, period: int) -> tuple[Floats, Floats]:
-    """Return each driver's floor and cap in one period."""
-    return problem.floors(drivers, 2)[min(period, 1)], problem.caps(drivers, 2)[min(period, 1)]
-
-
 def _price_linear(
     drivers: Floats,
     plan: Floats,
@@ -96,7 +91,8 @@ def _price_linear(
     plan[period] += 1.0
     curvature = 0.5 * (here - kernels.break_even(drivers, plan, terms)[period])
     premium = drivers[PREMIUM] * problem.retention(drivers).presence(plan[:period])[-1]
-    _add_up(classes, menu, now, *_limits(drivers, period), premium, here, curvature, sums)
+    low, high = problem.floor_and_cap(drivers, period)
+    _add_up(classes, menu, now, low, high, premium, here, curvature, sums)
 
 
 def _price_standing(
@@ -132,7 +128,7 @@ def _price_curved(
     leaving, real = problem.retention(drivers), np.arange(len(classes))
     offers = np.tile(plan[period], (1 + menu.shape[1], 1))  # the present discount comes first
     offers[1:, real] = menu[classes].T
-    offers = offers.clip(*_limits(drivers, period))
+    offers = offers.clip(*problem.floor_and_cap(drivers, period))
     costs = kernels.offer_costs(drivers, plan, terms, period, offers)
     present = leaving.presence(plan[:period])[-1]
     by_class = sparse.csr_array((present[real], (classes, real)), (len(menu), len(present)))

@@ -54,7 +54,7 @@ def _demand(
     risk bins raised for the others. `present` is each driver's chance of being in force, and `left`
     is the share of their response that habituation has left.
     """
-    low, high = (each(drivers, 2)[min(period, 1)] for each in (problem.floors, problem.caps))
+    low, high = problem.floor_and_cap(drivers, period)
     least, most = (problem.earned_discounts(drivers, each, left) for each in (low, high))
     premium, added = present * drivers[PREMIUM], np.zeros((len(rules), _POINTS))
     by_risk = np.bincount(risk_bins(drivers), premium * (most - least), RISK_BINS)
