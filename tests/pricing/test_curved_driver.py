@@ -8,8 +8,9 @@ from tests.pricing.curved import EXPENSE_RATIO, KINDS, assembled, insured, wild
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.decision_rule import decision_rule
 from ubi_ray.pricing.driver import kernels
+from ubi_ray.pricing.driver.padding import savings
 from ubi_ray.pricing.portfolio import reasons
-from ubi_ray.pricing.portfolio.book import Book, savings
+from ubi_ray.pricing.portfolio.book import Book
 from ubi_ray.pricing.portfolio.proof import driver_bounds
 
 

@@ -14,7 +14,7 @@ from ubi_ray.lapse.model import fit_lapse_model
 from ubi_ray.lapse.rate import measure_lapse_rate
 from ubi_ray.options.groups import LapseOptions, ResponseOptions
 from ubi_ray.pricing import problem
-from ubi_ray.pricing.portfolio.book import savings
+from ubi_ray.pricing.driver.padding import savings
 from ubi_ray.pricing.saving_interval import Uncertainty, saving_interval, sensitivity
 from ubi_ray.programme.learning import learn
 

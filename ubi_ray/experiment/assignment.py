@@ -16,7 +16,7 @@ from ubi_ray.compute.sharded import Sharded
 from ubi_ray.experiment import pilot
 from ubi_ray.model.dynamics import dose
 from ubi_ray.pricing import constraints, problem
-from ubi_ray.pricing.portfolio.book import best_at
+from ubi_ray.pricing.driver.padding import best_at
 from ubi_ray.pricing.portfolio.rounds import anchor_counts
 from ubi_ray.pricing.portfolio.solution import Task
 from ubi_ray.pricing.problem import FIRST_FLOOR, FLOOR, SATURATION, SEGMENT, Terms

@@ -6,7 +6,7 @@ import numpy as np
 
 from ubi_ray.compute.arrays import Floats
 from ubi_ray.pricing import problem
-from ubi_ray.pricing.portfolio.book import best_at
+from ubi_ray.pricing.driver.padding import best_at
 from ubi_ray.pricing.portfolio.rounds import anchor_counts
 from ubi_ray.pricing.problem import (
     CAP,

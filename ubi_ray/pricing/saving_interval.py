@@ -24,7 +24,7 @@ import numpy as np
 from ubi_ray.compute.arrays import Floats
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.driver import kernels
-from ubi_ray.pricing.portfolio.book import paid_only
+from ubi_ray.pricing.driver.padding import paid_only
 from ubi_ray.pricing.problem import Terms
 
 # The relative standard error of the claims prevented, beyond all that is measured. It allows for

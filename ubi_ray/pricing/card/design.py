@@ -24,7 +24,8 @@ from ubi_ray.pricing import problem
 from ubi_ray.pricing.card import tree as trees
 from ubi_ray.pricing.card.bins import Bins, roundest
 from ubi_ray.pricing.card.tree import Tree, TreeSearch
-from ubi_ray.pricing.portfolio.book import Book, savings
+from ubi_ray.pricing.driver.padding import savings
+from ubi_ray.pricing.portfolio.book import Book
 from ubi_ray.pricing.portfolio.rate_table import MenuPricer, RatedBook, RateSearch, listed_rates
 from ubi_ray.pricing.portfolio.solution import Task
 from ubi_ray.pricing.problem import PREMIUM, SEGMENT, Terms

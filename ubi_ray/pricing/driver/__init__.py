@@ -9,6 +9,7 @@ their expected reward. `kernels` is the entry point, and chooses among four case
     habituating, on a menu    `trellis_planner`  `trellis_bound`
     one standing discount     `standing`         `standing`
 
-The kernels work on a *block* of WIDTH adjacent drivers at once, one in each SIMD lane. Throughout,
-p is the claim probability, y the severity, c a discount and t a period.
+The kernels work on a *block* of WIDTH adjacent drivers at once, one in each SIMD lane, and
+`padding` fills the last block. Throughout, p is the claim probability, y the severity, c a discount
+and t a period.
 """

@@ -14,7 +14,8 @@ from ubi_ray.compute.arrays import Floats, Ints
 from ubi_ray.compute.sharded import Sharded, add_up
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.driver import kernels
-from ubi_ray.pricing.portfolio.book import Book, Totals, members
+from ubi_ray.pricing.driver.padding import members
+from ubi_ray.pricing.portfolio.book import Book, Totals
 from ubi_ray.pricing.portfolio.rounds import sample_offset
 from ubi_ray.pricing.problem import SEGMENT
 

@@ -15,7 +15,7 @@ import numpy as np
 from ubi_ray.compute.arrays import Buffer, Floats, Ints
 from ubi_ray.compute.compiled import inlined, kernel
 from ubi_ray.pricing import problem
-from ubi_ray.pricing.portfolio.book import best_at
+from ubi_ray.pricing.driver.padding import best_at
 from ubi_ray.pricing.portfolio.core import Core
 from ubi_ray.pricing.problem import PREMIUM, SEGMENT, TOLERANCE, Terms
 

@@ -14,7 +14,8 @@ from ubi_ray.compute.arrays import Floats, Ints
 from ubi_ray.compute.lanes import WIDTH
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.driver import kernels
-from ubi_ray.pricing.portfolio.book import CHUNK, Book, best_at, members, padded, rounding_error
+from ubi_ray.pricing.driver.padding import best_at, members, padded
+from ubi_ray.pricing.portfolio.book import CHUNK, Book, rounding_error
 from ubi_ray.pricing.portfolio.rounds import anchor_counts
 from ubi_ray.pricing.problem import Terms
 

@@ -21,7 +21,8 @@ from ubi_ray.compute.sharded import Sharded
 from ubi_ray.model.dynamics import response_left
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.driver import kernels
-from ubi_ray.pricing.portfolio.book import CHUNK, Book, padded, padded_plan
+from ubi_ray.pricing.driver.padding import padded, padded_plan
+from ubi_ray.pricing.portfolio.book import CHUNK, Book
 from ubi_ray.pricing.portfolio.knapsack import Knapsack
 from ubi_ray.pricing.portfolio.solution import Task
 from ubi_ray.pricing.problem import HABITUATION, PREMIUM, Terms

@@ -5,7 +5,7 @@ import numpy as np
 from ubi_ray.compute.arrays import Bools, Floats, Ints
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.driver import kernels
-from ubi_ray.pricing.portfolio.book import padded, padded_plan
+from ubi_ray.pricing.driver.padding import padded, padded_plan
 from ubi_ray.pricing.problem import (
     CAP,
     FIRST_CAP,

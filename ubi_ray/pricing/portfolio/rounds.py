@@ -12,7 +12,8 @@ from ubi_ray.compute.arrays import Buffer, Floats
 from ubi_ray.compute.compiled import kernel
 from ubi_ray.compute.lanes import WIDTH, load, splat, store
 from ubi_ray.pricing.driver.cost_to_go import chance_of_renewal
-from ubi_ray.pricing.portfolio.book import Book, members
+from ubi_ray.pricing.driver.padding import members
+from ubi_ray.pricing.portfolio.book import Book
 from ubi_ray.pricing.problem import LAPSE, LAPSE_RESPONSE, PREMIUM, SEGMENT, Terms
 
 # The planner's levels of effort, as numbers of anchor states: for a linear response, and on a menu.

@@ -12,8 +12,9 @@ from ubi_ray.model.dynamics import Channel
 from ubi_ray.options.groups import SubgradientOptions
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.driver.bound import grid_bounds
+from ubi_ray.pricing.driver.padding import savings
 from ubi_ray.pricing.portfolio import bundle
-from ubi_ray.pricing.portfolio.book import Book, savings
+from ubi_ray.pricing.portfolio.book import Book
 from ubi_ray.pricing.portfolio.solution import Task
 from ubi_ray.pricing.reference import subgradient
 from ubi_ray.stages.planning.driver_shard import DriverShard

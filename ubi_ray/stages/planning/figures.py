@@ -11,8 +11,9 @@ from ubi_ray.compute.arrays import Floats, Ints
 from ubi_ray.compute.sharded import Sharded, add_up, find_crossings
 from ubi_ray.pricing import problem
 from ubi_ray.pricing.driver import kernels
+from ubi_ray.pricing.driver.padding import paid_only, savings
 from ubi_ray.pricing.portfolio import rationing
-from ubi_ray.pricing.portfolio.book import Book, paid_only, savings
+from ubi_ray.pricing.portfolio.book import Book
 from ubi_ray.pricing.portfolio.solution import Task
 from ubi_ray.pricing.problem import PROBABILITY, SEVERITY, Terms
 from ubi_ray.runs.sections import Impact, PlanFigures

@@ -14,8 +14,9 @@ from ubi_ray.experiment import assignment
 from ubi_ray.experiment.assignment import Arms, Experiment
 from ubi_ray.experiment.power import PowerSums, power_sums
 from ubi_ray.pricing import constraints, problem
+from ubi_ray.pricing.driver.padding import savings
 from ubi_ray.pricing.portfolio import reasons
-from ubi_ray.pricing.portfolio.book import Book, savings
+from ubi_ray.pricing.portfolio.book import Book
 from ubi_ray.pricing.portfolio.proof import Proof
 from ubi_ray.runs.sections import CarriedColumns, Filed
 from ubi_ray.stages import cards, offers
