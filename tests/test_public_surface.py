@@ -33,6 +33,7 @@ SIMULATING = """drivers budget horizon max-discount gap world scenario policies 
     assume-persistence habituation pass-through-prior earn-back"""
 COMMANDS = {
     "demo": ("", f"{RUNNING} {SOLVING} drivers"),
+    "sample": ("", "drivers after out overwrite seed config s3-endpoint"),
     "reprice": ("policies", f"{ESTIMATING} {SOLVING}"),
     "prepare": (
         "policies",

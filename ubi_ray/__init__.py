@@ -35,6 +35,7 @@ __all__ = [
     "quote",
     "quoter",
     "reprice",
+    "sample",
     "score",
     "settle",
     "simulate",

@@ -23,7 +23,7 @@ Numbers: TypeAlias = float | str | Sequence[float | str]
 Names: TypeAlias = str | Sequence[str]
 
 __version__: str
-__all__ = ['EvaluationResult', 'Explanation', 'InputError', 'Inspection', 'PlanResult', 'PreparationResult', 'QuoteResult', 'Result', 'RunError', 'SettlementResult', 'Verification', 'demo', 'estimate', 'evaluate', 'explain', 'frontier', 'inspect', 'optimize', 'policy', 'prepare', 'quote', 'quoter', 'reprice', 'score', 'settle', 'simulate', 'train', 'verify']
+__all__ = ['EvaluationResult', 'Explanation', 'InputError', 'Inspection', 'PlanResult', 'PreparationResult', 'QuoteResult', 'Result', 'RunError', 'SettlementResult', 'Verification', 'demo', 'estimate', 'evaluate', 'explain', 'frontier', 'inspect', 'optimize', 'policy', 'prepare', 'quote', 'quoter', 'reprice', 'sample', 'score', 'settle', 'simulate', 'train', 'verify']
 
 def demo(
     *,
@@ -65,10 +65,15 @@ def demo(
     spend_tolerance: float | str | None = 0.001,
     price_tolerance: float | None = 0.001,
 ) -> PlanResult:
-    """Simulate a book with a pilot, evaluate that pilot, and plan on it.
+    """Simulate a book with a pilot of earn-back offers, evaluate that, and make the next offers.
 
-    It runs on two Ray workers unless `workers` or `address` says otherwise. The simulated policy
-    table is written to policies/ in `out`, beside all that `evaluate` and `reprice` write.
+    The book's dated policies, claims and trips are written to book/ in `out`. From them come the
+    pilot's verdict, offers.csv and rate_card.csv, beside all else that `evaluate` and `reprice`
+    write. policies/ has the same book with a row for each driver and year. It has one year more,
+    in which the drivers answer the new offers, so that those can be settled.
+
+    It runs on two Ray workers unless `workers` or `address` says otherwise. With `by_segment` or
+    another `method`, there is no rate card.
 
     Example:
         >>> result = ubi_ray.demo(drivers=3000, workers=0)
@@ -864,8 +869,8 @@ def policy(
 
     Example, after `ubi_ray.demo()`:
         >>> discount = ubi_ray.policy("demo-run", "D00000050")
-        >>> discount(1, 0.0, 7500)  # In period 1, a driver with no risk gets nothing.
-        0.0
+        >>> discount(1, 0.0, 7500) < discount(1, 0.9, 7500)  # In period 1, risk is paid more.
+        True
 
     Ray and S3:
         s3_endpoint (default: None): An S3-compatible store to use in place of AWS.
@@ -1013,7 +1018,7 @@ def quote(
         >>> new = pd.read_parquet("demo-run/policies").query("period == 2026").head(50)
         >>> new["driver_id"] += "-new"
         >>> offers = ubi_ray.quote("demo-run", new).table("offers")
-        >>> list(offers)
+        >>> list(offers)[:6]
         ['driver_id', 'period', 'premium', 'discount', 'reward', 'reason']
 
     Essentials:
@@ -1356,6 +1361,45 @@ def reprice(
             than this.
     """
 
+def sample(
+    *,
+    drivers: int | None = 20000,
+    after: Path | Sequence[Path] | None = (),
+    out: Path | None = 'book',
+    overwrite: bool | None = False,
+    seed: int | None = 0,
+    config: Path | None = None,
+    s3_endpoint: str | None = None,
+) -> Result:
+    """Write a simulated insurer's policies.csv, claims.csv and trips/, to try the commands on.
+
+    The files cover 2024 and 2025, in which nobody had a discount. Each run in `after` adds the
+    period of its first offers, in which the drivers choose how hard to try for their stakes. Name
+    every run so far, with the same `drivers` and `seed` as before, and the past stays as it was.
+
+    Example:
+        >>> book = ubi_ray.sample(drivers=500, out="book")
+        >>> book.summary["files"]
+        ['claims.csv', 'policies.csv', 'trips']
+        >>> book.table("policies")["driver_id"].nunique()
+        500
+
+    Essentials:
+        drivers (default: 20000): The number of drivers in the built-in simulated portfolio.
+        after (default: ()): An earlier run whose first discounts were paid. Its pilot and
+            holdout count as trials. It may also be a list.
+        out (default: 'book'): The folder for the results, on disk or on S3.
+
+    The run:
+        overwrite (default: False): Replace a finished run in `out`.
+        seed (default: 0): The seed for everything random.
+        config (default: None): A TOML file of options. Those that are given directly take
+            precedence.
+
+    Ray and S3:
+        s3_endpoint (default: None): An S3-compatible store to use in place of AWS.
+    """
+
 def score(
     policies: Table,
     *,
@@ -1500,8 +1544,8 @@ def settle(
     Example, after `ubi_ray.demo()`:
         >>> result = ubi_ray.settle("demo-run", "demo-run/policies")
         >>> payouts = result.table("payouts")
-        >>> len(payouts) == result.offers, set(payouts["reason"])
-        (True, {'no_condition'})
+        >>> len(payouts) == result.offers, sorted(set(payouts["reason"]))
+        (True, ['earned_in_full', 'earned_in_part', 'no_fall'])
 
     Essentials:
         out (default: 'settled'): The folder for the results, on disk or on S3.

@@ -35,7 +35,8 @@ def test_from_a_file_to_a_summary_in_money(tmp_path, capsys):
         oracle.costs(drivers.assign(lapse=500 / 3000), oracle.discounts(plan, drivers)).sum()
     )
     assert summary["counts"]["drivers not in the latest period, not priced"] == 500
-    assert f"{summary['baseline_cost'] - summary['cost']:,.0f}" in shown
+    to_two_digits = float(f"{summary['baseline_cost'] - summary['cost']:.2g}")
+    assert f"Projected net saving {to_two_digits:,.0f} " in " ".join(shown.split())
     # A standing 10% settles each state at 0.7 / 0.825 of its baseline.
     assert "a standing 10% discount cuts expected claims by 28%" in " ".join(shown.split())
     assert set(plan.response_source) == set(drivers.response_source) == {"assumed"}
@@ -78,14 +79,6 @@ def test_the_built_in_portfolio_is_like_the_papers():
     claims = built_in.draw_claims(features, rng)
     assert len(features | claims) == 52
     assert (claims["NB_Claim"] > 0).mean() == pytest.approx(0.043, abs=0.002)
-
-
-def test_the_demo_measures_a_response_and_says_it_is_simulated(run):
-    result = run("demo", drivers=3000)
-    oracle.check(result, result.table("drivers"), result.budget)
-    assert result.summary["response"]["detected"]
-    assert result.saving > 0
-    assert "simulated" in str(result)
 
 
 def test_a_closed_pipe_does_not_fail_a_finished_run(run):

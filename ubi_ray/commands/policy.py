@@ -33,8 +33,8 @@ def policy(run: Path, driver_id: str, **options: Any) -> Callable[..., float]:
 
     Example, after `ubi_ray.demo()`:
         >>> discount = ubi_ray.policy("demo-run", "D00000050")
-        >>> discount(1, 0.0, 7500)  # In period 1, a driver with no risk gets nothing.
-        0.0
+        >>> discount(1, 0.0, 7500) < discount(1, 0.9, 7500)  # In period 1, risk is paid more.
+        True
     """
     stored = StoredRun.at(Location.of(run, resolve("policy", options).cluster.s3_endpoint))
     table, plan = (stored.row(name, str(driver_id)) for name in ("drivers", "plan"))

@@ -34,7 +34,7 @@ def quote(run: Path, policies: Table, **options: Any) -> QuoteResult:
         >>> new = pd.read_parquet("demo-run/policies").query("period == 2026").head(50)
         >>> new["driver_id"] += "-new"
         >>> offers = ubi_ray.quote("demo-run", new).table("offers")
-        >>> list(offers)
+        >>> list(offers)[:6]
         ['driver_id', 'period', 'premium', 'discount', 'reward', 'reason']
     """
     settings = resolve("quote", options)

@@ -186,8 +186,8 @@ class SettlementResult(Result):
 
     Example, after `ubi_ray.demo()`:
         >>> result = ubi_ray.settle("demo-run", "demo-run/policies", out="bill")
-        >>> result.period, 0 < result.paid <= result.offers, result.over_budget
-        (2026, True, 0.0)
+        >>> result.period, 0 < result.paid <= result.offers, result.owed < result.most_owed
+        (2026, True, True)
     """
 
     period: int | str

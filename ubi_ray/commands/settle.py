@@ -35,8 +35,8 @@ def settle(run: Path, policies: Table, **options: Any) -> SettlementResult:
     Example, after `ubi_ray.demo()`:
         >>> result = ubi_ray.settle("demo-run", "demo-run/policies")
         >>> payouts = result.table("payouts")
-        >>> len(payouts) == result.offers, set(payouts["reason"])
-        (True, {'no_condition'})
+        >>> len(payouts) == result.offers, sorted(set(payouts["reason"]))
+        (True, ['earned_in_full', 'earned_in_part', 'no_fall'])
     """
     settings = resolve("settle", options)
     stored = StoredOffers.in_folder(folder := reading.outside_out(settings, run, "settled"))

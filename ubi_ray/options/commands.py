@@ -56,12 +56,20 @@ _ADAPTIVE |= _LEARNING - {"estimator", "timing"}
 
 COMMANDS = {
     "demo": Command(
-        "run the whole job on a built-in simulated portfolio, on Ray",
+        "judge a simulated pilot, and make the next offers and a rate card, on Ray",
         "",
         "--out demo-run",
         _RUNNING | _PLANNING | {"drivers"},
         ("budget", "drivers", "out", "overwrite", "workers"),
         defaults={"out": "demo-run", "budget": ["1%"]},
+    ),
+    "sample": Command(
+        "write a simulated insurer's policies, claims and trips, to try the other commands on",
+        "",
+        "--after pilot --out book-2026",
+        {"drivers", "after", "out", "overwrite", "seed", "config", "s3_endpoint"},
+        ("drivers", "after", "out"),
+        defaults={"out": "book"},
     ),
     "reprice": Command(
         "train, score, estimate and optimize, as far as the table needs each",

@@ -1,7 +1,7 @@
 """A rate card and what it costs, in words that the terminal and the page both use."""
 
 from ubi_ray.pricing.card.rows import CardColumn, Condition
-from ubi_ray.report.words import count, counted, money, percent
+from ubi_ray.report.words import count, counted, percent, rough
 from ubi_ray.runs.sections import Planned, RateCard
 
 _MOST_LABELS = 6  # that are spelt out; rate_card.csv has them all
@@ -56,7 +56,7 @@ def cost(filed: RateCard, planned: Planned, most_rows: int) -> str:
     if (whole := planned.baseline_cost - filed.individual_cost) > 0 and any(planned.spend):
         said.append(
             f"On the whole book, with its rates fitted to the budget, it keeps "
-            f"{percent(planned.saving / whole, 0)} of {money(whole)}."
+            f"{percent(planned.saving / whole, 0)} of about {rough(whole)}."
         )
     if filed.off_card:
         said.append(

@@ -1,10 +1,8 @@
 """How sure a saving or an effect is, in words that the terminal and the page both use."""
 
-import math
-
 from ubi_ray.model.dynamics import saturated
 from ubi_ray.model.panel import ACTS_IN
-from ubi_ray.report.words import count, counted, money, percent
+from ubi_ray.report.words import count, counted, money, percent, rough, span_of
 from ubi_ray.runs.sections import Basis, CausalFindings, EffectRow, Evaluated, Planned
 from ubi_ray.runs.summary import Summary
 
@@ -21,19 +19,6 @@ _OUTCOMES = {
     "scores": "Scored claims",
     "lapses": "Lapses",
 }
-
-
-def rough(amount: float, ends: list[float] | None = None) -> str:
-    """Return money to the digits that its range supports, or to two digits where it has none."""
-    spread = (ends[1] - ends[0]) / 10 if ends else 0.0
-    if not (unit := spread or abs(amount) / 10):
-        return "0"
-    return money(round(amount, -math.floor(math.log10(unit))), 1000 * unit)
-
-
-def span_of(ends: list[float] | None) -> str | None:
-    """Return a range as rounded text, or None if there is none."""
-    return " to ".join(rough(end, ends) for end in ends) if ends else None
 
 
 def saving_range(summary: Summary) -> str | None:
@@ -59,7 +44,8 @@ def first_offers(summary: Summary) -> str | None:
     cost = f"The first offers cost {money(summary.planned.spend[0])}. Net of that,"
     if bill := summary.bill:
         cost = (
-            f"The first offers are expected to cost {money(summary.planned.spend[0])}, with a 95% "
+            f"The first offers are expected to cost about "
+            f"{rough(summary.planned.spend[0], bill.spend_range)}, with a 95% "
             f"range of {span_of(bill.spend_range)}. If every stake were earned in full, they would "
             f"cost {money(bill.most_spend)}. Net of the expected cost,"
         )
@@ -143,9 +129,9 @@ def experiments(planned: Planned, earned: bool) -> list[str]:
     """
     said = []
     if own := planned.pilot:
-        pays = "is expected to pay" if earned else "pays"
+        pays = f"should pay about {rough(own.spend)}" if earned else f"pays {money(own.spend)}"
         said.append(
-            f"The pilot {pays} {money(own.spend)} in random discounts to "
+            f"The pilot {pays} in random discounts to "
             f"{counted(own.drivers, 'driver')}, and lowers the saving by about {rough(own.cost)}. "
             + _power(own.detectable_fall)
         )
@@ -182,10 +168,14 @@ def verdict(found: Evaluated) -> str:
     return f"The programme cannot be judged until about {more} more driver-periods."
 
 
+def effect_on_claimants(found: Evaluated) -> EffectRow | None:
+    """Return the effect by which the verdict goes, or None with no claims on record."""
+    return next((e for e in found.effects if (e.outcome, e.period) == ("claimants", "all")), None)
+
+
 def verdict_figures(found: Evaluated) -> str:
     """Return the sentences that give the figures behind the verdict."""
-    own = next((e for e in found.effects if (e.outcome, e.period) == ("claimants", "all")), None)
-    if own is None:
+    if (own := effect_on_claimants(found)) is None:
         return ""
     change, low, high = (_signed(each, own) for each in (own.estimate, own.low, own.high))
     said = (

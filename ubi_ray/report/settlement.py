@@ -1,6 +1,6 @@
 """The words and figures of a settlement."""
 
-from ubi_ray.report.words import count, counted, percent
+from ubi_ray.report.words import count, counted, percent, rough, span_of
 from ubi_ray.runs.sections import Settled
 
 
@@ -27,17 +27,18 @@ def reason_rows(settled: Settled) -> list[list[str]]:
 def against_forecast(settled: Settled) -> str:
     """Return the sentences that compare the bill with the forecast, its range and the budget."""
     owed, forecast, budget = settled.owed, settled.forecast, _cents(settled.period_budget)
-    said = [f"The run forecast {_cents(forecast)}."]
+    ends = settled.forecast_range
+    expected = rough(forecast, ends) if ends else _cents(forecast)
+    said = [f"The run forecast {expected}."]
     if forecast:
-        said = [
-            f"The bill is {percent(owed / forecast)} of the {_cents(forecast)} that was forecast."
-        ]
-    if settled.forecast_range:
-        low, high = (round(end, 2) for end in settled.forecast_range)
+        part = percent(owed / forecast, 0 if ends else 1)
+        said = [f"The bill is {part} of the {expected} that was forecast."]
+    if ends:
+        low, high = (round(end, 2) for end in ends)
         where = (
             "outside and below" if owed < low else "outside and above" if owed > high else "within"
         )
-        said.append(f"It is {where} the forecast's 95% range of {_cents(low)} to {_cents(high)}.")
+        said.append(f"It is {where} the forecast's 95% range of about {span_of(ends)}.")
     if settled.over_budget:
         said.append(f"It is {_cents(settled.over_budget)} over budget, which was {budget}.")
     else:

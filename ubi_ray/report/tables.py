@@ -1,6 +1,7 @@
-"""Tables for the terminal, drawn by Rich and returned as plain text."""
+"""Paragraphs and tables for the terminal, as plain text. Rich draws the tables."""
 
 import io
+import textwrap
 from collections.abc import Sequence
 
 from rich.console import Console
@@ -11,6 +12,11 @@ from rich.text import Text
 WIDTH = 96  # Prose is wrapped at this many columns, whatever the terminal's size.
 _INDENT, _GAP = 2, 3
 _UNLIMITED = 100_000  # A table of figures is never wrapped or cut short.
+
+
+def wrapped(text: str, bullet: str = "") -> str:
+    """Return a paragraph wrapped for the terminal, hanging from any `bullet`."""
+    return textwrap.fill(text, WIDTH, initial_indent=bullet, subsequent_indent=" " * len(bullet))
 
 
 def table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:

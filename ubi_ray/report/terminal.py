@@ -1,11 +1,10 @@
 """The summary with which a command closes."""
 
-import textwrap
 from typing import Any
 
-from ubi_ray.report import card, certainty, impact, preparation, settlement, words
-from ubi_ray.report.tables import WIDTH, labelled_text, table
-from ubi_ray.report.words import money, percent
+from ubi_ray.report import card, certainty, demo, impact, preparation, settlement, words
+from ubi_ray.report.tables import labelled_text, table, wrapped
+from ubi_ray.report.words import money, percent, rough, rough_share
 from ubi_ray.runs.sections import AsRead, Planned, Preparation
 from ubi_ray.runs.summary import Summary
 
@@ -14,11 +13,6 @@ _WITHOUT = {
     "premium": "(none)",
     "exposure": "(none, so whole periods)",
 }
-
-
-def wrapped(text: str, bullet: str = "") -> str:
-    """Return a paragraph wrapped for the terminal, hanging from any `bullet`."""
-    return textwrap.fill(text, WIDTH, initial_indent=bullet, subsequent_indent=" " * len(bullet))
 
 
 def how_it_was_read(found: AsRead) -> str:
@@ -42,6 +36,8 @@ def how_it_was_read(found: AsRead) -> str:
 def closing_summary(summary: Summary, out: str) -> str:
     """Return all that a command prints when it ends. `out` is the folder of its results."""
     header, blocks = summary.header, []
+    if header.command == "demo" and summary.offer:  # which the demos of earlier releases lack
+        return demo.closing_text(summary, out)
     if summary.prepared:
         blocks += _periods(summary.prepared.prepared)
     if found := summary.evaluated:
@@ -114,15 +110,19 @@ def _plan(summary: Summary, planned: Planned) -> list[str]:
         for each in (seen.claims, planned.spend, seen.premium_kept)
     )
     used = f"{percent(sum(planned.spend) / budget, 0)} of the budget" if budget else ""
-    part = f"{percent(planned.saving / without)} of claims" if without else ""
+    # Claims are shown to the same digit as the saving, which is their difference less rewards.
+    known_to = summary.saving_interval.saving_range if summary.saving_interval else None
+    known_to = known_to or [0.0, abs(planned.saving)]
+    part = f"{rough_share(planned.saving, without, known_to)} of claims" if without else ""
+    paid = ("Expected rewards", rough(rewards)) if summary.offer else ("Rewards", money(rewards))
     rows = [
-        ("Claims without the programme", money(without), ""),
-        ("Claims with it", money(claims, without), ""),
-        *([("Premium kept, net of expenses", money(kept, without), "")] if kept else []),
-        ("Expected rewards" if summary.offer else "Rewards", money(rewards, without), used),
-        ("Projected net saving", money(planned.saving, without), part),
+        ("Claims without the programme", rough(without, known_to), ""),
+        ("Claims with it", rough(claims, known_to), ""),
+        *([("Premium kept, net of expenses", rough(kept, known_to), "")] if kept else []),
+        (*paid, used),
+        ("Projected net saving", rough(planned.saving, known_to), part),
     ]
-    title = f"Plan for {words.span(summary)}{', at present value' if interest else ''}"
+    title = f"Plan for {words.span(summary)}{', at present value' if interest else ''}, rounded"
     ends = certainty.saving_range(summary)
     sure = f"The projected saving's 95% range is {ends}." if ends else "The saving has no range."
     notes = filter(

@@ -1,5 +1,7 @@
 """Figures and sentences that the terminal and the page both use."""
 
+import math
+
 from ubi_ray.options.settings import Settings
 from ubi_ray.runs.sections import ChannelResponse, Planned, Response, ScenarioOutcome, Span, Traced
 from ubi_ray.runs.summary import Summary
@@ -19,6 +21,33 @@ def percent(rate: float | None, decimals: int = 1) -> str:
 
 def share(part: float, whole: float, decimals: int = 1) -> str:
     return percent(part / whole if whole else None, decimals)
+
+
+def rough(amount: float, ends: list[float] | None = None) -> str:
+    """Return an estimate to the digits that its range supports, or to two where it has none.
+
+    This is the one rule for showing estimates. An amount that is known exactly is shown by `money`.
+    """
+    if not (unit := _step(amount, ends)):
+        return "0"
+    return money(round(amount, -math.floor(math.log10(unit))), 1000 * unit)
+
+
+def rough_share(amount: float, whole: float, ends: list[float] | None = None) -> str:
+    """Return an estimate as a percentage of `whole`, with the decimals that its range supports."""
+    if not (whole and (unit := _step(amount, ends))):
+        return share(amount, whole, 0)
+    return share(amount, whole, max(0, -math.floor(math.log10(100 * unit / whole))))
+
+
+def _step(amount: float, ends: list[float] | None) -> float:
+    """Return the least change in an estimate that is worth showing: a tenth of its range."""
+    return ((ends[1] - ends[0] if ends else 0.0) or abs(amount)) / 10
+
+
+def span_of(ends: list[float] | None) -> str | None:
+    """Return a range as rounded text, or None if there is none."""
+    return " to ".join(rough(end, ends) for end in ends) if ends else None
 
 
 def count(number: float) -> str:
@@ -134,11 +163,14 @@ def quoted(summary: Summary) -> str:
         f"By the run's {how[found.quoted_by]}, {found.offers:,} of "
         f"{counted(whom.drivers, 'new driver')} get an offer{when}"
         + (f", and {found.held_out:,} are held out." if found.held_out else "."),
-        f"The offers add {money(found.added_spend)} to the spend.",
     ]
     if bill := summary.bill:
-        low, high = map(money, bill.spend_range)
-        said.append(f"Its 95% range is {low} to {high}, and the most is {money(bill.most_spend)}.")
+        said.append(
+            f"The offers add about {rough(found.added_spend, bill.spend_range)} to the spend. Its "
+            f"95% range is {span_of(bill.spend_range)}, and the most is {money(bill.most_spend)}."
+        )
+    else:
+        said.append(f"The offers add {money(found.added_spend)} to the spend.")
     over = f"{money(found.over_budget)} over" if found.over_budget else "within"
     said.append(
         f"That is {over} the {money(found.budget_left)} that is left of the budget, which does not "
@@ -203,7 +235,8 @@ def comparison_rows(scenario: ScenarioOutcome) -> list[list[str]]:
         amounts = own.claims, own.predicted_claims, own.rewards, own.saving
         *figures, saving = (money(amount, own.claims) for amount in amounts)
         if own.saving_margin is not None:
-            saving += f" ± {money(own.saving_margin, own.claims)}"
+            ends = [own.saving - own.saving_margin, own.saving + own.saving_margin]
+            saving = f"{rough(own.saving, ends)} ± {rough(own.saving_margin, ends)}"
         use = percent(own.peak_budget_use, 0) + (" overspent" if own.overspent else "")
         earned = [percent(own.earned_share, 0)] if scenario.earn_back else []
         rows.append([strategy, *figures, saving, percent(own.saving_share), *earned, use])

@@ -19,6 +19,9 @@ log = logging.getLogger("ubi_ray")
 # Seconds between log lines, between redraws of the bar, and between reads or writes of a note.
 _LINE_EVERY, _BAR_EVERY, _NOTE_EVERY = 10.0, 0.25, 2.0
 _sending = threading.Lock()  # held while this process has a note on its way to S3
+# While this is set, the thread that set it logs nothing but warnings.
+hushed: ContextVar[bool] = ContextVar("hushed", default=False)
+log.addFilter(lambda record: record.levelno >= logging.WARNING or not hushed.get())
 
 
 @dataclass

@@ -39,6 +39,16 @@ class RunLog:
             yield
         self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - began
 
+    @contextmanager
+    def briefly(self, title: str) -> Iterator[None]:
+        """Announce several steps by one title. Their progress and notices are still shown."""
+        self.say(title)
+        before = display.hushed.set(True)
+        try:
+            yield
+        finally:
+            display.hushed.reset(before)
+
     def remote_listener(self) -> display.Note:
         """Return a listener through which a worker can report the current step's progress."""
         return display.Note(self._progress_file)

@@ -167,7 +167,7 @@ def _changes(before: Header, now: Header) -> list[str]:
     """
     was = defaults_of(now.command) | before.options
     names = sorted(now.options.keys() - _INCIDENTAL)
-    changes = [flag(name) for name in names if was[name] != now.options[name]]
+    changes = [flag(name) for name in names if was.get(name) != now.options[name]]
     changes += [each.name for each in now.inputs if each not in before.inputs]
     return changes if before.command == now.command else ["the command"]
 
