@@ -14,6 +14,7 @@ from benchmarks.bench import Bench
 from tests.loopback import stay_on_loopback
 
 PARTS = (
+    "speed",
     "whole_job",
     "truth",
     "ordinary",
@@ -39,27 +40,22 @@ PARTS = (
 )
 
 
+def _found(name: str) -> Path:
+    if not Path(name).exists():
+        raise argparse.ArgumentTypeError(f"{name} does not exist")
+    return Path(name).resolve()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; or quick")
-    parser.add_argument("--data", type=Path, help="a folder of the CASdatasets portfolios as CSV")
-    parser.add_argument("--cases", type=Path, help="a folder of drivers tables and references.csv")
-    parser.add_argument("--insurer", type=Path, help="a script that judges plans in our place")
-    parser.add_argument("--peer", type=Path, help="an analyst's script, to time whole jobs against")
-    parser.add_argument("--conditions", type=Path, help="a script that has ordinary conditions")
-    parser.add_argument("--earners", type=Path, help="a script whose drivers earn their rewards")
-    parser.add_argument("--checker", type=Path, help="a script that replays and checks a plan")
+    parser.add_argument(
+        "--data", type=_found, help="a folder of public data; see docs/benchmarks.md"
+    )
+    parser.add_argument("--peer", type=_found, help="another analyst's script, for part speed")
     given = parser.parse_args()
     if unknown := set(given.parts) - {*PARTS, "quick"}:
         parser.error(f"no such part: {', '.join(unknown)}")
-    paths: tuple[Path | None, ...] = (
-        given.data,
-        given.cases,
-        given.insurer,
-        given.peer,
-        given.conditions,
-    )
-    paths += given.earners, given.checker
     stay_on_loopback()
     logging.getLogger("ubi_ray").setLevel(logging.ERROR)
     memory = psutil.virtual_memory().total / 2**30
@@ -67,9 +63,7 @@ def main() -> None:
     for part in given.parts or PARTS:
         print(f"\n## {part.capitalize()}", flush=True)
         with tempfile.TemporaryDirectory(prefix="ubi-ray-") as folder:
-            import_module(f"benchmarks.{part}").measure(
-                Bench(Path(folder), *(path and path.resolve() for path in paths))
-            )
+            import_module(f"benchmarks.{part}").measure(Bench(Path(folder), given.data, given.peer))
 
 
 if __name__ == "__main__":

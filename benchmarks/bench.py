@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
+from statistics import median
 from subprocess import DEVNULL, check_output
 from typing import Any, NamedTuple
 
@@ -27,6 +28,8 @@ from tests import servers
 Row = Sequence[object]
 Target = tuple[str, str, str, bool]  # what, the figure, the target, and whether it was met
 
+Rivals = tuple[Callable[[], float], Callable[[], float]]  # each runs a job and returns its seconds
+
 
 class Usage(NamedTuple):
     seconds: float
@@ -37,13 +40,8 @@ class Usage(NamedTuple):
 @dataclass(frozen=True)
 class Bench:
     folder: Path
-    data: Path | None
-    cases: Path | None
-    insurer: Path | None
-    peer: Path | None
-    conditions: Path | None
-    earners: Path | None
-    checker: Path | None
+    data: Path | None = None  # a folder of public data
+    peer: Path | None = None  # an analyst's script, in the place of our own
 
     def run(self, command: str, *tables: Any, **options: Any) -> Any:
         """In this process unless told otherwise. The next run of the command replaces this one."""
@@ -73,6 +71,10 @@ class Bench:
         with tarfile.open(fileobj=io.BytesIO(check_output(archive))) as files:
             files.extractall(folder := self.folder / commit, filter="data")
         return folder
+
+    def seconds(self, line: str, package: Path | None = None) -> float:
+        """The time that a command line takes, from start to exit."""
+        return self.watch(line, package, memory=False).seconds
 
     def watch(self, line: str, package: Path | None = None, memory: bool = True) -> Usage:
         """Run a command line in the scratch folder, and sample its `memory` as it goes.
@@ -110,9 +112,30 @@ def median_seconds(call: Callable[[], object]) -> float:
     return sorted(timeit.repeat(call, number=1))[2]
 
 
+def side_by_side(what: str, rivals: Rivals, warm_up: Rivals, most: float) -> Target:
+    """The first job's time over the second's, from the medians of three pairs of runs.
+
+    The two take turns, so that both meet the same drift in the machine's speed. The `warm_up` is
+    not timed: it compiles kernels and loads libraries from disk.
+    """
+    for job in warm_up:
+        job()
+    pairs = [(rivals[0](), rivals[1]()) for _ in range(3)]
+    (ours, theirs), ratios = map(median, zip(*pairs, strict=True)), [a / b for a, b in pairs]
+    measured = (
+        f"{ours / theirs:.2f} ({ours:.1f} s against {theirs:.1f} s; "
+        f"pairs from {min(ratios):.2f} to {max(ratios):.2f})"
+    )
+    return what, measured, f"at most {most}", ours <= most * theirs
+
+
 def spread(values: Any) -> str:
     """The mean of some figures, with their least and greatest."""
-    return f"{values.mean():.3f} ({values.min():.3f} to {values.max():.3f})"
+    return f"{values.mean():.2f} ({values.min():.2f} to {values.max():.2f})"
+
+
+def money(amount: float) -> str:
+    return f"{amount / 1e6:z.2f}M" if round(amount) else "0"
 
 
 def table(header: Row, rows: Iterable[Row]) -> None:

@@ -41,10 +41,7 @@ def _trips(bench: Bench, book: dated.Book) -> Iterator[Target]:
     ways = {"in one process": "--workers 0", "on Ray": "--workers 2"}
 
     def against_duckdb(name: str, flag: str) -> tuple[float, Target]:
-        pairs = [
-            (bench.watch(f"prepare {_TABLES} {flag}", memory=False).seconds, _duckdb(files))
-            for _ in range(3)
-        ]
+        pairs = [(bench.seconds(f"prepare {_TABLES} {flag}"), _duckdb(files)) for _ in range(3)]
         ours, theirs = np.median(pairs, axis=0)
         measured = f"{ours / theirs:.1f} times DuckDB's ({ours:.1f} s and {theirs:.1f} s)"
         what = f"Time for {count:,} trips, {name}"
@@ -62,7 +59,7 @@ def _trips(bench: Bench, book: dated.Book) -> Iterator[Target]:
     yield _priced(bench, book)
     _write_trips(bench, book, 10 * _TRIPS_A_YEAR)
     for name, flag in ways.items():
-        seconds = bench.watch(f"prepare {_TABLES} {flag}", memory=False).seconds
+        seconds = bench.seconds(f"prepare {_TABLES} {flag}")
         yield f"Ten times the trips, {name}", *slowdown(small[name][0], seconds)
         ratio = bench.watch(f"prepare {_TABLES} {flag}").memory / small[name][1]
         yield f"Their memory, {name}", f"{ratio:.2f} times", "at most 1.5", ratio <= 1.5
@@ -116,5 +113,5 @@ def _limits(bench: Bench) -> Iterator[Row]:
         seconds = []
         for each in tables:
             each.to_csv(bench.folder / "wide.csv", index=False)
-            seconds.append(bench.watch(f"{line} --budget 2%", memory=False).seconds)
+            seconds.append(bench.seconds(f"{line} --budget 2%"))
         yield name, f"{seconds[0]:.0f} s", f"{seconds[0] / seconds[1]:.1f} times"

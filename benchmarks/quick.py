@@ -1,14 +1,13 @@
-"""A first look, in a few minutes: one seed of each world, and the time of a whole job."""
+"""A first look, in a few minutes: one seed of five worlds, and the time of a whole job."""
 
-import pandas as pd
-
-from benchmarks import truth, whole_job
+from benchmarks import speed, truth
 from benchmarks.bench import Bench, targets
+from benchmarks.judging import judge_books, show
+
+_WORLDS = ("plain", "segments", "half real", "gaming", "placebo")
 
 
 def measure(bench: Bench) -> None:
-    targets(whole_job.against_the_script(bench, {100_000: 4}))
-    worlds = ("plain", "segments", "saturating", "gaming", "placebo")
-    found = bench.map(truth.judged, [(world, 50_000, 0, {}) for world in worlds])
-    rows = pd.DataFrame(found).eval("held = low <= gain <= high")
-    truth.show({world: rows[k : k + 1] for k, world in enumerate(worlds)})
+    runs = judge_books(bench, dict.fromkeys(_WORLDS, 1), truth.DRIVERS, with_analyst=True)
+    show(runs, truth.LEAST_SHARES)
+    targets([speed.against_the_script(bench, *speed.SMALL_BOOK)])

@@ -4,30 +4,15 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from benchmarks import peers
-from benchmarks.bench import Bench, Target, slowdown, table, targets
+from benchmarks.bench import Bench, Target, slowdown, targets
 from tests import oracle, portfolios
 from ubi_ray.cluster.runtime import local_ray
 
 
 def measure(bench: Bench) -> None:
-    if bench.cases:
-        header = ["Case", "Cost over the best known", "Bound over the best known", "Seconds"]
-        table(header, _cases(bench, pd.read_csv(bench.cases / "references.csv")))
     targets(_gaps(bench), _against_peers(bench), _at_scale(bench))
-
-
-def _cases(bench: Bench, references: Any) -> Iterator[list[str]]:
-    for case in references.itertuples():
-        seconds, ours = bench.median(
-            "optimize", "optimize", bench.cases / case.file, budget=case.budget
-        )
-        excess = (
-            f"{figure / case.best_known_cost - 1:+.1e}" for figure in (ours.cost, ours.lower_bound)
-        )
-        yield [case.file.removesuffix(".csv"), *excess, f"{seconds:.3f}"]
 
 
 def _gap(what: str, result: Any, most: float) -> Target:

@@ -7,12 +7,13 @@ import pandas as pd
 
 from benchmarks.bench import Bench, Target, targets
 from benchmarks.insurer.discounts import HARSH, World
+from tests import panels
 
 _OUTCOMES = {"claimants": "claim_count", "claims": "claim_amount", HARSH[0]: HARSH[0]}
 
 
 def measure(bench: Bench) -> None:
-    targets(_coverage(bench), _cash(bench))
+    targets(_coverage(bench), _repeated_looks(bench), _cash(bench))
 
 
 def _one_trial(bench: Bench, seed: int) -> list[tuple[bool, float]]:
@@ -36,6 +37,21 @@ def _coverage(bench: Bench) -> Iterator[Target]:
         measured = f"{held:.1%} hold the truth, at {width:.3f} of a difference in means' width"
         met = 0.92 <= held <= 0.98 and width <= 1
         yield f"200 trials, {outcome}", measured, "92 to 98%, and 1", met
+
+
+def _looks(bench: Bench, seed: int) -> bool:
+    """Whether any of eight looks at a trial with no effect says that claims were lowered."""
+    world, verdicts = World("placebo", 3000, seed), []
+    for _ in range(8):
+        world.live(world.lottery(0.4), trial="pilot")
+        panel = panels.panel_of(world.table(scores=True).drop(columns=["area", *HARSH]))
+        verdicts.append(panels.evaluate(panels.dealt(panel)).verdict.finding)
+    return "lowered" in verdicts
+
+
+def _repeated_looks(bench: Bench) -> Iterator[Target]:
+    lowered = sum(bench.map(_looks, [(seed,) for seed in range(200)]))
+    yield 'Eight looks at no effect: "lowered"', f"{lowered} of 200", "10", lowered <= 10
 
 
 def _cash(bench: Bench) -> Iterator[Target]:

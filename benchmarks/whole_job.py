@@ -1,42 +1,33 @@
-"""What a user waits for: whole commands, against an analyst's script and the first release."""
+"""What a user waits for: the demo, the largest jobs against the first release, and a rate card."""
 
-import subprocess
-import sys
-import time
 from collections.abc import Iterator
+from functools import partial
 
-from benchmarks.bench import Bench, Target, Usage, targets
-from benchmarks.insurers import insurer
+from benchmarks.bench import Bench, Rivals, Target, Usage, side_by_side, table, targets
+from benchmarks.insurer.discounts import FEATURES
+from benchmarks.speed import repricing_the_insurer
 from tests import portfolios
 from ubi_ray.simulation.exports import simulated_history
 
 _FIRST_RELEASE, _MILLION = "36abc9a", 1_000_000
+_COMPILING = "demo --drivers 2000 --workers 0"
 
 
 def measure(bench: Bench) -> None:
-    targets(against_the_script(bench, {100_000: 4, _MILLION: 2}), _against_the_release(bench))
+    bench.seconds(_COMPILING)
+    lines = ("demo", "demo --workers 0")
+    table(["Command", "Time"], ((f"`{line}`", f"{bench.seconds(line):.0f} s") for line in lines))
+    targets(_against_the_release(bench), _with_a_card(bench, _MILLION))
 
 
-def against_the_script(bench: Bench, sizes: dict[int, float]) -> Iterator[Target]:
-    """With default options, once the kernels are compiled."""
-    for count, most in {5000: 0, **sizes}.items():
-        own = insurer(bench.insurer, bench.folder, "plain", count, 0)
-        own.table().to_parquet(file := bench.folder / "policies.parquet", index=False)
-        line = f"reprice {file} --budget 2% --harsh {','.join(own.harsh)}"
-        ours = bench.watch(line, memory=False).seconds
-        if most and bench.peer:
-            began = time.perf_counter()
-            subprocess.run([sys.executable, bench.peer, file, bench.folder / "peer"], check=True)
-            theirs = time.perf_counter() - began
-            measured = f"{ours / theirs:.1f} times ({ours:.1f} s against {theirs:.1f} s)"
-            yield (
-                f"`reprice` over the script, {count:,}",
-                measured,
-                f"{most}",
-                ours <= most * theirs,
-            )
-        elif most:
-            yield f"`reprice`, {count:,} drivers", f"{ours:.1f} s", "none, without --peer", True
+def _with_a_card(bench: Bench, drivers: int) -> Iterator[Target]:
+    def rivals(count: int) -> Rivals:
+        line = repricing_the_insurer(bench, count)
+        with_card = f"{line} --rate-by {','.join(FEATURES)}"
+        return partial(bench.seconds, with_card), partial(bench.seconds, line)
+
+    what = f"`reprice` with a card over without, {drivers:,} drivers"
+    yield side_by_side(what, rivals(drivers), rivals(5000), 1.25)
 
 
 def _against_the_release(bench: Bench) -> Iterator[Target]:
@@ -48,9 +39,7 @@ def _against_the_release(bench: Bench) -> Iterator[Target]:
         met = ratio <= most and (not memory or ours.memory <= memory)
         return what, f"{ratio:.2f} ({_shown(ours)} against {_shown(theirs)})", f"{limit}", met
 
-    for package in (None, old):
-        bench.watch("demo --drivers 2000 --workers 0", package)  # to compile
-    yield race("`demo`", "demo", 0.45)
+    bench.seconds(f"{_COMPILING} --out old-demo", old)
     yield race("`optimize`, 10,000,000 drivers", optimizing(bench, 10 * _MILLION), 0.6)
     what = "`reprice`, 1,000,000 drivers by 4 periods of 52 columns"
     yield race(what, repricing(bench, _MILLION), 0.3, 5)

@@ -26,7 +26,7 @@ def measure(bench: Bench) -> None:
 def _seconds(bench: Bench, line: str, workers: int) -> float:
     """Time the command, whose results are then in the folder that `_out` names."""
     line = f"{line} --workers {workers} --out {_out(bench, line, workers)}"
-    return bench.watch(line, memory=False).seconds
+    return bench.seconds(line)
 
 
 def _out(bench: Bench, line: str, workers: int) -> Path:
