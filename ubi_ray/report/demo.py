@@ -9,7 +9,7 @@ from ubi_ray.runs.summary import Summary
 _FILES = {
     "report.html": "The whole report, with its assumptions. Open this first.",
     "offers.csv": "Each driver's stake and target, and the offer in words.",
-    "rate_card.csv": "The rate card.",
+    "rate_card.csv": "The rows that set those stakes, for a policy system to load.",
     "rate_table.csv": "The rates of each segment.",
     "book": "The policies, claims and trips that went in.",
 }
@@ -21,8 +21,9 @@ def closing_text(summary: Summary, out: str) -> str:
     assert summary.offer
     assert summary.span
     pilot = (
-        f"The pilot. {counted(summary.span.drivers, 'simulated driver')} drew stakes at random, to "
-        f"be earned by cutting their harsh events by {100 * summary.offer.cut:g}%. "
+        f"The pilot. {counted(summary.span.drivers, 'simulated driver')} have policies, claims and "
+        "trips on file. In each of two years, a random half had a stake: a share of premium to "
+        f"earn back by cutting their harsh events by {100 * summary.offer.cut:g}%. "
         f"{certainty.verdict(summary.evaluated)} {_change_in_claimants(summary.evaluated)}"
     )
     files = [each for each in _FILES.items() if each[0] in (summary.header.files or ())]
@@ -63,7 +64,11 @@ def _next_offers(summary: Summary) -> str:
         said += f" {certainty.evidence(basis)}"
     bill, whole = summary.bill, summary.saving_interval
     figures = [
-        (f"Rewards that they earn in {year}", planned.spend[0], bill.spend_range if bill else None),
+        (
+            f"Rewards that they should earn in {year}",
+            planned.spend[0],
+            bill.spend_range if bill else None,
+        ),
         (f"Saving in {year}, net of rewards", first.first_saving, first.first_saving_range),
         (
             f"Projected net saving over {counted(summary.span.horizon, 'year')}",

@@ -16,7 +16,14 @@ _UNLIMITED = 100_000  # A table of figures is never wrapped or cut short.
 
 def wrapped(text: str, bullet: str = "") -> str:
     """Return a paragraph wrapped for the terminal, hanging from any `bullet`."""
-    return textwrap.fill(text, WIDTH, initial_indent=bullet, subsequent_indent=" " * len(bullet))
+    return textwrap.fill(
+        text,
+        WIDTH,
+        initial_indent=bullet,
+        subsequent_indent=" " * len(bullet),
+        break_long_words=False,  # so that paths and flags can be copied
+        break_on_hyphens=False,
+    )
 
 
 def table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:

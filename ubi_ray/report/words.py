@@ -30,6 +30,8 @@ def rough(amount: float, ends: list[float] | None = None) -> str:
     """
     if not (unit := _step(amount, ends)):
         return "0"
+    if ends and amount in ends and unit / 1000 < abs(amount) < unit:
+        unit = abs(amount)  # Rounded to 0, this end would not show whether the range spans 0.
     return money(round(amount, -math.floor(math.log10(unit))), 1000 * unit)
 
 
