@@ -5,7 +5,7 @@ INSTALL = $(BIN)/pip install --quiet --no-compile --constraint requirements.lock
 # The packages' own tests are a quarter of their source, and are never imported.
 COMPILE = $(BIN)/python -W ignore -m compileall -qq -j 0 -x 'site-packages/.*/tests/' .venv/lib || true
 
-.PHONY: demo test check stub benchmark
+.PHONY: demo test check stub pictures benchmark
 
 demo: .venv/installed
 	$(BIN)/ubi-ray demo --overwrite
@@ -21,7 +21,12 @@ check: .venv/installed-dev
 
 # After a change to an option or to a command's docstring.
 stub: .venv/installed
-	$(BIN)/python tools/write_stub.py
+	$(BIN)/python -m tools.write_stub
+	$(BIN)/python -m tools.write_options
+
+# After a change to the reports, the demo or the tutorial. It needs Chromium.
+pictures: .venv/installed
+	$(BIN)/python -m tools.take_pictures
 
 # ONLY=solver runs one part; `python -m benchmarks --help` lists them.
 benchmark: .venv/installed-benchmarks

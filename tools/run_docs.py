@@ -2,7 +2,7 @@
 
 Each page runs from top to bottom in an empty folder, so it must make every file that it reads. Its
 Python blocks share their variables. Ray and S3 clients are kept on loopback, as in the tests. This
-takes too long for CI, where tests/docs/ only parses the commands.
+takes too long for CI, where tests/docs/ runs the tutorial, and only parses the other commands.
 """
 
 import argparse
@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import traceback
+from collections.abc import Collection
 from contextlib import chdir
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -46,7 +47,10 @@ def _is_passed_over(code: str) -> bool:
 def _succeeds(language: str, code: str, variables: dict[str, Any]) -> bool:
     """Run some code in the current folder, and return whether it ended without an error."""
     if language == "sh":
-        return subprocess.run(["bash", "-exo", "pipefail", "-c", code]).returncode == 0
+        # So that `ubi-ray` and `python` are this environment's, whether or not it is activated.
+        path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+        shell = ["bash", "-exo", "pipefail", "-c", code]
+        return subprocess.run(shell, env=os.environ | {"PATH": path}).returncode == 0
     try:
         exec(code, variables)
     except Exception:
@@ -57,14 +61,15 @@ def _succeeds(language: str, code: str, variables: dict[str, Any]) -> bool:
 
 def _parts(block: Block) -> list[str]:
     """Return the parts of a block that the rule judges one by one."""
-    return {"sh": shell_lines(block), "python": [block.code]}.get(block.language, [])
+    return shell_lines(block) if block.language == "sh" else [block.code]
 
 
-def run_page(page: Path) -> Outcome:
-    """Run a page's blocks in order, in a folder that is then deleted."""
-    outcome, found = Outcome([], [], []), blocks(page)
+def run_page(page: Path, folder: Path, languages: Collection[str] = ("sh", "python")) -> Outcome:
+    """Run a page's blocks of these languages in order, in `folder`."""
+    outcome = Outcome([], [], [])
+    found = [block for block in blocks(page) if block.language in languages]
     variables: dict[str, Any] = {"__name__": "__main__"}
-    with tempfile.TemporaryDirectory(prefix="ubi-ray-docs-") as folder, chdir(folder):
+    with chdir(folder):
         for block in found:
             place, parts = f"{page.name}:{block.line}", _parts(block)
             outcome.passed_over.extend(f"{place}: {p}" for p in parts if _is_passed_over(p))
@@ -81,9 +86,10 @@ def main() -> int:
     parser.add_argument("pages", nargs="*", type=Path, default=PAGES, help="by default, all")
     pages = parser.parse_args().pages
     stay_on_loopback()
-    # So that `ubi-ray` and `python` are this environment's, whether or not it is activated.
-    os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    outcomes = [run_page(page) for page in pages]
+    outcomes = []
+    for page in pages:
+        with tempfile.TemporaryDirectory(prefix="ubi-ray-docs-") as folder:
+            outcomes.append(run_page(page, Path(folder)))
     passed_over = [each for outcome in outcomes for each in outcome.passed_over]
     failed = [each for outcome in outcomes for each in outcome.failed]
     print(f"\nBlocks that ran without an error: {sum(len(each.ran) for each in outcomes)}")

@@ -20,7 +20,7 @@ anchors = cache(pages.anchors)
 
 def test_the_page_of_options_is_current():
     written = write_options.PAGE.read_text("utf-8")
-    assert written == write_options.page(), "Run `python tools/write_options.py`."
+    assert written == write_options.page(), "Run `make stub`."
 
 
 def leads_somewhere(page, link):

@@ -32,7 +32,7 @@ This is not code.
 def test_a_page_runs_in_order_and_its_failures_are_named(tmp_path):
     page = tmp_path / "page.md"
     page.write_text(PAGE)
-    assert run_docs.run_page(page) == (
+    assert run_docs.run_page(page, tmp_path) == (
         ["page.md:1", "page.md:5", "page.md:9"],
         ["page.md:1: make nothing"],
         ["page.md:12", "page.md:15"],

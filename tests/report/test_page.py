@@ -3,8 +3,6 @@
 import csv
 import json
 import os
-import shutil
-import subprocess
 from html import escape
 from html.parser import HTMLParser
 from pathlib import Path
@@ -14,10 +12,12 @@ import pytest
 
 from benchmarks.insurer.discounts import World
 from tests import cards, oracle, portfolios
+from tools import chromium
 
 SCRIPT = "<script>alert(1)</script>"
-CHROMIUM = shutil.which("chromium") or shutil.which("google-chrome")
-needs_chromium = pytest.mark.skipif(not (CHROMIUM or os.environ.get("CI")), reason="no Chromium")
+needs_chromium = pytest.mark.skipif(
+    not (chromium.PROGRAM or os.environ.get("CI")), reason="no Chromium"
+)
 
 
 class Page(HTMLParser):
@@ -35,19 +35,8 @@ class Page(HTMLParser):
 
 def browse(file, scratch):
     """The page as Chromium builds it, its console messages, and the addresses that it asked for."""
-    flags = [
-        *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
-        *("--disable-background-networking", "--disable-component-update", "--dump-dom"),
-        "--host-resolver-rules=MAP * ~NOTFOUND",
-        "--enable-logging=stderr",
-        f"--user-data-dir={scratch / 'profile'}",
-        f"--log-net-log={scratch / 'net.json'}",
-        *["--no-sandbox"] * (os.geteuid() == 0),
-    ]
-    shown = subprocess.run(
-        [CHROMIUM, *flags, Path(file).as_uri()], capture_output=True, text=True, timeout=120
-    )
-    assert shown.returncode == 0, shown.stderr
+    flags = "--dump-dom", "--enable-logging=stderr", f"--log-net-log={scratch / 'net.json'}"
+    shown = chromium.open_page(Path(file), scratch, *flags)
     events = [e.get("params", {}) for e in json.loads((scratch / "net.json").read_text())["events"]]
     # A request from a local file has the initiator "null". The browser's own have none.
     requests = [event["url"] for event in events if event.get("initiator") == "null"]
