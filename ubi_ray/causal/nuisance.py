@@ -11,19 +11,22 @@ be able to follow how discounts were set. It is smooth on purpose: where discoun
 threshold, trees would predict them exactly and leave nothing to compare.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ubi_ray.compute.arrays import Floats, Ints
+from ubi_ray.compute.arrays import Bools, Buffer, Floats, Ints
+from ubi_ray.compute.compiled import kernel
 from ubi_ray.compute.threads import in_threads
 
 FOLDS = 5
 CATEGORY = -1  # This marks a category, in place of a covariate's number of interior knots.
 _MOST_LABELS, _ROWS_PER_KNOT = 48, 100
 _PENALTIES = 10.0 ** np.arange(-5, 3)  # Each is per row, on standardised columns.
+_BLOCK = 512  # rows of the design matrix that are held at a time
 
 
 def folds_of(random_keys: Floats) -> Ints:
@@ -34,51 +37,75 @@ def folds_of(random_keys: Floats) -> Ints:
     return (random_keys * 2**20).astype(np.intp) % FOLDS
 
 
-class CovariateBasis(NamedTuple):
-    """How one covariate becomes columns of the design matrix.
+class Basis(NamedTuple):
+    """How covariates become the columns of the design matrix. Each field has a value for each.
+
+    A column is a *hinge*, max(min(x, top) - knot, 0), or else it indicates that x is one label's
+    code, or that x is missing. Where x is missing, the other two kinds are 0.
 
     Attributes:
-        source: The covariate's index.
-        labels: The codes of a category that get an indicator each. It is empty for a number.
-        knots: A number's least value, interior knots and greatest value. A category has none.
-        has_missing: Whether missing values get an indicator.
+        sources: The index of the covariate x.
+        knots: A hinge's knot, or the code that is indicated, which is NaN for a missing value.
+        tops: The greatest value that the hinge follows, or NaN for an indicator.
     """
 
-    source: int
-    labels: Floats
+    sources: Ints
     knots: Floats
-    has_missing: bool
+    tops: Floats
 
-    def columns(self, values: Floats) -> list[Floats]:
-        """Return the covariate's indicators and hinge functions, evaluated at `values`."""
-        missing = np.isnan(values)
-        columns = [values == label for label in self.labels]
-        if self.has_missing:
-            columns.append(missing)
-        if len(self.knots):
-            held = np.where(missing, self.knots[0], np.minimum(values, self.knots[-1]))
-            columns += [np.maximum(held - knot, 0) for knot in self.knots[:-1]]
-        return columns
+    @classmethod
+    def chosen(cls, covariates: Floats, most_knots: Ints) -> "Basis":
+        """Return the columns that suit some (covariates, rows), as `NuisanceModel.fit` has them."""
+        own = in_threads(
+            lambda k: _columns_of(covariates[k], most_knots[k]), range(len(covariates))
+        )
+        sources = np.repeat(np.arange(len(own)), [each.shape[1] for each in own])
+        return cls(sources, *np.hstack(own, dtype=np.float32))
+
+    def blocks(self, covariates: Floats, rows: Ints) -> Iterator[tuple[Ints, Floats]]:
+        """Yield some `rows` at a time, with their design matrix as (1 + columns, rows).
+
+        Its first column is the intercept. A block is small enough to stay in the processor's cache.
+        """
+        for start in range(0, len(rows), _BLOCK):
+            block = rows[start : start + _BLOCK]
+            yield block, _design_matrix(covariates.take(block, axis=1), *self)
 
 
-def _choose_basis(source: int, values: Floats, most_knots: int) -> CovariateBasis:
-    """Return a basis for one covariate: its common labels, or knots at evenly spaced quantiles."""
-    known, none = values[~np.isnan(values)], np.zeros(0, np.float32)
-    has_missing = 0 < len(known) < len(values)
+def _columns_of(values: Floats, most_knots: int) -> Floats:
+    """Return the knots and tops of one covariate's columns, with shape (2, columns).
+
+    They are for its common labels, or for hinges at evenly spaced quantiles.
+    """
+    known = np.sort(values[~np.isnan(values)])
+    missing = [(np.nan, np.nan)] * (0 < len(known) < len(values))
     if most_knots == CATEGORY or not len(known):
         labels, counts = np.unique(known, return_counts=True)
         common = np.argsort(-counts, kind="stable")[:_MOST_LABELS]
         labels = labels[common[counts[common] >= len(values) / 200]]
-        return CovariateBasis(source, labels, none, has_missing)
+        return np.reshape([(label, np.nan) for label in labels] + missing, (-1, 2)).T
     shares = np.linspace(0, 1, 2 + min(most_knots, len(known) // _ROWS_PER_KNOT))
-    knots = np.unique(np.quantile(known, shares).astype(np.float32))
-    return CovariateBasis(source, none, knots, has_missing)
+    *knots, top = np.unique(np.quantile(known, shares).astype(np.float32))
+    return np.reshape(missing + [(knot, top) for knot in knots], (-1, 2)).T
 
 
-def _design_matrix(bases: list[CovariateBasis], covariates: Floats) -> Floats:
-    """Return an intercept and every covariate's basis, with shape (columns, rows)."""
-    columns = [column for basis in bases for column in basis.columns(covariates[basis.source])]
-    return np.array([np.ones(covariates.shape[1], np.float32), *columns], np.float32)
+@kernel
+def _design_matrix(covariates: Buffer, sources: Buffer, knots: Buffer, tops: Buffer) -> Floats:
+    """Return an intercept and the columns of a `Basis`, at some (covariates, rows)."""
+    matrix = np.ones((1 + len(sources), covariates.shape[1]))
+    for k, source in enumerate(sources):
+        values, column, knot, top = covariates[source], matrix[1 + k], knots[k], tops[k]
+        if np.isnan(knot):
+            for row in range(len(values)):
+                column[row] = np.isnan(values[row])
+        elif np.isnan(top):
+            for row in range(len(values)):
+                column[row] = values[row] == knot
+        else:
+            for row in range(len(values)):
+                held = top if values[row] > top else values[row]
+                column[row] = held - knot if held > knot else 0.0
+    return matrix
 
 
 @dataclass(frozen=True)
@@ -86,11 +113,11 @@ class NuisanceModel:
     """The fitted regressions. Every shard is sent them.
 
     Attributes:
-        slopes: (folds, targets, columns but the intercept), as float32, like the design matrix.
+        slopes: (folds, targets, columns but the intercept), as float32, so that less is sent.
         intercepts: (folds, targets). They are set for the rounded slopes, so no mean is moved.
     """
 
-    bases: list[CovariateBasis]
+    basis: Basis
     slopes: Floats
     intercepts: Floats
 
@@ -104,54 +131,80 @@ class NuisanceModel:
             targets: (targets, rows). A row is left out of a target's fit where that is NaN.
             folds: Each row's fold.
         """
-        bases = [_choose_basis(k, values, knots[k]) for k, values in enumerate(covariates)]
-        columns = _design_matrix(bases, covariates)
-        centre = columns.mean(axis=1, dtype=float)
-        scale = np.array([column.std(dtype=float) for column in columns])
-        centre[0], scale[scale < 1e-12] = 0.0, 1.0
+        basis = Basis.chosen(covariates, knots)
+        filled = np.where(np.isnan(targets), 0.0, targets).astype(float)
 
-        def standardised(rows: Ints) -> Floats:
-            """Return the design matrix at some rows, with each column centred and scaled."""
-            return (columns.take(rows, axis=1) - centre[:, None]) / scale[:, None]
+        def normal_equations(chosen: Bools) -> tuple[Floats, Floats]:
+            """Return X'X and X'y over the chosen rows of each fold."""
+            by_fold = (np.flatnonzero(chosen & (folds == fold)) for fold in range(FOLDS))
+            found = in_threads(partial(_products, basis, covariates, filled), by_fold)
+            return np.array([gram for gram, _ in found]), np.array([each for _, each in found])
 
-        coefficients = np.zeros((FOLDS, len(targets), len(columns)))
+        of_all, moments = normal_equations(np.ones(len(folds), bool))
+        centre, scale = _centre_and_scale(of_all.sum(axis=0))
+
+        def standardised(products: Floats) -> Floats:
+            """Return each fold's X'A as it would be if X's columns were centred and scaled."""
+            return (products - centre[:, None] * products[:, :1]) / scale[:, None]
+
+        coefficients = np.zeros((FOLDS, len(targets), len(centre)))
         # Targets that are known on the same rows can share their Gram matrices.
         alike: dict[bytes, list[int]] = {}
         for k, target in enumerate(targets):
             alike.setdefault(np.isnan(target).tobytes(), []).append(k)
         for group in alike.values():
-            known = ~np.isnan(targets[group[0]])
-            if known.any():
-                used = np.where(known, folds, -1)
-                coefficients[:, group] = _ridge(standardised, targets[group], used)
+            if (known := ~np.isnan(targets[group[0]])).any():
+                # Most targets are known on nearly every row, so the other rows are taken off.
+                most = known.mean() > 0.5
+                grams = of_all - normal_equations(~known)[0] if most else normal_equations(known)[0]
+                grams = standardised(standardised(grams).swapaxes(1, 2))
+                own = standardised(moments[..., group])
+                coefficients[:, group] = _ridge(grams, own, int(known.sum()))
         slopes = (coefficients / scale)[:, :, 1:].astype(np.float32)
-        return cls(bases, slopes, coefficients[:, :, 0] - slopes @ centre[1:])
+        return cls(basis, slopes, coefficients[:, :, 0] - slopes @ centre[1:])
 
     def predict(self, covariates: Floats, folds: Ints) -> Floats:
         """Return (targets, rows) predictions, each from the fit that left out the row's fold."""
         predictions = np.empty((self.slopes.shape[1], len(folds)))
         for fold, coefficients in enumerate(np.dstack([self.intercepts, self.slopes])):
-            rows = np.flatnonzero(folds == fold)
-            columns = _design_matrix(self.bases, covariates.take(rows, axis=1))
-            predictions[:, rows] = coefficients @ columns
+            for rows, columns in self.basis.blocks(covariates, np.flatnonzero(folds == fold)):
+                predictions[:, rows] = coefficients @ columns
         return predictions
 
 
-def _ridge(columns_at: Callable[[Ints], Floats], targets: Floats, folds: Ints) -> Floats:
+def _products(
+    basis: Basis, covariates: Floats, targets: Floats, rows: Ints
+) -> tuple[Floats, Floats]:
+    """Return X'X and X'y over some rows, as (columns, columns) and (columns, targets)."""
+    width = 1 + len(basis.sources)
+    gram, moments = np.zeros((width, width)), np.zeros((width, len(targets)))
+    for block, columns in basis.blocks(covariates, rows):
+        gram += columns @ columns.T
+        moments += columns @ targets.take(block, axis=1).T
+    return gram, moments
+
+
+def _centre_and_scale(gram: Floats) -> tuple[Floats, Floats]:
+    """Return each column's mean and standard deviation, from X'X.
+
+    The intercept is not centred, and a column that does not vary is not scaled.
+    """
+    centre, squares = gram[0] / gram[0, 0], np.diag(gram) / gram[0, 0]
+    variance = squares - centre**2
+    centre[0] = 0.0
+    return centre, np.sqrt(np.where(variance > 1e-12 * squares + 1e-24, variance, 1.0))
+
+
+def _ridge(grams: Floats, moments: Floats, rows: int) -> Floats:
     """Return ridge coefficients as (folds, targets, columns), each fitted without its own fold.
 
-    `columns_at(rows)` gives the design matrix, and rows in fold -1 are not used. Each target takes
-    the penalty with the least squared error out of fold. The intercept is not penalised.
+    `grams` and `moments` hold each fold's X'X and X'y, from so many `rows` in all. Each target
+    takes the penalty with the least squared error out of fold. The intercept is not penalised.
     """
-
-    def normal_equations(fold: int) -> tuple[Floats, Floats]:
-        """Return X'X and X'y over the rows of one fold."""
-        columns = columns_at(rows := np.flatnonzero(folds == fold))
-        return columns @ columns.T, columns @ targets[:, rows].T
-
-    grams, moments = map(np.array, zip(*in_threads(normal_equations, range(FOLDS)), strict=True))
-    ridge = np.diag([1e-9] + [(folds >= 0).sum()] * (grams.shape[1] - 1))
+    ridge = np.diag([1e-9] + [rows] * (grams.shape[1] - 1))
     others = grams.sum(axis=0) - grams, moments.sum(axis=0) - moments
-    fits = np.array([np.linalg.solve(others[0] + p * ridge, others[1]) for p in _PENALTIES])
+    fits = np.array(
+        in_threads(lambda p: np.linalg.solve(others[0] + p * ridge, others[1]), _PENALTIES)
+    )
     best = (fits * (grams @ fits - 2 * moments)).sum(axis=(1, 2)).argmin(axis=0)
     return np.stack([fits[penalty, :, :, k] for k, penalty in enumerate(best)], axis=1)
