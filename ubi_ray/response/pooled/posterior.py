@@ -83,8 +83,13 @@ GRAD_START_MEAN = 10  # and the next
 GRAD_DRIFT = 12  # and on, one for each period
 
 
+# What the kernel is asked for beside the log likelihood. Fitting needs the gradients and
+# estimating needs the means, so neither waits for the other.
+LIKELIHOOD_ALONE, MEANS, GRADIENTS = range(3)
+
+
 class Posterior(NamedTuple):
-    """The kernel's results for each driver, and one sum over them."""
+    """The kernel's results for each driver, and one sum over them. What was not asked for is 0."""
 
     log_likelihood: Floats  # (drivers,): marginal, less the normalising constant of Student's t
     rows: Floats  # (channels, the rows above, drivers)
@@ -103,10 +108,11 @@ _SQUARES = 2  # that fit's residual sum of squares
 _TAIL = 3  # log(1 + squares / (dof * variance))
 _PRIOR_GRADIENT = 4  # the derivative of the level's log density
 _PLACE = 5  # the level's index in the level table, with its fraction
-_K, _KE = 6, 7  # the sums of k_t and of k_t * e_t
-_SHRINK = 8  # start_ratio / (1 + start_ratio * sum of k_t squared)
-_END, _LEFT = 9, 10  # g_t in the latest period, and the share of d that is left by then
-_PATH = 11  # and on: e_t and k_t for each period
+_K, _KK, _KE = 6, 7, 8  # the sums of k_t, of its square and of k_t * e_t
+_SHRINK = 9  # start_ratio / (1 + start_ratio * sum of k_t squared)
+_LEVEL_VARIANCE = 10  # the variance of the level, over that of the noise
+_END, _LEFT = 11, 12  # g_t in the latest period, and the share of d that is left by then
+_PATH = 13  # and on: e_t and k_t for each period
 
 
 @inlined
@@ -121,38 +127,46 @@ def _start_mean(model: Prior, data: Observed, ch: int, i: int) -> Lanes:
 
 
 @inlined
-def _fit_point(
-    model: Prior,
-    data: Observed,
-    ch: int,
-    i: int,
-    beta: float,
-    theta: float,
-    n: Lanes,
-    out: Buffer,
-) -> Lanes:
-    """Return a block's log likelihoods in channel `ch`, at one response and persistence.
+def _follow_path(
+    data: Observed, ch: int, i: int, beta: float, theta: float, path: Buffer
+) -> tuple[Lanes, Lanes]:
+    """Write log g_t and k_t into `path`, as (2, periods, WIDTH), for the block of drivers from `i`.
 
-    Those are `beta` and `theta`. The block is the drivers from `i`, who have `n` scores. The
-    baseline, the distance from it at the first score, and the noise variance are integrated out.
-    The constant of Student's t is left off, and a driver with no score gets 0. The estimated log
-    baseline, the residuals and their sums go to the scratch rows `out`, for `_add_point`.
+    They are those of channel `ch`, at the response `beta` and the persistence `theta`. Return g_t
+    in the latest period, and the share of d that is left by then.
     """
-    g = left = ratio = splat(1.0)
-    log_g = splat(0.0)
+    g = left = splat(1.0)
+    store(path, (0, 0, 0), splat(0.0))
+    store(path, (1, 0, 0), g)
+    for t in range(1, data.logs.shape[1]):
+        keep = theta - beta * load(data.discounts, (t - 1, i))
+        # The limits here and on k_t keep the logs finite where a grid point's response would take
+        # the state to 0 or below. Their exact values are judgements.
+        g = greater(1.0 - theta + keep * g, 1e-3)
+        left *= 1.0 + load(data.begun, (ch, t - 1, i)) * (keep - 1.0)
+        store(path, (0, t, 0), log(g))
+        store(path, (1, t, 0), lesser(greater(left / g, -10.0), 10.0))
+    return g, left
+
+
+@inlined
+def _fit_point(
+    model: Prior, data: Observed, ch: int, i: int, path: Buffer, n: Lanes, out: Buffer
+) -> Lanes:
+    """Return a block's log likelihoods in channel `ch`, on the `path` of one grid point.
+
+    The block is the drivers from `i`, who have `n` scores. The baseline, the distance from it at
+    the first score, and the noise variance are integrated out. The constant of Student's t is left
+    off, and a driver with no score gets 0. The estimated log baseline, the residuals and their sums
+    go to the scratch rows `out`.
+    """
     start_mean = _start_mean(model, data, ch, i)
     sum_e = sum_ee = sum_k = sum_kk = sum_ke = splat(0.0)
     for t in range(data.logs.shape[1]):
-        if t:
-            keep = theta - beta * load(data.discounts, (t - 1, i))
-            # The limits here and on the ratio keep the logs finite where a grid point's response
-            # would take the state to 0 or below. Their exact values are judgements.
-            g = greater(1.0 - theta + keep * g, 1e-3)
-            left *= 1.0 + load(data.begun, (ch, t - 1, i)) * (keep - 1.0)
-            ratio, log_g = lesser(greater(left / g, -10.0), 10.0), log(g)
         seen = load(data.seen, (ch, t, i))
-        k = ratio * seen
-        e = (load(data.logs, (ch, t, i)) - model.drift[ch, t] - log_g) * seen - start_mean * k
+        k = load(path, (1, t, 0)) * seen
+        e = load(data.logs, (ch, t, i)) - model.drift[ch, t] - load(path, (0, t, 0))
+        e = e * seen - start_mean * k
         store(out, (_PATH + 2 * t, 0), e)
         store(out, (_PATH + 2 * t + 1, 0), k)
         sum_e, sum_ee = sum_e + e, sum_ee + e * e
@@ -161,8 +175,8 @@ def _fit_point(
     inflation = 1.0 + model.start_ratio[ch] * sum_kk
     shrink = model.start_ratio[ch] / inflation
     precision = greater(n - shrink * sum_k * sum_k, 1e-9)
-    moment = sum_e - shrink * sum_k * sum_ke
-    level = moment / precision
+    moment, level_variance = sum_e - shrink * sum_k * sum_ke, 1.0 / precision
+    level = moment * level_variance
     squares = greater(sum_ee - shrink * sum_ke * sum_ke - moment * level, 0.0)
     tail = log(1.0 + squares * (1.0 / (model.dof[ch] * model.variance[ch])))
 
@@ -174,7 +188,8 @@ def _fit_point(
     below = lanes.gather(model.level_table, cell, 0)
     rise = lanes.gather(model.level_table, cell, 1) - below
     prior_gradient = rise * (1.0 / model.level_step[ch])
-    kept = level, squares, tail, prior_gradient, place, sum_k, sum_ke, shrink, g, left
+    sums = sum_k, sum_kk, sum_ke
+    kept = level, squares, tail, prior_gradient, place, *sums, shrink, level_variance
     for row, value in enumerate(kept):
         store(out, (_LEVEL + row, 0), value)
     fit = (
@@ -190,7 +205,7 @@ def _add(rows: Buffer, ch: int, row: int, i: int, value: Lanes) -> None:
 
 
 @inlined
-def _add_point(
+def _add_means(
     model: Prior,
     data: Observed,
     ch: int,
@@ -200,46 +215,62 @@ def _add_point(
     weight: Lanes,
     rows: Buffer,
 ) -> None:
-    """Add one point of the (response, persistence) grid to some drivers' posterior expectations.
+    """Add one grid point's baseline and latest state to `rows`, times its posterior `weight`.
 
-    `rows` gains the point's baseline and latest state, and its gradients of the log likelihood in
-    the prior's parameters, each times its posterior probability `weight`. The drivers are the block
-    from `i`, who have `n` scores of probability or severity, as `ch` says. `point` holds the
-    statistics that `_fit_point` left for this grid point.
+    The drivers are the block from `i`, who have `n` scores of probability or severity, as `ch`
+    says. `point` holds the statistics that `_fit_point` left for this grid point.
+    """
+    level, variance = load(point, (_LEVEL, 0)), model.variance[ch]
+    sum_kr = load(point, (_KE, 0)) - level * load(point, (_K, 0))  # of k_t * (e_t - level)
+    start = load(point, (_SHRINK, 0)) * sum_kr + _start_mean(model, data, ch, i)
+    # Tweedie's formula shrinks the level. Scores are unbiased in money, not in logs.
+    shrinkage = variance / greater(n, 1.0) * (load(point, (_PRIOR_GRADIENT, 0)) + 0.5)
+    baseline = weight * exp(level + shrinkage + 0.5 * variance)
+    _add(rows, ch, BASELINE, i, baseline)
+    _add(rows, ch, STATE, i, baseline * (load(point, (_END, 0)) + start * load(point, (_LEFT, 0))))
+
+
+@inlined
+def _add_gradients(
+    model: Prior,
+    data: Observed,
+    ch: int,
+    i: int,
+    n: Lanes,
+    point: Buffer,
+    weight: Lanes,
+    rows: Buffer,
+) -> None:
+    """Add one grid point's gradients of the log likelihood to `rows`, times its posterior `weight`.
+
+    They are in the prior's parameters. The arguments are as for `_add_means`.
     """
     level = load(point, (_LEVEL, 0))
     squares = load(point, (_SQUARES, 0))
     prior_gradient = load(point, (_PRIOR_GRADIENT, 0))
-    sum_k, shrink = load(point, (_K, 0)), load(point, (_SHRINK, 0))
-    variance, dof = model.variance[ch], model.dof[ch]
+    sum_k, sum_kk, shrink = load(point, (_K, 0)), load(point, (_KK, 0)), load(point, (_SHRINK, 0))
+    level_variance, dof = load(point, (_LEVEL_VARIANCE, 0)), model.dof[ch]
     # This is the posterior mean of one over the driver's own noise variance.
-    noise_precision = (dof + n - 1.0) / (dof * variance + squares)
-    per_precision = 1.0 / greater(n - shrink * sum_k * sum_k, 1e-9)
+    noise_precision = (dof + n - 1.0) / (dof * model.variance[ch] + squares)
     sum_kr = load(point, (_KE, 0)) - level * sum_k  # the sum of k_t * (e_t - level)
-    start = shrink * sum_kr
-    sum_kk = grad_mean = splat(0.0)
+    # The gradient in a period's drift is linear in its e_t and k_t, through the residual and
+    # through the level.
+    of_e, pull = weight * noise_precision, weight * prior_gradient * level_variance
+    of_k, of_one = shrink * (pull * sum_k - of_e * sum_kr), of_e * level + pull
     for t in range(data.logs.shape[1]):
-        k = load(point, (_PATH + 2 * t + 1, 0))
-        residual = load(point, (_PATH + 2 * t, 0)) - level - start * k
-        grad_drift = (
-            noise_precision * residual - prior_gradient * (1.0 - shrink * sum_k * k) * per_precision
+        e, k = load(point, (_PATH + 2 * t, 0)), load(point, (_PATH + 2 * t + 1, 0))
+        _add(
+            rows, ch, GRAD_DRIFT + t, i, of_e * e + of_k * k - of_one * load(data.seen, (ch, t, i))
         )
-        _add(rows, ch, GRAD_DRIFT + t, i, weight * grad_drift * load(data.seen, (ch, t, i)))
-        sum_kk, grad_mean = sum_kk + k * k, grad_mean + weight * grad_drift * k
+    grad_mean = of_e * load(point, (_KE, 0)) + of_k * sum_kk - of_one * sum_k
     early = load(data.begun, (ch, 0, i))
     _add(rows, ch, GRAD_START_MEAN, i, grad_mean * early)
     _add(rows, ch, GRAD_START_MEAN + 1, i, grad_mean * (1.0 - early))
-    start += _start_mean(model, data, ch, i)
-    # Tweedie's formula shrinks the level. Scores are unbiased in money, not in logs.
-    level_variance = variance / greater(n, 1.0)
-    baseline = weight * exp(level + level_variance * (prior_gradient + 0.5) + 0.5 * variance)
-    _add(rows, ch, BASELINE, i, baseline)
-    _add(rows, ch, STATE, i, baseline * (load(point, (_END, 0)) + start * load(point, (_LEFT, 0))))
     _add(rows, ch, GRAD_LOG_VARIANCE, i, weight * 0.5 * (noise_precision * squares - n + 1.0))
     grad_dof = 0.5 * (noise_precision * squares * (1 / dof) - load(point, (_TAIL, 0)))
     _add(rows, ch, GRAD_DOF, i, weight * grad_dof)
     deflation = 1.0 - shrink * sum_kk
-    through_level = (0.5 * sum_k - prior_gradient * sum_kr) * sum_k * per_precision
+    through_level = (0.5 * sum_k - prior_gradient * sum_kr) * sum_k * level_variance
     grad_shrink = through_level + 0.5 * noise_precision * sum_kr * sum_kr
     grad_start_ratio = weight * deflation * (grad_shrink * deflation - 0.5 * sum_kk)
     _add(rows, ch, GRAD_START_RATIO, i, grad_start_ratio)
@@ -248,8 +279,8 @@ def _add_point(
 
 
 @kernel
-def posterior(model: Prior, data: Observed, weights: Buffer) -> Posterior:
-    """Return each driver's log marginal likelihood, posterior means and likelihood gradients.
+def posterior(model: Prior, data: Observed, weights: Buffer, wanted: int) -> Posterior:
+    """Return each driver's log marginal likelihood, with the MEANS or GRADIENTS if `wanted`.
 
     The gradients are in the parameters of the prior, `model`. `weights` has each driver's sampling
     weight. It affects only `levels`, the histogram of drivers' estimated log baselines.
@@ -259,10 +290,15 @@ def posterior(model: Prior, data: Observed, weights: Buffer) -> Posterior:
     log_likelihood, rows = np.zeros(count), np.zeros((2, GRAD_DRIFT + periods, count))
     likelihoods, grad_persistence = np.empty((2, betas, count)), np.zeros((2, thetas, count))
     levels = np.zeros(model.level_table.size)
+    found = Posterior(log_likelihood, rows, likelihoods, grad_persistence, levels)
     points = np.empty((2, betas, thetas, _PATH + 2 * periods, WIDTH))
     others, n_scores, mass = np.empty((2, betas, WIDTH)), np.empty((2, WIDTH)), np.empty(WIDTH)
+    path = np.empty((2, periods, WIDTH))
+    same_grid = (model.responses[0] == model.responses[1]).all()
+    same_grid &= (model.persistences[0] == model.persistences[1]).all()
     for i in range(0, count, WIDTH):
-        _grid_likelihoods(model, data, i, points, n_scores, likelihoods, log_likelihood)
+        _fit_grid(model, data, i, same_grid, path, points, n_scores)
+        _grid_likelihoods(model, i, points, likelihoods, log_likelihood)
         total = splat(0.0)
         for a in range(betas):
             first = second = splat(0.0)
@@ -277,39 +313,62 @@ def posterior(model: Prior, data: Observed, weights: Buffer) -> Posterior:
             store(likelihoods, (0, a, i), load(likelihoods, (0, a, i)) / total)
             for ch in range(2):
                 store(others, (ch, a, 0), load(others, (ch, a, 0)) / total)
-        _expectations(
-            model, data, i, points, n_scores, others, weights, mass, rows, grad_persistence, levels
-        )
-    return Posterior(log_likelihood, rows, likelihoods, grad_persistence, levels)
+        if wanted != LIKELIHOOD_ALONE:
+            _expectations(model, data, i, points, n_scores, others, weights, mass, wanted, found)
+    return found
+
+
+@inlined
+def _fit_grid(
+    model: Prior,
+    data: Observed,
+    i: int,
+    same_grid: bool,
+    path: Buffer,
+    points: Buffer,
+    n_scores: Buffer,
+) -> None:
+    """Fit each channel at every grid point, for the block of drivers from `i`.
+
+    The results are written in place: `points` gets each grid point's log likelihood and the
+    statistics of `_fit_point`, and `n_scores` the numbers of scores. `path` is scratch.
+    """
+    # The paths are the dearest part. Channels share them if they have the same grid and start.
+    shared, first, second = same_grid, splat(0.0), splat(0.0)
+    for t in range(data.logs.shape[1]):
+        apart = load(data.begun, (0, t, i)) - load(data.begun, (1, t, i))
+        shared &= not lanes.any_less(0.0, apart * apart)
+        first, second = first + load(data.seen, (0, t, i)), second + load(data.seen, (1, t, i))
+    store(n_scores, (0, 0), first)
+    store(n_scores, (1, 0), second)
+    end = left = splat(1.0)
+    for a in range(points.shape[1]):
+        for b in range(points.shape[2]):
+            for ch in range(2):
+                if not (ch and shared):
+                    beta, theta = model.responses[ch, a], model.persistences[ch, b]
+                    end, left = _follow_path(data, ch, i, beta, theta, path)
+                point, n = points[ch, a, b], load(n_scores, (ch, 0))
+                store(point, (_LIKELIHOOD, 0), _fit_point(model, data, ch, i, path, n, point))
+                store(point, (_END, 0), end)
+                store(point, (_LEFT, 0), left)
 
 
 @inlined
 def _grid_likelihoods(
-    model: Prior,
-    data: Observed,
-    i: int,
-    points: Buffer,
-    n_scores: Buffer,
-    likelihoods: Buffer,
-    logs: Buffer,
+    model: Prior, i: int, points: Buffer, likelihoods: Buffer, logs: Buffer
 ) -> None:
-    """Compute each channel's likelihood at every grid point, for the block of drivers from `i`.
+    """Turn the log likelihoods in `points` into likelihoods, for the block of drivers from `i`.
 
     Each is divided by the driver's largest in that channel, to avoid underflow, and the log of that
-    divisor is added to `logs`. The results are written in place: `points` gets each grid point's
-    likelihood and the statistics of `_fit_point`, `n_scores` the numbers of scores, and
-    `likelihoods` each response's likelihood, averaged over the prior on persistence.
+    divisor is added to `logs`. `likelihoods` gets each response's likelihood, averaged over the
+    prior on persistence.
     """
     for ch in range(2):
-        n, top = splat(0.0), splat(-np.inf)
-        for t in range(data.logs.shape[1]):
-            n += load(data.seen, (ch, t, i))
-        store(n_scores, (ch, 0), n)
-        for a, beta in enumerate(model.responses[ch]):
-            for b, theta in enumerate(model.persistences[ch]):
-                fit = _fit_point(model, data, ch, i, beta, theta, n, points[ch, a, b])
-                store(points, (ch, a, b, _LIKELIHOOD, 0), fit)
-                top = greater(fit, top)
+        top = splat(-np.inf)
+        for a in range(points.shape[1]):
+            for b in range(points.shape[2]):
+                top = greater(load(points, (ch, a, b, _LIKELIHOOD, 0)), top)
         store(logs, (i,), load(logs, (i,)) + top)
         for a in range(points.shape[1]):
             summed = splat(0.0)
@@ -330,38 +389,42 @@ def _expectations(
     others: Buffer,
     weights: Buffer,
     mass: Buffer,
-    rows: Buffer,
-    grad_persistence: Buffer,
-    levels: Buffer,
+    wanted: int,
+    found: Posterior,
 ) -> None:
-    """Add the posterior means and gradients of the block of drivers from `i` to the outputs.
+    """Add the `wanted` posterior means or gradients of the block of drivers from `i` to `found`.
 
-    The outputs are as in `Posterior`: `rows` and `grad_persistence` for each driver, and `levels`,
-    the posterior histogram of their estimated log baselines. `points` and `n_scores` are from
-    `_grid_likelihoods`. `others` has shape (channels, responses, WIDTH): each response's prior
-    weight times the other channel's likelihood given it, over the marginal likelihood. `weights`
-    are the drivers' sampling weights, and `mass` is scratch.
+    `points` and `n_scores` are from `_grid_likelihoods`. `others` has shape (channels, responses,
+    WIDTH): each response's prior weight times the other channel's likelihood given it, over the
+    marginal likelihood. `weights` are the drivers' sampling weights, and `mass` is scratch.
     """
+    rows, levels = found.rows, found.levels
     for ch in range(2):
         n = load(n_scores, (ch, 0))
         for a, beta in enumerate(model.responses[ch]):
             for b, theta in enumerate(model.persistences[ch]):
                 point = points[ch, a, b]
                 weight = load(point, (_LIKELIHOOD, 0)) * load(others, (ch, a, 0))
-                _add(grad_persistence, ch, b, i, weight)
+                if wanted == GRADIENTS:
+                    _add(found.grad_persistence, ch, b, i, weight)
                 weight *= model.persistence_weights[ch, b]
-                _add(rows, ch, RESPONSE, i, weight * beta)
-                _add(rows, ch, RESPONSE_SQUARED, i, weight * (beta * beta))
-                _add(rows, ch, PERSISTENCE, i, weight * theta)
+                if wanted == MEANS:
+                    _add(rows, ch, RESPONSE, i, weight * beta)
+                    _add(rows, ch, RESPONSE_SQUARED, i, weight * (beta * beta))
+                    _add(rows, ch, PERSISTENCE, i, weight * theta)
                 weight = lanes.if_less(0.0, n, weight, 0.0)
                 # Points of negligible weight are skipped for speed. Each driver's own weight
                 # decides, so that their result does not depend on who shares their block.
                 weight = lanes.if_less(1e-7, weight, weight, 0.0)
-                if lanes.largest(weight) > 0.0:
-                    _add_point(model, data, ch, i, n, point, weight, rows)
-                    store(mass, (0,), weight * load(weights, (i,)))
-                    for lane in range(WIDTH):
-                        cell = int(point[_PLACE, lane])
-                        above = (point[_PLACE, lane] - cell) * mass[lane]
-                        levels[cell] += mass[lane] - above
-                        levels[cell + 1] += above
+                if not lanes.any_less(0.0, weight):
+                    continue
+                if wanted == MEANS:
+                    _add_means(model, data, ch, i, n, point, weight, rows)
+                    continue
+                _add_gradients(model, data, ch, i, n, point, weight, rows)
+                store(mass, (0,), weight * load(weights, (i,)))
+                for lane in range(WIDTH):
+                    cell = np.uint32(np.int32(point[_PLACE, lane]))
+                    above = (point[_PLACE, lane] - cell) * mass[lane]
+                    levels[cell] += mass[lane] - above
+                    levels[cell + np.uint32(1)] += above

@@ -146,7 +146,8 @@ class Sample:
         def of_chunk(chunk: _Chunk) -> Gradient:
             """Return the weighted log likelihood and its gradient, summed over one chunk."""
             had_discount, data, weights = chunk
-            found = posterior(model if had_discount else _without_response(model), data, weights)
+            used = model if had_discount else _without_response(model)
+            found = posterior(used, data, weights, row.GRADIENTS)
             counts = (data.seen.sum(axis=1) - 1).clip(0).astype(np.intp)
             drivers = np.array([np.bincount(each, weights, len(residuals)) for each in counts])
             rows = found.rows @ weights
@@ -180,14 +181,14 @@ class Sample:
             """Return one chunk's two sums of outer products, with shape (2, size, size)."""
             had_discount, data, weights = chunk
             base = model if had_discount else _without_response(model)
-            found, gradients = posterior(base, data, weights), []
+            found, gradients = posterior(base, data, weights, row.GRADIENTS), []
             for ch, shift in enumerate(step * np.eye(2)[:, :, None]):
                 for moved in (
                     base._replace(responses=base.responses + shift * had_discount),
                     base._replace(persistences=base.persistences + shift),
                 ):
-                    change = posterior(moved, data, weights).log_likelihood - found.log_likelihood
-                    gradients.append(change / step)
+                    there = posterior(moved, data, weights, row.LIKELIHOOD_ALONE)
+                    gradients.append((there.log_likelihood - found.log_likelihood) / step)
                 gradients += [
                     found.rows[ch, row.GRAD_LOG_VARIANCE],
                     *found.rows[ch, row.GRAD_START_RATIO : -1],
@@ -211,7 +212,7 @@ def estimate(history: History, model: Prior, responds: bool) -> Estimates:
         """Write the posterior means of these drivers, all treated or all not, into the result."""
         data = _observe(history.take(drivers))
         used = model if treated[drivers[0]] else _without_response(model)
-        found = posterior(used, data, np.zeros(data.discounts.shape[1]))
+        found = posterior(used, data, np.zeros(data.discounts.shape[1]), row.MEANS)
         rows[:, :, drivers] = found.rows[:, : row.GRAD_LOG_VARIANCE, : len(drivers)]
 
     groups = np.flatnonzero(treated), np.flatnonzero(~treated)
