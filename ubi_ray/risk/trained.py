@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xgboost as xgb
 
-from ubi_ray.compute.arrays import Bools, Floats, Ints
+from ubi_ray.compute.arrays import Bools, Buffer, Floats, Ints
+from ubi_ray.compute.compiled import kernel
 from ubi_ray.compute.threads import in_threads
 from ubi_ray.risk.event_counts import Footing
 
@@ -127,10 +128,31 @@ class Profile(NamedTuple):
 
         The curve is flat beyond the outer knots.
         """
-        knots = feature.scaled(np.array(self.knots))
-        values = np.interp(feature.scaled(column.astype(float)), knots, self.values)
-        values[np.isnan(column)] = self.blank
-        return values
+        knots, values = feature.scaled(np.array(self.knots, float)), np.array(self.values, float)
+        slopes = np.append(np.diff(values) / np.diff(knots), 0.0)
+        points = feature.scaled(column.astype(float))
+        return _interpolate(points, knots, values, slopes, float(self.blank))
+
+
+@kernel
+def _interpolate(
+    points: Buffer, knots: Buffer, values: Buffer, slopes: Buffer, blank: float
+) -> Floats:
+    """Return what `np.interp` would, or `blank` at a point that is NaN.
+
+    Its bisection has no branches, which makes it several times quicker on points in no order.
+    """
+    found = np.empty(len(points))
+    for row in range(len(points)):
+        point = min(max(points[row], knots[0]), knots[-1])
+        below, left = np.uint64(0), np.uint64(len(knots))
+        while left > 1:
+            half = left >> np.uint64(1)
+            below += half * np.uint64(knots[below + half] <= point)
+            left -= half
+        value = values[below] + slopes[below] * (point - knots[below])
+        found[row] = blank if np.isnan(points[row]) else value
+    return found
 
 
 class Linear(NamedTuple):
