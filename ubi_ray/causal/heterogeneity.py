@@ -26,7 +26,7 @@ from ubi_ray.causal.subgroups import Subgroup, find_subgroup
 from ubi_ray.causal.trees import CrossFittedTrees, fit_trees
 from ubi_ray.compute.arrays import Bools, Floats, Ints
 from ubi_ray.compute.sharded import Sharded, gather_sample
-from ubi_ray.model.panel import Panel
+from ubi_ray.model.panel import Panel, at_rows
 
 _SAMPLE_ROWS = 25_000, 40_000  # The trees see at most about this many controls, and treated rows.
 _MOST_STRATA = 7
@@ -71,7 +71,7 @@ class Strata:
 
 def _stratum_of_rows(panel: Panel, cohort: Cohort, trees: CrossFittedTrees, edges: Floats) -> Ints:
     """Return the index of each row's stratum, going by its features at the time of its draw."""
-    features = panel.features[:, cohort.origin, cohort.driver]
+    features = at_rows(panel.features, cohort.origin, cohort.driver)
     folds = folds_of(panel.random_keys[cohort.driver])
     return np.searchsorted(edges, trees.predict(features, folds))
 
@@ -125,7 +125,7 @@ def _training_sample(
     pairs = falls_and_doses(cohort, curve, from_events)
     treated, keys = cohort.treatment[BANDS].sum(axis=0) > 0, panel.random_keys[cohort.driver]
     kept = (np.abs(pairs[1]) > 1e-6) & (keys < rates[treated.astype(np.intp)])
-    features = panel.features[:, cohort.period[kept], cohort.driver[kept]]
+    features = at_rows(panel.features, cohort.period[kept], cohort.driver[kept])
     return keys[kept], cohort.period[kept], features, pairs[:, kept], treated[kept]
 
 

@@ -83,7 +83,8 @@ class Cohort(NamedTuple):
     def sum_by_driver(self, terms: Floats) -> Floats:
         """Sum a (terms, rows) array over each driver's rows, to (terms, drivers). NaN adds 0."""
         size = self.driver.max(initial=-1) + 1
-        return np.array([np.bincount(self.driver, np.nan_to_num(term), size) for term in terms])
+        known = (np.where(np.isnan(term), 0.0, term) for term in terms)
+        return np.array([np.bincount(self.driver, term, size) for term in known])
 
     def outcome_residual(self, outcome: int) -> Floats:
         """Return r = Y - E[Y | X] for one outcome, which is NaN where the outcome is unknown."""

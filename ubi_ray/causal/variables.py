@@ -7,7 +7,7 @@ import numpy as np
 from ubi_ray.causal.nuisance import CATEGORY
 from ubi_ray.compute.arrays import Bools, Floats, Ints
 from ubi_ray.experiment.propensity import PanelRows
-from ubi_ray.model.panel import Panel
+from ubi_ray.model.panel import Panel, at_rows
 
 # The index of each outcome in the result of `outcomes`.
 CLAIMANTS = 0  # 1 if the driver claimed, and otherwise 0
@@ -41,7 +41,7 @@ def outcomes(panel: Panel, rows: PanelRows, claims_known: Bools, lapses_known: B
     lapses at that period's end, are on record. For a driver who left, only the lapse is known.
     """
     then = rows.period + 1, rows.driver
-    probability, severity = panel.scores[:, *then]
+    probability, severity = scores = at_rows(panel.scores, *then)
     claimed, amounts, chance = _claims_in_next_row(panel, rows.period, rows.driver, claims_known)
     has_later = rows.period + 1 < len(claims_known)
     later = _claims_in_next_row(panel, rows.period + has_later, rows.driver, claims_known)
@@ -54,10 +54,10 @@ def outcomes(panel: Panel, rows: PanelRows, claims_known: Bools, lapses_known: B
             np.zeros(len(claimed)),
             chance,
             claimed * severity,
-            *(_log(panel.scores[:, *then]) - _log(panel.scores[:, rows.origin, rows.driver])),
+            *(_log(scores) - _log(at_rows(panel.scores, rows.origin, rows.driver))),
             later_claimed,
             later_chance,
-            *panel.harsh[:, *then],
+            *at_rows(panel.harsh, *then),
         ]
     )
     found[:, ~panel.present[then]] = np.nan
@@ -86,9 +86,12 @@ def covariates(panel: Panel, rows: PanelRows) -> tuple[Floats, Ints]:
     def latest_and_running_mean(series: Floats) -> list[Floats]:
         """Return each series' value in the period of each row's draw, and its mean up to then."""
         known = ~np.isnan(series) & panel.present
-        counts = known.cumsum(axis=1)[:, *at]
-        sums = np.where(known, series, 0.0).cumsum(axis=1)[:, *at]
-        return [*series[:, *at], *(sums / np.where(counts, counts, np.nan))]
+        sums, counts = np.where(known, series, 0.0), known.astype(np.int16)
+        for period in range(1, len(panel.present)):  # several times quicker than `cumsum`
+            sums[:, period] += sums[:, period - 1]
+            counts[:, period] += counts[:, period - 1]
+        with np.errstate(invalid="ignore"):  # the mean of no values is NaN
+            return [*at_rows(series, *at), *(at_rows(sums, *at) / at_rows(counts, *at))]
 
     logs, risk = log_risk_measures(panel), panel.scores.prod(axis=0)
     earlier = np.pad(panel.discounts[:-1], ((1, 0), (0, 0)))
@@ -109,7 +112,7 @@ def beside_features(
 
     Each of `blocks` is some columns with their number of knots. The result is as for `covariates`.
     """
-    features = zip(panel.features[:, period, driver], panel.categories, strict=True)
+    features = zip(at_rows(panel.features, period, driver), panel.categories, strict=True)
     blocks = blocks + [([each], 2 if labels is None else CATEGORY) for each, labels in features]
     return (
         np.array([column for block, _ in blocks for column in block], np.float32),

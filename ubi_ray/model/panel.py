@@ -39,6 +39,25 @@ _OBSERVED = {"present": False} | dict.fromkeys(
 )
 
 
+def of_drivers(values: Any, drivers: Ints | Bools | slice) -> Any:
+    """Return `values[..., drivers]`, with the drivers still next to each other in memory.
+
+    Indexing by an array would put them furthest apart, which slows all later arithmetic.
+    """
+    if isinstance(drivers, slice):
+        return values[..., drivers]
+    chosen = np.flatnonzero(drivers) if drivers.dtype == bool else drivers
+    if not any(values.strides):  # a blank field, which holds one value and should stay so small
+        return np.broadcast_to(values[..., :1], (*values.shape[:-1], len(chosen)))
+    return values.take(chosen, axis=-1)
+
+
+def at_rows(values: Any, period: Ints, driver: Ints) -> Any:
+    """Return `values[..., period, driver]`, with the rows next to each other in memory."""
+    *leading, periods, drivers = values.shape
+    return values.reshape(*leading, periods * drivers).take(period * drivers + driver, axis=-1)
+
+
 @dataclass(frozen=True)
 class Panel:
     """All that is known of some drivers. Build one with `Panel.of`.
@@ -156,7 +175,7 @@ class Panel:
 
     def take(self, drivers: Ints | Bools | slice) -> "Panel":
         """Return the panel of the chosen drivers alone."""
-        return replace(self, **{name: a[..., drivers] for name, a in self._arrays().items()})
+        return replace(self, **{name: of_drivers(a, drivers) for name, a in self._arrays().items()})
 
     def last_periods(self) -> Ints:
         """Return, for each driver, the index of the last period in which they were in force."""
@@ -164,7 +183,7 @@ class Panel:
 
     def latest_features(self) -> Floats:
         """Return each driver's features in their last period in force, as (features, drivers)."""
-        return self.features[:, self.last_periods(), np.arange(self.drivers)]
+        return at_rows(self.features, self.last_periods(), np.arange(self.drivers))
 
     def _arrays(self) -> dict[str, Any]:
         """Return the fields that are arrays, by name. Drivers are the last axis of each."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from ubi_ray.compute.arrays import Bools, Floats, Ints
 from ubi_ray.model.dynamics import Channel
+from ubi_ray.model.panel import of_drivers
 
 _LARGEST = np.array([[1.0], [np.inf]])  # of a probability, and of a severity
 
@@ -23,7 +24,7 @@ class History(NamedTuple):
 
     def take(self, drivers: Ints | slice) -> "History":
         """Return the history of only the drivers at these indices."""
-        return History(self.scores[:, :, drivers], self.discounts[:, drivers])
+        return History(of_drivers(self.scores, drivers), of_drivers(self.discounts, drivers))
 
     def treated(self) -> Bools:
         """Return, for each driver, whether they have a score in some period after a discount."""
