@@ -132,7 +132,7 @@ def fit_pooled(panels: Sharded[Panel], causal: CausalEstimates, dosing: Dosing) 
     histories = panels.map_and_keep(
         lambda panel: (score_history(panel, dosing, dose_scale), panel.random_keys)
     )
-    fit = empirical_bayes.fit_sample(histories, effect.relative_std_error)
+    fit = empirical_bayes.fit_sample(histories)
     histories.drop()
     if fit is None:
         return None

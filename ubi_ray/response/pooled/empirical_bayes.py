@@ -33,14 +33,18 @@ from ubi_ray.response.pooled.prior import DRIFT_SD, START_SD, Parameters
 from ubi_ray.response.pooled.sample import Sample, response_moments
 
 # The sample's size trades the prior's precision against time, since every iteration passes over it.
-# These three values are judgements.
+# These values are judgements.
 # The most drivers to sample with a discount, and again without one.
 SAMPLE_SIZE = 20_000
-# The fewest with a discount, as a share of that: the prior's shape needs more than its mean does.
-_SMALLEST_SHARE = 0.25
-# The relative standard error of the mean response that the sample aims at. It is small beside the
-# 8% that the saving's range allows in claims prevented (docs/method.md).
-_TARGET_STD_ERROR = 0.01
+# A first fit takes this share of those with a discount. The prior's shape needs that many.
+_FIRST_SHARE = 0.25
+# The relative standard error of the mean response that the sample aims at. The saving's range
+# counts it, and it is small beside the 8% that the range allows in claims prevented.
+_TARGET_STD_ERROR = 0.02
+# A second fit is made only if it would have this many times as many drivers with a discount.
+_LEAST_GROWTH = 1.25
+# It starts this share of the way back to the first fit's start, since a weight of 0 cannot grow.
+_FRESH_SHARE = 0.03
 
 CONFIDENCE = 0.99  # The mean response's interval is at the level of the test for a response.
 
@@ -68,27 +72,37 @@ class PooledFit:
         return float(np.sqrt(self.covariance.sum()) / max(self.mean.sum(), 1e-9))
 
 
-def fit_sample(
-    records: Sharded[tuple[History, Floats]], relative_std_error: float
-) -> PooledFit | None:
+def fit_sample(records: Sharded[tuple[History, Floats]]) -> PooledFit | None:
     """Return the pooled fit to a seeded sample, or None if no discount is followed by a score.
 
     Each shard of `records` holds a history, and a uniform draw for each of its drivers. Treated and
-    untreated drivers are sampled at their own rates. `relative_std_error` is that of the mean
-    response if every driver were used: the smaller it is, the fewer treated drivers are sampled.
+    untreated drivers are sampled at their own rates. If a first fit measures the mean response too
+    roughly, a second goes on from it with more treated drivers.
     """
     counts = np.array(records.map(_count))
-    counted, periods = counts[:, :2].sum(axis=0), counts[0, 2]
-    if not counted[1]:
+    (untreated, treated), periods = counts[:, :2].sum(axis=0), counts[0, 2]
+    if not treated:
         return None
-    needed = counted[1] * (relative_std_error / _TARGET_STD_ERROR) ** 2
-    enough = np.clip(needed, _SMALLEST_SHARE * SAMPLE_SIZE, SAMPLE_SIZE)
-    untreated, treated = np.minimum([SAMPLE_SIZE, round(enough, -2)] / counted.clip(1), 1)
-    parts = gather_sample(records, _draw, (untreated, treated))
+
+    def rates(size: float) -> tuple[float, float]:
+        """Return the sampling rates of untreated and treated, for `size` treated drivers."""
+        return min(SAMPLE_SIZE / max(untreated, 1), 1.0), min(size / treated, 1.0)
+
+    most, first = min(treated, SAMPLE_SIZE), _FIRST_SHARE * SAMPLE_SIZE
+    parts = gather_sample(records, _draw, rates(most))
     draws, scores, discounts = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
     order = np.argsort(draws, kind="stable")  # so that the sharding does not set the order of sums
-    history = History(scores, discounts).take(order)
-    return fit(Sample(history, draws[order], (untreated, treated)), periods)
+    history, draws = History(scores, discounts).take(order), draws[order]
+    whole = Sample(history, draws, rates(most))
+    parameters = _parameters(whole, periods)
+    if most < _LEAST_GROWTH * first:
+        return _fit(whole, parameters, parameters.start)[0]
+    found, vector = _fit(Sample(history, draws, rates(first)), parameters, parameters.start)
+    needed = round(first * (found.relative_std_error / _TARGET_STD_ERROR) ** 2, -2)
+    if needed < _LEAST_GROWTH * first:
+        return found
+    start = vector + _FRESH_SHARE * (parameters.start - vector)
+    return _fit(Sample(history, draws, rates(min(needed, most))), parameters, start)[0]
 
 
 def _count(record: tuple[History, Floats]) -> tuple[int, int, int]:
@@ -107,17 +121,20 @@ def _draw(record: tuple[History, Floats], rates: tuple[float, float]) -> tuple[F
     return draws[kept], *history.take(kept)
 
 
-def fit(sample: Sample, periods: int) -> PooledFit:
-    """Return the prior that maximises the sample's penalised marginal likelihood.
-
-    It comes with its mean responses and their covariance. `periods` is the history's length.
-    """
-    lowest, highest, squares, dof, drivers = sample.summary()
+def _parameters(sample: Sample, periods: int) -> Parameters:
+    """Return the prior's parameters, scaled to a sample's scores over so many `periods`."""
+    lowest, highest, squares, dof = sample.summary()
     scored = np.isfinite(lowest)  # a channel's scores may all be zero
     noise = np.sqrt(squares / np.maximum(dof, 1e-9))
-    parameters = Parameters(
-        periods, np.where(scored, lowest, 0), np.where(scored, highest, 0), noise
-    )
+    return Parameters(periods, np.where(scored, lowest, 0), np.where(scored, highest, 0), noise)
+
+
+def _fit(sample: Sample, parameters: Parameters, start: Floats) -> tuple[PooledFit, Floats]:
+    """Return the fit that maximises the sample's penalised marginal likelihood, and its vector.
+
+    The search begins at the vector `start`.
+    """
+    drivers = sample.weight
     losses: list[float] = []
 
     def loss(vector: Floats) -> tuple[float, Floats]:
@@ -137,7 +154,7 @@ def fit(sample: Sample, periods: int) -> PooledFit:
 
     found = minimize(
         loss,
-        parameters.start,
+        start,
         jac=True,
         method="L-BFGS-B",
         bounds=parameters.bounds,
@@ -145,9 +162,9 @@ def fit(sample: Sample, periods: int) -> PooledFit:
         options={"maxiter": 200, "maxcor": 30, "ftol": 0.0, "gtol": 1e-9},
     )
     model = parameters.model(found.x)
-    covariance = _covariance(sample.information(model), periods)
+    covariance = _covariance(sample.information(model), model.drift.shape[1])
     std_errors = np.sqrt(np.diag(covariance)[2:])
-    return PooledFit(model, response_moments(model)[0], covariance[:2, :2], std_errors)
+    return PooledFit(model, response_moments(model)[0], covariance[:2, :2], std_errors), found.x
 
 
 def _covariance(information: Floats, periods: int) -> Floats:

@@ -31,7 +31,6 @@ class Summary(NamedTuple):
     highest: Floats  # (channels,): the greatest, or minus infinity if none
     squares: Floats  # (channels,): the weighted sum of squares of log scores about drivers' means
     dof: Floats  # (channels,): the weighted degrees of freedom of that sum
-    drivers: int  # the sum of their weights
 
 
 def _observe(history: History) -> Observed:
@@ -106,9 +105,14 @@ class Sample:
                 weights[: len(drivers)] = min(rates) / rate
                 self._chunks.append((had_discount, data, weights))
 
+    @property
+    def weight(self) -> float:
+        """The sum of the drivers' weights."""
+        return float(sum(weights.sum() for _, _, weights in self._chunks))
+
     def summary(self) -> Summary:
         """Return the range of drivers' mean log scores, and their within-driver sum of squares."""
-        lowest, highest, sums = np.full(2, np.inf), np.full(2, -np.inf), np.zeros((3, 2))
+        lowest, highest, sums = np.full(2, np.inf), np.full(2, -np.inf), np.zeros((2, 2))
         for _, data, weights in self._chunks:
             counts = data.seen.sum(axis=1)
             means = data.logs.sum(axis=1) / counts.clip(1)
@@ -116,8 +120,7 @@ class Sample:
             highest = np.maximum(highest, means.max(axis=1, where=counts > 0, initial=-np.inf))
             sums[0] += ((data.logs - means[:, None]) ** 2 * data.seen).sum(axis=1) @ weights
             sums[1] += (counts - 1).clip(0) @ weights
-            sums[2] += weights.sum()
-        return Summary(lowest, highest, sums[0], sums[1], sums[2, 0])
+        return Summary(lowest, highest, sums[0], sums[1])
 
     def gradient(self, model: Prior) -> Gradient:
         """Return this sample's weighted log marginal likelihood under `model`, with its gradient.
