@@ -92,22 +92,13 @@ def _profile_likelihood(study: Study, from_events: bool) -> tuple[Floats, Floats
     The outcome is the fall in scores, or with `from_events` in harsh events. The statistic is the
     gain in explained sum of squares, over a cluster-robust estimate of the noise's variance.
     """
-    sums, products = study.clustered_sums(_curve_terms, from_events)
+    sums, products = study.clustered_sums(slope_terms, range(len(SATURATIONS)), from_events)
     falls, zz = sums[::2], sums[1::2].clip(1e-300)
     slopes, explained = falls / zz, falls.clip(0) ** 2 / zz
     best = int(explained.argmax())
     equation, pair = np.array([1, -slopes[best]]), slice(2 * best, 2 * best + 2)
     noise = max(equation @ products[pair, pair] @ equation / zz[best], 1e-12)
     return slopes, (explained - explained[0]) / noise
-
-
-def _curve_terms(cohort: Cohort, from_events: bool) -> Floats:
-    """Return the terms of each saturation curve's least-squares slope, as (2 * curves, rows).
-
-    They are fall * z and z², for the curve's dose residual z and the row's relative fall in scores,
-    or with `from_events` in harsh events.
-    """
-    return np.vstack([slope_terms(cohort, curve, from_events) for curve in range(len(SATURATIONS))])
 
 
 def estimate_dose_points(study: Study) -> list[DosePoint]:

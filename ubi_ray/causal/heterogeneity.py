@@ -150,7 +150,7 @@ def _stratum_terms(cohort: Cohort, strata: Ints, count: int, curve: int, events:
 
     `strata` is each row's stratum, out of `count`. The fall and z are those of `falls_and_doses`.
     """
-    terms = np.vstack([slope_terms(cohort, curve, events), np.ones(len(strata))])
+    terms = np.vstack([slope_terms(cohort, [curve], events), np.ones(len(strata))])
     return (terms[:, None] * (strata == np.arange(count)[:, None])).reshape(3 * count, len(strata))
 
 

@@ -13,6 +13,7 @@ Assumptions: random assignment, or else unconfoundedness and a nuisance model th
 exactly. If the effect varies, b is its mean weighted by the variance of z.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -162,32 +163,49 @@ def relative_residuals(cohort: Cohort) -> Floats:
     return np.where(unknown, np.nan, np.expm1(np.nan_to_num(residuals).clip(max=1.0)))
 
 
-def falls_and_doses(cohort: Cohort, curve: int, from_events: bool) -> Floats:
-    """Return each row's relative fall and its dose residual, as (2, rows), or zeros if unknown.
+def _relative_falls(cohort: Cohort, from_events: bool) -> tuple[Floats, Floats]:
+    """Return each row's relative fall, and the weight of its dose residual, or zeros if unknown.
 
-    The slope of the first on the second is the response. A relative fall is the share by which the
-    next value is under the nuisance model's prediction. It is that of scored probability plus that
-    of scored severity, or with `from_events` that of all harsh events together.
+    A relative fall is the share by which the next value is under the nuisance model's prediction.
+    It is that of scored probability plus that of scored severity, or with `from_events` that of all
+    harsh events together.
     """
-    change, z = relative_residuals(cohort).sum(axis=0), cohort.treatment_residual(curve)
     if from_events:
         counted = ~np.isnan(cohort.outcomes[HARSH:])
         usual = (cohort.fitted[HARSH:] * counted).sum(axis=0, dtype=float).clip(0)
         change = (np.nansum(cohort.outcomes[HARSH:], axis=0) - usual) / (usual + _FEW_EVENTS)
-        change, z = change.clip(-3, 3), z * cohort.freshly_drawn * usual / (usual + _FEW_EVENTS)
-    return np.where(np.isnan(change) | (z == 0), 0.0, [-change, z])
+        change, weight = change.clip(-3, 3), cohort.freshly_drawn * usual / (usual + _FEW_EVENTS)
+    else:
+        change, weight = relative_residuals(cohort).sum(axis=0), np.ones(len(cohort.assigned))
+    unknown = np.isnan(change)
+    return np.where(unknown, 0.0, -change), np.where(unknown, 0.0, weight)
 
 
-def slope_terms(cohort: Cohort, curve: int, from_events: bool) -> Floats:
-    """Return each row's fall * z and z², as (2, rows). The ratio of their sums is the response.
+def falls_and_doses(cohort: Cohort, curve: int, from_events: bool) -> Floats:
+    """Return each row's relative fall and its dose residual, as (2, rows), or zeros if unknown.
 
-    The fall and the dose residual z are those of `falls_and_doses`.
+    The slope of the first on the second is the response. The fall is that of `_relative_falls`.
     """
-    pairs = falls_and_doses(cohort, curve, from_events)
-    return pairs * pairs[1]
+    fall, weight = _relative_falls(cohort, from_events)
+    z = weight * cohort.treatment_residual(curve)
+    return np.array([fall * (z != 0), z])
+
+
+def slope_terms(cohort: Cohort, curves: Sequence[int], from_events: bool) -> Floats:
+    """Return each row's fall * z and z² on each curve in turn, as (2 * curves, rows).
+
+    The ratio of a pair's sums is the response on that curve. The fall and the dose residual z are
+    those of `falls_and_doses`.
+    """
+    fall, weight = _relative_falls(cohort, from_events)
+    terms = np.empty((2 * len(curves), len(fall)))
+    for k, curve in enumerate(curves):
+        z = weight * cohort.treatment_residual(curve)
+        terms[2 * k], terms[2 * k + 1] = fall * z, z * z
+    return terms
 
 
 def harsh_events_respond(study: Study) -> bool:
     """Return whether the history counts harsh events, and discounts lowered them at 99%."""
-    (fall, _), products = study.clustered_sums(slope_terms, LINEAR, True)
+    (fall, _), products = study.clustered_sums(slope_terms, [LINEAR], True)
     return bool(fall > Z_99 * np.sqrt(products[0, 0]))

@@ -120,10 +120,12 @@ def _is_labelled(panel: Panel) -> Bools:
 
 def _sum_by_cell(cells: Ints, sums: Floats) -> tuple[Ints, Floats]:
     """Return the distinct columns of `cells` in order, and the columns of `sums` added for each."""
-    order = np.lexsort(cells[::-1])
-    cells = cells[:, order]
-    starts = np.flatnonzero(np.diff(cells, prepend=-1).any(axis=0))
-    return cells[:, starts], np.add.reduceat(sums[:, order], starts, axis=1)
+    sizes = cells.max(axis=1, initial=0) + 1
+    keys = np.ravel_multi_index(tuple(cells), sizes)
+    distinct = np.unique(keys)
+    places = np.searchsorted(distinct, keys)
+    totals = [np.bincount(places, each) for each in sums]
+    return np.array(np.unravel_index(distinct, sizes)), np.array(totals, float)
 
 
 def _count_entries(panel: Panel) -> tuple[Ints, Floats]:
@@ -201,11 +203,12 @@ class AssignmentMechanism:
         For a term that indicates a treatment, this is the propensity score.
         """
         at, controls = (rows.origin, rows.driver), self.control_discounts(rows)
-        means = 0 * basis(controls, controls)
-        for arm, propensity in zip(self._arms, self._propensities, strict=True):
-            means += propensity[at] * basis(np.where(propensity[at] > 0, arm[at], 0.0), controls)
-        labelled = self._trial[at] >= 0
-        means[:, labelled] = self._trials.expected_treatment(basis)[:, self._trial[at][labelled]]
+        # A row with no label takes the last column, of zeros.
+        means = np.pad(self._trials.expected_treatment(basis), ((0, 0), (0, 1)))
+        means = means.take(self._trial[at], axis=1)
+        for arm, propensities in zip(self._arms, self._propensities, strict=True):
+            if (propensity := propensities[at]).any():
+                means += propensity * basis(np.where(propensity > 0, arm[at], 0.0), controls)
         return means
 
 

@@ -128,18 +128,21 @@ def boost(
     return best._replace(boosters=[booster[:best_round] for booster in boosters])
 
 
-def calibrate(loss: Loss, margins: Floats, base: float) -> tuple[float, float]:
+def calibrate(
+    loss: Loss, margins: Floats, intercept: float, slope: float = 1.0
+) -> tuple[float, float]:
     """Return the intercept and slope that minimise the loss at `intercept + slope * margins`.
 
-    `margins` are out of fold, one for each row, and Newton's method starts from an intercept of
-    `base`. The slope is shrunk towards 1, and held within 0 and 1.5. A negative one would turn the
-    monotone constraints around.
+    `margins` are out of fold, one for each row, and Newton's method starts from the given
+    `intercept` and `slope`. The slope is shrunk towards 1, and held within 0 and 1.5. A negative
+    one would turn the monotone constraints around.
     """
-    coefficients = np.array([base, 1.0])
+    coefficients = np.array([intercept, slope])
     for _ in range(40):
         gradient, hessian = loss.derivatives(coefficients[0] + coefficients[1] * margins)
-        g0, g1 = (sum_over_rows(gradient * margins**power) for power in range(2))
-        h0, h1, h2 = (sum_over_rows(hessian * margins**power) for power in range(3))
+        weighted = hessian * margins
+        terms = gradient, gradient * margins, hessian, weighted, weighted * margins
+        g0, g1, h0, h1, h2 = map(sum_over_rows, terms)
         sums = np.array([[g0, h0, h1], [g1, h1, h2]])
         # A normal prior on the slope, with mean 1 and precision 4, settles it when the margins
         # hardly vary. That and the cap of 1.5 are judgements: a fitted model's slope is near 1.

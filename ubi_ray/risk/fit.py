@@ -155,7 +155,7 @@ def fit(rows: TrainingRows, recipe: Recipe) -> Trained:
     levels = _period_levels(cloglog, intercept + slope * margins, rows.places, recipe.periods)
     # With the levels folded into the exposure, calibrating again puts the model at the latest one.
     exposure = rows.exposure * np.exp(levels[rows.places] - levels[-1])
-    intercept, slope = calibrate(cloglog._replace(exposure=exposure), margins, base)
+    intercept, slope = calibrate(cloglog._replace(exposure=exposure), margins, intercept, slope)
     rate = replace(rate, intercept=intercept, slope=slope)
     chance = -np.expm1(-rate.mean(margins) * exposure)
     flagged = margins > 0 if paper else chance > 0.5
