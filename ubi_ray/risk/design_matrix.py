@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ubi_ray.compute.arrays import Bools, Floats, Ints
+from ubi_ray.compute.arrays import Floats, Ints
 from ubi_ray.compute.threads import in_threads
 from ubi_ray.risk.terms import FeatureTerms
 from ubi_ray.risk.workers import on_grid, sum_over_rows, total
@@ -50,29 +50,22 @@ class DesignMatrix:
             sums += on_grid(by_row[:, rows] @ self._whole[:, rows].T, bounds[:, None])
         return total(sums)
 
-    def hessians(self, weights: Floats, training: Bools) -> Floats:
-        """Return X'WX over all workers for each model, with shape (models, terms, terms).
+    def hessians(self, weights: Floats) -> Floats:
+        """Return X'WX over all workers, with shape (models, terms, terms).
 
-        `weights` has each row's own Hessian, and `training` marks each model's rows, as (models,
-        rows). Rows that the same models learn from are multiplied once for them all.
+        `weights` has shape (models, rows), and holds each row's own Hessian, or 0 to leave it out.
         """
-        bound = sum_over_rows(weights)
-        bits = 1 << np.arange(len(training))
-        learners = bits @ training
+        bounds = sum_over_rows(weights)
 
-        def summed(models: int) -> Floats:
-            """Return X'WX over this worker's rows that train just the `models` with these bits."""
+        def summed(model: int) -> Floats:
+            """Return X'WX on this worker, with shape (terms, terms), for one model's weights."""
             sums = np.zeros((self.terms, self.terms))
             for rows in self._blocks:
-                used = rows.start + np.flatnonzero(learners[rows] == models)
+                used = rows.start + np.flatnonzero(weights[model, rows])
                 block = self._whole.take(used, axis=1)
-                block *= np.sqrt(weights[used], dtype=np.float32)
-                sums += on_grid(block @ block.T, bound)
+                block *= np.sqrt(weights[model, used], dtype=np.float32)
+                sums += on_grid(block @ block.T, bounds[model])
             return sums
 
-        kinds = np.flatnonzero(np.bincount(learners)[1:]) + 1
-        sums = np.zeros((len(training), self.terms, self.terms))
-        for models, own in zip(kinds, in_threads(summed, kinds), strict=True):
-            sums[bits & models > 0] += own
         # Terms can repeat each other, and rounding must not then make the Hessian indefinite.
-        return total(sums) * (1 + 1e-5 * np.eye(self.terms))
+        return total(in_threads(summed, range(len(weights)))) * (1 + 1e-5 * np.eye(self.terms))

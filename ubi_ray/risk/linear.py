@@ -162,8 +162,7 @@ def fit(
         )
         gradients = (gradients * training).astype(np.float32, copy=False)
         if total([(np.abs(now - loss_at_hessian) > _HESSIAN_REFRESH * now).any()])[0]:
-            # The models' weights are nearly the same, and sharing them saves most of the work.
-            hessians = basis.hessians(weights.mean(axis=0), training)
+            hessians = basis.hessians(weights * training)
             hessians, loss_at_hessian = prior.mixing.T @ hessians @ prior.mixing, now
         # Amounts vary by more or less than their loss supposes, and the shrinkage must follow. For
         # the gamma loss this is Pearson's estimate, with one pseudo-row at a dispersion of 1.
