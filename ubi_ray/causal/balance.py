@@ -17,7 +17,7 @@ from scipy.special import ndtri
 from ubi_ray.causal.study import LINEAR, Cohort, Study
 from ubi_ray.compute.arrays import Floats
 from ubi_ray.compute.sharded import Sharded
-from ubi_ray.model.panel import Panel
+from ubi_ray.model.panel import Panel, at_rows
 
 _LEVEL, _MOST_LABELS = 0.01, 12
 _LEAST_ROWS = 20  # A covariate that is non-zero in fewer rows has no normal statistic.
@@ -48,24 +48,25 @@ def find_imbalances(panels: Sharded[Panel], study: Study) -> list[Imbalance]:
 
 
 def _covariates(panel: Panel, cohort: Cohort) -> Iterator[tuple[str, Floats]]:
-    """Yield each covariate's name and its value in each row.
+    """Yield each covariate's name and its value in each freshly drawn row.
 
-    They are the scores, past claims, harsh events and features, with an indicator for each label. A
-    value is NaN if the row's arm was drawn in an earlier period, since it may then be an effect.
+    They are the scores, past claims, harsh events and features, with an indicator for each label.
+    Rows whose arm was drawn in an earlier period are left out, since a value may then be an effect.
     """
-    at, fresh = (cohort.period, cohort.driver), np.where(cohort.freshly_drawn, 1.0, np.nan)
-    yield "scores", np.log1p(panel.scores[:, *at].prod(axis=0)) * fresh
-    yield "claimants", panel.claimed[at] * fresh
+    at = cohort.period[cohort.freshly_drawn], cohort.driver[cohort.freshly_drawn]
+    yield "scores", np.log1p(at_rows(panel.scores, *at).prod(axis=0))
+    yield "claimants", at_rows(panel.claimed, *at)
     for name, counts in zip(panel.harsh_names, panel.harsh, strict=True):
         if name not in panel.feature_names:
-            yield name, counts[at] * fresh
+            yield name, at_rows(counts, *at)
     for name, labels, feature in zip(
         panel.feature_names, panel.categories, panel.features, strict=True
     ):
+        values = at_rows(feature, *at).astype(float)
         if labels is None:
-            yield name, feature[at] * fresh
+            yield name, values
         for code, label in enumerate((labels or ())[:_MOST_LABELS]):
-            yield f"{name} {label}", (feature[at] == code) * fresh
+            yield f"{name} {label}", (values == code).astype(float)
 
 
 def _covariate_totals(panel: Panel, cohort: Cohort) -> tuple[list[str], Floats]:
@@ -73,11 +74,12 @@ def _covariate_totals(panel: Panel, cohort: Cohort) -> tuple[list[str], Floats]:
 
     The totals are the sum, the number of known values, and the number that are not zero.
     """
-    found = [
-        (name, [np.nansum(values), (~np.isnan(values)).sum(), (np.abs(values) > 0).sum()])
-        for name, values in _covariates(panel, cohort)
-    ]
-    return [name for name, _ in found], np.array([sums for _, sums in found]).T
+    names, totals = [], []
+    for name, values in _covariates(panel, cohort):
+        known = values[~np.isnan(values)]
+        names.append(name)
+        totals.append([known.sum(dtype=float), len(known), np.count_nonzero(known)])
+    return names, np.array(totals).T
 
 
 def _balance_sums(panel: Panel, cohort: Cohort, means: Floats) -> Floats:
@@ -88,8 +90,11 @@ def _balance_sums(panel: Panel, cohort: Cohort, means: Floats) -> Floats:
     is too small where few rows with a rare covariate were treated.
     """
     sums, z = [], cohort.treatment_residual(LINEAR)
+    variance = z @ z / max(len(z), 1)
+    z, drivers = z[cohort.freshly_drawn], cohort.driver[cohort.freshly_drawn]
     for (_, values), mean in zip(_covariates(panel, cohort), means, strict=True):
-        terms = cohort.sum_by_driver(np.array([z * (values - mean)]))[0]
-        homoskedastic = np.nansum((values - mean) ** 2) * (z @ z) / max(len(z), 1)
-        sums.append([terms.sum(), terms @ terms, homoskedastic])
+        centred = values - mean
+        centred[np.isnan(centred)] = 0.0
+        terms = np.bincount(drivers, z * centred)
+        sums.append([terms.sum(), terms @ terms, centred @ centred * variance])
     return np.array(sums).T

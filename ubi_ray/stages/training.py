@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pyarrow as pa
 
 from ubi_ray.cluster import collective
 from ubi_ray.compute import progress
+from ubi_ray.compute.threads import cores, in_threads
 from ubi_ray.errors import InputError
 from ubi_ray.options.groups import ColumnOptions, FeatureOptions, RiskOptions
 from ubi_ray.risk import fit
@@ -175,9 +177,10 @@ def _fit(
     is_first: bool,
 ) -> None:
     """Fit the models on one training worker's buckets. The first worker writes the model folder."""
-    rows = fit.TrainingRows.joined(
-        [_usable_rows(table, encoded, recipe.seed) for table in tables], encoded.width
-    )
+    parts, waiting = [], iter(tables)
+    while some := list(islice(waiting, cores())):  # so that few tables are held at once
+        parts += in_threads(lambda table: _usable_rows(table, encoded, recipe.seed), some)
+    rows = fit.TrainingRows.joined(parts, encoded.width)
     with progress.heard_by(note if is_first else lambda _: None):
         trained = fit.fit(rows, recipe)
     if is_first:
