@@ -19,6 +19,7 @@ from benchmarks.bench import Bench, Target, targets
 from ubi_ray.compute.arrays import Bools, Floats
 
 _CLAIM_COUNTS = {"beMTPL97": "nclaims", "fremotor": "ClaimNb", "freMTPL2freq": "ClaimNb"}
+REAL_PORTFOLIOS = tuple(_CLAIM_COUNTS)
 _SAMPLE = 50_000
 
 
@@ -118,14 +119,19 @@ def _poisson_xgboost(
     return -np.expm1(-booster[: booster.best_iteration + 1].predict(test))
 
 
-def _calibration(bench: Bench, data: Path) -> Iterator[Target]:
-    tables: dict[str, dict[str, Any]] = {
+def estimated(bench: Bench, data: Path, name: str) -> Any:
+    """A run of `estimate` on a real portfolio, with a premium made up where it has none."""
+    options: dict[str, dict[str, Any]] = {
         "fremotor": {"column": "premium=PremTot"},
         "beMTPL97": {"premium": 500},
         "freMTPL2freq": {"premium": 500, "claims": data / "freMTPL2sev.csv.gz"},
     }
-    for name, options in tables.items():
-        result = bench.run("estimate", data / f"{name}.csv.gz", assume_response=1.25, **options)
+    return bench.run("estimate", data / f"{name}.csv.gz", assume_response=1.25, **options[name])
+
+
+def _calibration(bench: Bench, data: Path) -> Iterator[Target]:
+    for name in REAL_PORTFOLIOS:
+        result = estimated(bench, data, name)
         claimants, cost = (
             result.summary["predicted_over_actual"][k] for k in ("claimants", "cost")
         )

@@ -30,7 +30,7 @@ SOLVING = f"""{RULES} budget time-limit by-segment rate-by rate-rows pilot holdo
 SIMULATING = """drivers budget horizon max-discount gap world scenario policies repeats noise
     response-range persistence-range premium-range unresponsive unresponsive-segment gaming
     saturation lapse lapse-response retention expense-ratio pilot holdout assume-response
-    assume-persistence habituation pass-through-prior earn-back"""
+    assume-persistence habituation pass-through-prior earn-back portfolio"""
 COMMANDS = {
     "demo": ("", f"{RUNNING} {SOLVING} drivers"),
     "sample": ("", "drivers after out overwrite seed config s3-endpoint"),

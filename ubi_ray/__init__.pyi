@@ -1619,6 +1619,7 @@ def simulate(
     retention: bool | None = False,
     expense_ratio: float | str | None = None,
     drivers: int | None = 20000,
+    portfolio: Literal["typical", "paper"] | None = 'typical',
     repeats: int | None = 1,
     noise: float | None = 0.1,
     response_range: Numbers | None = None,
@@ -1664,7 +1665,7 @@ def simulate(
     """Run a programme in closed loop under several policies, on the same drivers and draws.
 
     Args:
-        table: A policy table, or a drivers table in the direct world. With none, the built-in
+        table: A policy table, or a drivers table in the direct world. With none, a built-in
             simulated portfolio is used.
 
     Example:
@@ -1719,6 +1720,9 @@ def simulate(
 
     Simulation:
         drivers (default: 20000): The number of drivers in the built-in simulated portfolio.
+        portfolio (default: 'typical'): Which built-in simulated portfolio to use. In the
+            paper's, a few drivers have nearly all the risk. It needs the direct world. The
+            choices are typical, paper.
         repeats (default: 1): The number of seeds to run. Two or more give intervals.
         noise (default: 0.1): The standard deviation of the noise in the log of what is
             observed.

@@ -9,7 +9,7 @@ import pytest
 
 from tests import portfolios
 from ubi_ray import InputError
-from ubi_ray.simulation.exports import first_year
+from ubi_ray.simulation.exports import first_year_policies
 
 DRIVERS = (
     portfolios.drivers(12, risky=True)
@@ -250,7 +250,7 @@ def test_rows_keep_their_numbers_across_blocks(run, tmp_path):
 
 
 def test_the_papers_header_needs_no_option(run):
-    policies = next(first_year(1500, 0, as_drivers=False)).to_pandas().drop(columns="driver_id")
+    policies = next(first_year_policies(1500, 0)).to_pandas().drop(columns="driver_id")
     assert policies.shape[1] == 52
     result = run("reprice", policies, premium=800, assume_response=1.25, budget="1%")
     assert list(result.table("plan").driver_id[:2]) == ["1", "2"]

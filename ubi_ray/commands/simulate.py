@@ -11,9 +11,9 @@ from ubi_ray.commands.steps import learning, reading, risk
 from ubi_ray.commands.steps.finishing import finish
 from ubi_ray.errors import InputError
 from ubi_ray.options.help import with_options_in_docstring
-from ubi_ray.options.settings import resolve
+from ubi_ray.options.settings import Settings, resolve
 from ubi_ray.runs.run import Run, running
-from ubi_ray.simulation.exports import first_year
+from ubi_ray.simulation.exports import first_year_policies, true_drivers
 from ubi_ray.simulation.options import SimulatingOptions
 from ubi_ray.simulation.scenarios import check_lapse_response
 from ubi_ray.simulation.strategies import choose_strategies
@@ -29,7 +29,7 @@ def simulate(table: "Table | None" = None, /, **options: Any) -> Result:
     """Run a programme in closed loop under several policies, on the same drivers and draws.
 
     Args:
-        table: A policy table, or a drivers table in the direct world. With none, the built-in
+        table: A policy table, or a drivers table in the direct world. With none, a built-in
             simulated portfolio is used.
 
     Example:
@@ -41,8 +41,7 @@ def simulate(table: "Table | None" = None, /, **options: Any) -> Result:
     settings, built_in = resolve("simulate", options), table is None
     own = settings.only(SimulatingOptions)
     choose_strategies(own)  # which refuses a wrong choice before any work is done
-    if not built_in and "drivers" in settings.given:
-        raise InputError("--drivers sizes the built-in portfolio, so it cannot go with a table.")
+    _check_portfolio(settings, built_in)
     with running(settings, ["model", "periods.csv", "report.html"]) as run:
 
         def save(label: str, years: Years) -> None:
@@ -56,12 +55,33 @@ def simulate(table: "Table | None" = None, /, **options: Any) -> Result:
         return finish(run)
 
 
+def _check_portfolio(settings: Settings, built_in: bool) -> None:
+    """Raise InputError if the options of a built-in portfolio do not suit the table or world."""
+    if not built_in and "drivers" in settings.given:
+        raise InputError("--drivers sizes the built-in portfolio, so it cannot go with a table.")
+    if not built_in and "portfolio" in settings.given:
+        raise InputError("--portfolio chooses a built-in portfolio, so it cannot go with a table.")
+    if settings.simulation.portfolio == "paper" and settings.simulation.world != "direct":
+        raise InputError(
+            "--portfolio paper gives each driver's risk, but no features for a model to score. "
+            "Add --world direct."
+        )
+
+
 def _built_in_table(run: Run) -> str:
     """Write the built-in portfolio, unless it was written before a resume, and return its path."""
     simulation, folder = run.settings.simulation, run.folder.work / "built-in"
     run.log.assume("The portfolio is simulated, and so are its true claims.")
+    if simulation.portfolio == "paper":
+        run.log.assume(
+            "Risk is as concentrated as in the paper, with most claims on 4% of the drivers. "
+            "A real book is far flatter, so it would save much less."
+        )
     if not run.resumed:
-        parts = first_year(simulation.drivers, run.settings.seed, simulation.world == "direct")
+        if simulation.world == "direct":
+            parts = true_drivers(simulation.drivers, run.settings.seed, simulation.portfolio)
+        else:
+            parts = first_year_policies(simulation.drivers, run.settings.seed)
         for number, part in enumerate(parts):
             outputs.write_part(folder, number, [part])
     return folder.url

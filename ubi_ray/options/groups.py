@@ -337,6 +337,12 @@ class SimulationOptions:
     drivers: int = option(
         whole(1), "The number of drivers in the built-in simulated portfolio.", 20_000
     )
+    portfolio: Literal["typical", "paper"] = option(
+        one_of("typical", "paper"),
+        "Which built-in simulated portfolio to use. In the paper's, a few drivers have nearly all "
+        "the risk. It needs the direct world.",
+        "typical",
+    )
     world: Literal["telematics", "direct"] = option(
         one_of("telematics", "direct"),
         "What discounts move: harsh events, which a model then scores, or risk directly.",

@@ -1,4 +1,4 @@
-"""The built-in portfolio as tables, such as an insurer would hold."""
+"""The built-in portfolios as tables, such as an insurer would hold."""
 
 from collections.abc import Iterator
 
@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 
 from ubi_ray.model.dynamics import CHANNELS, channel_columns, step
-from ubi_ray.simulation import built_in
-from ubi_ray.simulation.built_in import HARSH_EVENTS, Columns, draw_claims, draw_features
+from ubi_ray.simulation.built_in import HARSH_EVENTS, Columns, draw_claims, draw_features, true_risk
+from ubi_ray.simulation.paper_portfolio import draw_risk
 
 _CHUNK = 25_000
 FIRST_YEAR = 2023
@@ -21,17 +21,23 @@ def _chunks(drivers: int, seed: int) -> Iterator[tuple[list[str], Columns, np.ra
         yield [f"D{first + k + 1:08}" for k in range(count)], draw_features(count, rng), rng
 
 
-def first_year(drivers: int, seed: int, as_drivers: bool) -> Iterator[pa.Table]:
-    """Yield the parts of a year with no programme: a policy table, or with `as_drivers` the truth.
+def first_year_policies(drivers: int, seed: int) -> Iterator[pa.Table]:
+    """Yield the parts of the typical portfolio's policy table, for a year with no programme."""
+    for names, features, rng in _chunks(drivers, seed):
+        yield pa.table({"driver_id": names, **features, **draw_claims(features, rng)})
+
+
+def true_drivers(drivers: int, seed: int, portfolio: str) -> Iterator[pa.Table]:
+    """Yield the parts of a drivers table with the true risk of the typical or the paper portfolio.
 
     A scenario draws the premiums, responses and persistences, so here they are all 1.
     """
     for names, features, rng in _chunks(drivers, seed):
-        columns, ones = features | draw_claims(features, rng), np.ones(len(names))
-        if as_drivers:
-            columns = {"premium": ones, "usual_events": sum(features[n] for n in HARSH_EVENTS)}
-            for name, risk in zip(CHANNELS, built_in.true_risk(features), strict=True):
-                columns |= dict(zip(channel_columns(name), (risk, risk, ones, ones), strict=True))
+        ones = np.ones(len(names))
+        risks = draw_risk(len(names), rng) if portfolio == "paper" else true_risk(features)
+        columns = {"premium": ones, "usual_events": sum(features[n] for n in HARSH_EVENTS)}
+        for name, risk in zip(CHANNELS, risks, strict=True):
+            columns |= dict(zip(channel_columns(name), (risk, risk, ones, ones), strict=True))
         yield pa.table({"driver_id": names, **columns})
 
 
