@@ -28,7 +28,11 @@ def _times(bench: Bench) -> Iterator[Target]:
         ratio = seconds / straight
         measured = f"gap {result.gap:.1e}, {ratio:.2f} times the time ({seconds:.2f} s)"
         met = result.gap <= 1e-4 and ratio <= most
-        yield f"A {column} of {value:g}, {count:,} drivers", measured, f"1e-4 and {most}", met
+        yield f"A {column} of {value:g}, {count:,} drivers", measured, _target(most), met
+
+
+def _target(most: float) -> str:
+    return f"a gap of 1e-4, in at most {most} times"
 
 
 def _timed(bench: Bench, name: str, drivers: Any, **options: Any) -> tuple[float, Any]:
@@ -46,7 +50,7 @@ def _habituation(bench: Bench) -> Iterator[Target]:
         seconds, result = _timed(bench, title, wearing)
         ratio = seconds / alone
         measured = f"gap {result.gap:.1e}, {ratio:.2f} times saturation alone ({seconds:.2f} s)"
-        yield title, measured, "1e-4 and 5", result.gap <= 1e-4 and ratio <= 5
+        yield title, measured, _target(5), result.gap <= 1e-4 and ratio <= 5
 
 
 def _earned(bench: Bench) -> Iterator[Target]:
@@ -86,7 +90,7 @@ def _all_together(bench: Bench) -> Iterator[Target]:
         f"{1 - replayed / standing:.2%} cheaper than any standing discounts"
     )
     met = result.gap <= 1e-4 and replayed < standing and np.isclose(replayed, result.cost, 1e-9)
-    yield "Saturation, own lapses and their response", measured, "1e-4, and cheaper", met
+    yield "Saturation, own lapses and their response", measured, "a gap of 1e-4, and cheaper", met
 
 
 def _real_rate(bench: Bench) -> Iterator[Target]:
@@ -99,4 +103,5 @@ def _real_rate(bench: Bench) -> Iterator[Target]:
         bench.run("reprice", file, **options).summary["lapse"],
         len(first - second) / len(first),
     )
-    yield "The lapse rate of `fremotor`", f"{fitted:.2%}", f"{true:.2%}", abs(fitted - true) < 0.01
+    target = f"within a point of {true:.2%}"
+    yield "The lapse rate of `fremotor`", f"{fitted:.2%}", target, abs(fitted - true) < 0.01

@@ -36,7 +36,7 @@ def _coverage(bench: Bench) -> Iterator[Target]:
     for outcome, (held, width) in zip(_OUTCOMES, means, strict=True):
         measured = f"{held:.1%} hold the truth, at {width:.3f} of a difference in means' width"
         met = 0.92 <= held <= 0.98 and width <= 1
-        yield f"200 trials, {outcome}", measured, "92 to 98%, and 1", met
+        yield f"200 trials, {outcome}", measured, "92 to 98%, and no wider", met
 
 
 def _looks(bench: Bench, seed: int) -> bool:
@@ -51,7 +51,8 @@ def _looks(bench: Bench, seed: int) -> bool:
 
 def _repeated_looks(bench: Bench) -> Iterator[Target]:
     lowered = sum(bench.map(_looks, [(seed,) for seed in range(200)]))
-    yield 'Eight looks at no effect: "lowered"', f"{lowered} of 200", "10", lowered <= 10
+    what = 'Trials with no effect that any of eight looks called "lowered"'
+    yield what, f"{lowered} of 200", "at most 10", lowered <= 10
 
 
 def _cash(bench: Bench) -> Iterator[Target]:

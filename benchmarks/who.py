@@ -21,20 +21,11 @@ def measure(bench: Bench) -> None:
     races = np.array([_race(bench, seed) for seed in seeds(_SEEDS)])
     ratios, (seconds, their_seconds) = races[:, 0] / races[:, 1], races[:, 2:].mean(axis=0)
     times = f"{seconds:.1f} s against {their_seconds:.1f} s"
+    gain, fit = "Our true gain over the forest's", "Time for our whole fit, against the forest's"
     targets(
         [
-            (
-                "Our true gain over the forest's",
-                spread(ratios),
-                "a mean of at least 1",
-                ratios.mean() >= 1,
-            ),
-            (
-                "Time for our whole fit, against the forest's",
-                times,
-                "less",
-                seconds < their_seconds,
-            ),
+            (gain, spread(ratios), "a mean of at least 1", ratios.mean() >= 1),
+            (fit, times, "less than the forest's", seconds < their_seconds),
         ]
     )
 

@@ -37,7 +37,8 @@ def _against_the_release(bench: Bench) -> Iterator[Target]:
         ours, theirs = (bench.watch(line, package, bool(memory)) for package in (None, old))
         ratio, limit = ours.seconds / theirs.seconds, f"{most}, in {memory} GB" if memory else most
         met = ratio <= most and (not memory or ours.memory <= memory)
-        return what, f"{ratio:.2f} ({_shown(ours)} against {_shown(theirs)})", f"{limit}", met
+        measured = f"{ratio:.2f} ({_shown(ours)} against {_shown(theirs)})"
+        return f"{what}, over release `{_FIRST_RELEASE}`", measured, f"at most {limit}", met
 
     bench.seconds(f"{_COMPILING} --out old-demo", old)
     yield race("`optimize`, 10,000,000 drivers", optimizing(bench, 10 * _MILLION), 0.6)
