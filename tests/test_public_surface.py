@@ -106,8 +106,8 @@ def test_arguments_and_flags(command, capsys):
     with pytest.raises(SystemExit):
         main([command, "--help"])
     assert set(re.findall(r"^  --([\w-]+)", capsys.readouterr().out, re.MULTILINE)) == set(flags)
-    reference = (Path(__file__).parents[1] / "docs/reference.md").read_text()
-    assert [flag for flag in flags if not re.search(f"`--{flag}[ `]", reference)] == []
+    listed = (Path(__file__).parents[1] / "docs/options.md").read_text()
+    assert [flag for flag in flags if not re.search(f"`--{flag}[ `]", listed)] == []
 
 
 def test_help_imports_nothing_heavy():
