@@ -5,8 +5,10 @@ import pandas as pd
 import pytest
 
 from tests import oracle, portfolios
+from tests.panels import dealt
 from tests.portfolios import CHANNELS
 from ubi_ray.response.history import History
+from ubi_ray.response.pooled import empirical_bayes
 from ubi_ray.response.pooled.prior import Parameters
 from ubi_ray.response.pooled.sample import Sample
 
@@ -114,3 +116,18 @@ def test_the_gradient_matches_finite_differences():
         nudge = 1e-6 * (np.arange(len(point)) == k)
         slope = (objective(point + nudge)[0] - objective(point - nudge)[0]) / 2e-6
         assert gradient[k] == pytest.approx(slope, rel=2e-3, abs=2e-3)
+
+
+@pytest.mark.parametrize(("noise", "grows"), [(0.02, False), (0.3, True)])
+def test_the_sample_grows_only_where_the_mean_response_is_rough(monkeypatch, noise, grows):
+    history = History(*portfolios.as_arrays(portfolios.history(TRUTH, 4, noise)[0]))
+    records = dealt((history, np.random.default_rng(0).random(len(TRUTH))))
+
+    def std_error(most, first_share):
+        monkeypatch.setattr(empirical_bayes, "SAMPLE_SIZE", most)
+        monkeypatch.setattr(empirical_bayes, "_FIRST_SHARE", first_share)
+        return empirical_bayes.fit_sample(records).relative_std_error
+
+    of_a_quarter, of_all = std_error(500, 1.0), std_error(2000, 1.0)
+    assert of_all < 0.7 * of_a_quarter
+    assert std_error(2000, 0.25) == pytest.approx(of_all if grows else of_a_quarter, rel=0.15)

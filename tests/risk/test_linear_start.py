@@ -15,7 +15,7 @@ import ubi_ray
 from tests import portfolios
 from ubi_ray.risk import fit, linear, sampling, terms
 from ubi_ray.risk.losses import Cloglog
-from ubi_ray.risk.trained import FOLDS, UNSEEN, Design, Feature
+from ubi_ray.risk.trained import FOLDS, UNSEEN, Design, Feature, Profile
 
 FEATURES = (Feature("brakes", harsh=True), Feature("age"), Feature("area", ("a", "b", "c")))
 
@@ -161,3 +161,12 @@ def test_threads_do_not_spin():
         text=True,
     ).stderr
     assert shown.count("GOMP_SPINCOUNT = '0'") == shown.count("GOMP_SPINCOUNT") > 0
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 8, 21])
+def test_a_curve_is_read_as_numpy_interpolates_it(count):
+    rng = np.random.default_rng(count)
+    knots, values = np.sort(rng.normal(size=count)), rng.normal(size=count)
+    column = np.concatenate([rng.normal(0, 2, 500), knots, [np.inf, -np.inf, np.nan]])
+    found = Profile(knots.tolist(), values.tolist(), 7.0).at(Feature("age"), column)
+    assert found == pytest.approx([*np.interp(column[:-1], knots, values), 7.0], abs=1e-12)

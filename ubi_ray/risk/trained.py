@@ -128,8 +128,8 @@ class Profile(NamedTuple):
 
         The curve is flat beyond the outer knots.
         """
-        knots, values = feature.scaled(np.array(self.knots, float)), np.array(self.values, float)
-        slopes = np.append(np.diff(values) / np.diff(knots), 0.0)
+        knots, values = np.array([feature.scaled(np.array(self.knots)), self.values], float)
+        slopes = np.diff(values, append=values[-1]) / np.diff(knots, append=np.inf)
         points = feature.scaled(column.astype(float))
         return _interpolate(points, knots, values, slopes, float(self.blank))
 
