@@ -21,7 +21,8 @@ def test_the_page_lists_the_layers_that_are_enforced():
 
 def test_each_package_has_a_folder_of_tests_and_there_are_no_others():
     packages = {file.parent.name for file in ROOT.glob("ubi_ray/*/__init__.py")}
-    assert {file.parent.name for file in ROOT.glob("tests/*/test_*.py")} == packages
+    tested = {file.parent.name for file in ROOT.glob("tests/*/test_*.py")}
+    assert tested == packages | {"benchmarks", "docs"}
 
 
 @pytest.mark.parametrize("package", INFERENCE)
