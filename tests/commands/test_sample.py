@@ -84,3 +84,12 @@ def test_each_period_needs_one_run(first, tmp_path):
         InputError, match="begin on 2026-01-01, and the sample before them ends on 2026-03-31"
     ):
         ubi_ray.sample(drivers=DRIVERS, after=[first.out] * 2, out=tmp_path)
+
+
+@pytest.mark.parametrize("options", [{}, {"retention": True, "expense_ratio": 0.25}])
+def test_renewals_in_the_middle_of_a_year_give_the_true_lapse_rate(book, tmp_path, options):
+    terms = book.table("policies").astype({"start_date": str})
+    renewed = terms.query("start_date >= '2025'").driver_id.nunique() / DRIVERS
+    plan = plan_on(book, tmp_path, period="year", **options)
+    assert 0.85 < renewed < 0.95
+    assert plan.table("drivers").lapse.mean() == pytest.approx(1 - renewed, abs=0.01)

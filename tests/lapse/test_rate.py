@@ -28,3 +28,10 @@ def test_the_rate(spans, rate, incomplete, renamed):
         incomplete,
         renamed,
     )
+
+
+def test_a_fault_after_the_next_period_is_not_taken_for_ends_of_cover():
+    present = np.array([np.isin(range(1000), range(n, 1000)) for n in (0, 100, 900)])
+    ended = present & np.array([[True], [True], [False]])  # as old rows' end dates have it
+    panel = Panel.of(np.zeros(1000), present, 0.0 * present, ended=ended)
+    assert measure_lapse_rate(dealt(panel)).rate == pytest.approx(0.1)

@@ -72,6 +72,7 @@ def fit_lapse_model(
     targets, weights, folds = left / shares - rate, shares**2, folds_of(random_keys)
     categories = (*panels.map(lambda panel: panel.categories)[0], None)
     trees = fit_trees(predictors, categories, targets, weights, folds, _LEAST_LEAF)
+    rate = min(rate + measured.missed_by_rows, 1.0)
     if trees is None:
         return LapseModel(rate, response, None)
     predicted = trees.predict(predictors, folds)

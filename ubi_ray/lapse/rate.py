@@ -1,8 +1,15 @@
 """The portfolio's lapse rate.
 
-Estimand: the probability that a driver who is in force in one period is missing from the next.
+Estimand: the probability that a driver leaves within one period.
 
-Method: leavers over drivers exposed, pooled over periods.
+Method: leavers over drivers exposed, pooled over periods. Leavers are counted in two ways, and the
+higher rate is taken, since each can miss some.
+
+- By rows: a driver has a row in one period and none in the next. Where renewals fall in the middle
+  of periods, this takes new drivers as exposed before their first renewal has come.
+- By ends of periods: a driver is on cover at the end of one period, and not at the end of the next.
+  This needs rows that say when cover has ended, and misses the part of the latest period that is
+  still to come.
 
 Assumptions: the rate is the same in every period, and a missing driver has left. Two faults of a
 file look like mass lapsing, and such periods are left out. The next period may be incomplete: under
@@ -33,6 +40,7 @@ class LapseRate:
         periods: The periods that were used.
         incomplete: Those left out because the next period is incomplete.
         renamed: Those left out because the next period has other ids.
+        missed_by_rows: How far the rate is above that of the count by rows.
     """
 
     rate: float | None
@@ -40,11 +48,12 @@ class LapseRate:
     periods: list[int]
     incomplete: list[int]
     renamed: list[int]
+    missed_by_rows: float = 0.0
 
 
 def measure_lapse_rate(panels: Sharded[Panel]) -> LapseRate:
     """Return the share of drivers who leave at a renewal, over the periods that can show it."""
-    before, after, stayed = np.sum(panels.map(_count_in_force), axis=0)
+    before, after, stayed, at_end, at_next_end = np.sum(panels.map(_count_in_force), axis=0)
     rates, size = 1 - stayed / before.clip(1), after / before.clip(1)
     renamed = (before > 0) & (size >= 0.5) & (rates > 1 - _FEW_STAY)
     incomplete = (before > 0) & (size < 0.5)
@@ -54,16 +63,30 @@ def measure_lapse_rate(panels: Sharded[Panel]) -> LapseRate:
         incomplete[period] = len(others) and rates[period] > np.median(others) + _UNUSUAL
     used = plausible & ~incomplete
     renewals = int(before[used].sum())
+    by_rows = rate = float(1 - stayed[used].sum() / max(renewals, 1))
+    # A fault in the period after next would make the next one's drivers seem to have ended.
+    clear = used & np.append(used[1:], True)
+    if exposed := int(at_end[clear].sum()):
+        by_ends = float(1 - at_next_end[clear].sum() / exposed)
+        rate, renewals = (by_ends, exposed) if by_ends > by_rows else (by_rows, renewals)
     return LapseRate(
-        float(1 - stayed[used].sum() / renewals) if renewals else None,
+        rate if renewals else None,
         renewals,
         np.flatnonzero(used).tolist(),
         np.flatnonzero(incomplete).tolist(),
         np.flatnonzero(renamed).tolist(),
+        rate - by_rows,
     )
 
 
 def _count_in_force(panel: Panel) -> Ints:
-    """Count the drivers in force in each period, in the next, and in both, as (3, periods - 1)."""
+    """Count drivers for each period but the last, as (5, periods - 1).
+
+    They are those with a row in it, in the next, and in both. Then come those on cover at its end,
+    and at the end of the next as well. A driver who has a row in the next period has not ended.
+    """
     before, after = panel.present[:-1], panel.present[1:]
-    return np.array([before, after, before & after]).sum(axis=2)
+    at_end = panel.present & ~panel.ended
+    at_end[:-1] |= before & after
+    counted = before, after, before & after, at_end[:-1], at_end[:-1] & at_end[1:]
+    return np.array(counted).sum(axis=2)

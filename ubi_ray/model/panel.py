@@ -34,7 +34,7 @@ _OFFERED = {
     "propensities": 0.0,
     "predicted": np.nan,
 }
-_OBSERVED = {"present": False} | dict.fromkeys(
+_OBSERVED = {"present": False, "ended": False} | dict.fromkeys(
     ("scores", "claimed", "amounts", "exposure", "harsh", "features"), np.nan
 )
 
@@ -68,6 +68,7 @@ class Panel:
         random_keys: (drivers,). A seeded uniform number that is the same on any shard. It decides
             the driver's fold, and whether they are in a sample.
         present: Whether the driver was in force.
+        ended: Whether their row says that their cover has ended.
         discounts: The discount that was paid, or 0.
         assigned: The discount that the draw gave, which trials are analysed by (intention to
             treat). Outside trials it is the discount paid.
@@ -89,6 +90,7 @@ class Panel:
 
     random_keys: Floats
     present: Bools
+    ended: Bools
     discounts: Floats
     assigned: Floats
     trials: Ints
@@ -115,6 +117,7 @@ class Panel:
             return np.broadcast_to(value, (*leading, *present.shape))
 
         absent = {
+            "ended": filled(False),
             "assigned": discounts,
             "trials": filled(NO_TRIAL),
             "scores": filled(np.nan, 2),
@@ -122,7 +125,7 @@ class Panel:
             **dict.fromkeys(("claimed", "amounts", "exposure"), filled(np.nan)),
             **dict.fromkeys(("arms", "propensities", "harsh", "features"), filled(0.0, 0)),
         }
-        return cls(random_keys, present, discounts, **(absent | known))
+        return cls(random_keys, present, discounts=discounts, **(absent | known))
 
     @property
     def drivers(self) -> int:

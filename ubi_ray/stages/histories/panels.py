@@ -27,6 +27,7 @@ from ubi_ray.stages.grids import WINDOW, Grid
 from ubi_ray.stages.histories.offers import offer_history
 from ubi_ray.stages.records import EarlierRun, Histories, PolicyTable, Scores, ShardHistory
 from ubi_ray.tables import cells, hints, ids
+from ubi_ray.tables.cover import in_force
 from ubi_ray.tables.drivers import DriverColumns
 from ubi_ray.tables.findings import Findings
 from ubi_ray.tables.policies import Policies, Rows
@@ -155,7 +156,7 @@ def _shard(shard_id: ShardId, sources: _Sources) -> ShardHistory:
 def _panel(bucket: int, grid: Grid, sources: _Sources) -> Panel:
     """Return the panel of one bucket's drivers."""
     rows, spread = grid.rows, grid.spread
-    known: dict[str, Any] = {}
+    known: dict[str, Any] = {"ended": spread(~in_force(rows.table, sources.policies.cover), False)}
     if sources.scores:
         known["scores"] = spread(sources.scores.of(bucket, rows))
     if sources.policies.has("claim_count") or sources.policies.has("claim_amount"):
