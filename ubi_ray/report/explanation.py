@@ -108,7 +108,12 @@ def _response(row: dict[str, Any], basis: Basis | None) -> str:
         f"Response: {' and '.join(figures)}, so {effect}.",
         _SOURCES.get(row.get("response_source") or "", "It is as given in the drivers table."),
     ]
-    if saturation:
+    if saturation and row.get("usual_events"):
+        said.append(
+            f"It saturates at {saturation:.3g}, which allows for a driver having no reason to go "
+            "beyond their target."
+        )
+    elif saturation:
         said.append(f"It saturates at {saturation:.3g}, so small discounts do most for their size.")
     if habituation:
         said.append(

@@ -26,6 +26,7 @@ class DesignMatrix:
         self.terms, self._whole = starts[-1], np.ones((starts[-1], len(matrix)), np.float32)
 
         def fill(k: int) -> None:
+            """Write the terms of feature `k` into the matrix."""
             self._whole[starts[k] : starts[k + 1]] = terms[k].basis(matrix[:, k])
 
         in_threads(fill, range(len(terms)))

@@ -26,6 +26,7 @@ from ubi_ray.tables.staging import numbers
 from ubi_ray.tables.storage import Location
 
 FILE = "offers.csv"
+_DECIMALS = 8  # of a reward, so that the error of floating point does not show
 EXPECTED_REWARD = "expected_reward"
 
 _EXACT_DIGITS = 12  # a product of two decimals is true to this many, and the rest is float error
@@ -115,7 +116,7 @@ class OfferSheet:
             "period": pa.repeat((self.span.periods or [1])[0], len(plan)),
             "premium": plan["premium"],
             "discount": plan["discount_1"],
-            "reward": pc.multiply(plan["premium"], plan["discount_1"]),
+            "reward": pc.round(pc.multiply(plan["premium"], plan["discount_1"]), _DECIMALS),
             "reason": plan["reason"],
             **({ROW: plan[ROW]} if ROW in plan.column_names else {}),
             **{name: plan[name] for name in condition_columns(self.terms)},
