@@ -88,7 +88,7 @@ def _first_period(bench: Bench, world: StakeWorld, options: dict[str, Any]) -> A
 
 
 def _bill_row(title: str, own: pd.DataFrame) -> Row:
-    held = f"{int(own.bill_held.sum())} of {len(own)}"
+    held = f"{own.bill_held.astype(bool).sum()} of {len(own)}"
     return title, f"{own.stake.mean():.1%}", spread(own.bill), held
 
 
