@@ -42,6 +42,11 @@ def first_days(months: Any) -> NDArray[np.datetime64]:
     return np.asarray(months).astype("datetime64[M]").astype("datetime64[D]")
 
 
+def days_before(months: Any) -> NDArray[np.datetime64]:
+    """Return the day before each of these months begins."""
+    return first_days(months) - np.timedelta64(1, "D")
+
+
 class Offers(NamedTuple):
     """Each driver's stake and stated usual rate. With no `terms`, discounts have no condition."""
 

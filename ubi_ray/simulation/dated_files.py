@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ubi_ray.simulation.book import Book, Period, first_days
+from ubi_ray.simulation.book import Book, Period, days_before, first_days
 from ubi_ray.tables import outputs
 from ubi_ray.tables.storage import Location
 
@@ -33,7 +33,7 @@ def terms(book: Book, end: int) -> pa.Table:
         {
             "driver_id": book.ids[driver],
             "start_date": first_days(start),
-            "end_date": first_days(start + 12) - 1,
+            "end_date": days_before(start + 12),
             "premium": book.premium[driver],
             **{name: values[driver] for name, values in book.on_policy.items()},
         }
@@ -56,7 +56,7 @@ def trips(book: Book, period: Period, driving: dict[str, np.ndarray]) -> pa.Tabl
     return pa.table(
         {
             "driver_id": pa.array(book.ids).take(driver),
-            "date": first_days(period.months.start + month + 1) - 1,
+            "date": days_before(period.months.start + month + 1),
             **{name: values[month, driver] for name, values in driving.items()},
         }
     )

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from ubi_ray.earnback.terms import UNIT_OF_DISTANCE
 from ubi_ray.errors import InputError
 from ubi_ray.simulation import dated_files
-from ubi_ray.simulation.book import Book, draw_drivers, first_days, month_number
+from ubi_ray.simulation.book import Book, days_before, draw_drivers, first_days, month_number
 from ubi_ray.simulation.dated_files import DatedTables
 from ubi_ray.simulation.planned_offers import PlannedOffers
 from ubi_ray.tables.staging import numbers
@@ -59,16 +59,15 @@ def tables(drivers: int, seed: int, planned: Sequence[PlannedOffers]) -> Iterato
 
 def last_day(planned: Sequence[PlannedOffers]) -> str:
     """Return the last day of the book, once these offers have run."""
-    return str(first_days(HISTORY.stop + sum(len(each.months) for each in planned)) - 1)
+    return str(days_before(HISTORY.stop + sum(len(each.months) for each in planned)))
 
 
 def in_turn(planned: Sequence[PlannedOffers]) -> list[PlannedOffers]:
     """Return runs' offers in calendar order. Raise InputError if they overlap or leave a gap."""
     ordered = sorted(planned, key=lambda each: each.months.start)
     for count, each in enumerate(ordered):
-        if (begins := first_days(each.months.start)) - 1 != np.datetime64(
-            last_day(ordered[:count])
-        ):
+        if str(days_before(each.months.start)) != last_day(ordered[:count]):
+            begins = first_days(each.months.start)
             raise InputError(
                 f"{each.name}: its offers begin on {begins}, and the sample before them ends on "
                 f"{last_day(ordered[:count])}. Name one run with --after for each period since "

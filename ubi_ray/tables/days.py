@@ -39,8 +39,9 @@ def plus_months(days: Floats, months: Any) -> Floats:
     """Return the day so many months later, or that month's last day if it is too short."""
     day = (days - EPOCH).astype("datetime64[D]")
     month = day.astype("datetime64[M]")
-    later = month + np.asarray(months, np.int64)
-    moved = np.minimum(later.astype(day.dtype) + (day - month), (later + 1).astype(day.dtype) - 1)
+    later = month + np.asarray(months, np.int64).astype("timedelta64[M]")
+    last_day = (later + np.timedelta64(1, "M")).astype(day.dtype) - np.timedelta64(1, "D")
+    moved = np.minimum(later.astype(day.dtype) + (day - month), last_day)
     return moved.astype(np.int64) + float(EPOCH)
 
 
