@@ -15,7 +15,7 @@ import ubi_ray
 from tests import portfolios
 from ubi_ray.risk import fit, linear, sampling, terms
 from ubi_ray.risk.losses import Cloglog
-from ubi_ray.risk.trained import FOLDS, UNSEEN, Design, Feature, Profile
+from ubi_ray.risk.trained import FOLDS, UNSEEN, Curves, Design, Feature, Linear, Profile
 
 FEATURES = (Feature("brakes", harsh=True), Feature("age"), Feature("area", ("a", "b", "c")))
 
@@ -109,7 +109,7 @@ def test_stored_curves_give_the_fitted_margins_on_awkward_columns():
     rows.matrix[0, 0] = 1e38
     found = start(rows)
     model = found.models[0]
-    margins = sum(model.contributions(Design(FEATURES, False), rows.matrix), model.intercept)
+    margins = Curves.of(model, FEATURES).at(rows.matrix)[1] + model.intercept
     assert margins == pytest.approx(found.margins[0], abs=1e-3)
     assert model.curves[0].blank > 2
 
@@ -168,5 +168,8 @@ def test_a_curve_is_read_as_numpy_interpolates_it(count):
     rng = np.random.default_rng(count)
     knots, values = np.sort(rng.normal(size=count)), rng.normal(size=count)
     column = np.concatenate([rng.normal(0, 2, 500), knots, [np.inf, -np.inf, np.nan]])
-    found = Profile(knots.tolist(), values.tolist(), 7.0).at(Feature("age"), column)
-    assert found == pytest.approx([*np.interp(column[:-1], knots, values), 7.0], abs=1e-12)
+    model = Linear(0.0, [Profile(knots.tolist(), values.tolist(), blank) for blank in (7.0, 8.0)])
+    (brakes, age), _ = Curves.of(model, FEATURES[:2]).at(np.column_stack([column, column]))
+    in_logs = np.interp(np.arcsinh(column[:-1]), np.arcsinh(knots), values)
+    assert brakes == pytest.approx([*in_logs, 7.0], abs=1e-12)
+    assert age == pytest.approx([*np.interp(column[:-1], knots, values), 8.0], abs=1e-12)

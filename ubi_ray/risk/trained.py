@@ -7,8 +7,8 @@ the mean of all the folds.
 """
 
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -123,37 +123,6 @@ class Profile(NamedTuple):
     values: list[float]  # what is added to the margin at each knot
     blank: float  # what is added where the feature is missing
 
-    def at(self, feature: Feature, column: Floats) -> Floats:
-        """Return what each value in `column` adds to the margin, interpolated between knots.
-
-        The curve is flat beyond the outer knots.
-        """
-        knots, values = np.array([feature.scaled(np.array(self.knots)), self.values], float)
-        slopes = np.diff(values, append=values[-1]) / np.diff(knots, append=np.inf)
-        points = feature.scaled(column.astype(float))
-        return _interpolate(points, knots, values, slopes, float(self.blank))
-
-
-@kernel
-def _interpolate(
-    points: Buffer, knots: Buffer, values: Buffer, slopes: Buffer, blank: float
-) -> Floats:
-    """Return what `np.interp` would, or `blank` at a point that is NaN.
-
-    Its bisection has no branches, which makes it several times quicker on points in no order.
-    """
-    found = np.empty(len(points))
-    for row in range(len(points)):
-        point = min(max(points[row], knots[0]), knots[-1])
-        below, left = np.uint64(0), np.uint64(len(knots))
-        while left > 1:
-            half = left >> np.uint64(1)
-            below += half * np.uint64(knots[below + half] <= point)
-            left -= half
-        value = values[below] + slopes[below] * (point - knots[below])
-        found[row] = blank if np.isnan(points[row]) else value
-    return found
-
 
 class Linear(NamedTuple):
     """A fitted additive model of the margin, from which one fold's trees start."""
@@ -161,9 +130,63 @@ class Linear(NamedTuple):
     intercept: float  # the margin when every curve is 0
     curves: list[Profile]  # one for each feature, in the design's order
 
-    def contributions(self, design: Design, matrix: Floats) -> Iterator[Floats]:
-        """Return, feature by feature, an array of what it adds to each row's margin."""
-        return map(Profile.at, self.curves, design.features, matrix.T)
+
+class Curves(NamedTuple):
+    """A linear model's profiles end to end, so that one call of a kernel reads them all."""
+
+    starts: Ints  # the index of each feature's first knot, and lastly the number of knots
+    knots: Floats  # on the scale of `Feature.scaled`
+    values: Floats
+    slopes: Floats  # from each knot to the next, and 0 after a feature's last
+    blanks: Floats  # for each feature
+    harsh: Bools  # likewise
+
+    @classmethod
+    def of(cls, model: Linear, features: Sequence[Feature]) -> "Curves":
+        """Return the curves of a model of these features."""
+        tables = []
+        for curve, feature in zip(model.curves, features, strict=True):
+            knots, values = np.array([feature.scaled(np.array(curve.knots)), curve.values], float)
+            slopes = np.diff(values, append=values[-1]) / np.diff(knots, append=np.inf)
+            tables.append([knots, values, slopes])
+        starts = np.cumsum([0, *(len(curve.knots) for curve in model.curves)])
+        blanks = np.array([curve.blank for curve in model.curves], float)
+        return cls(starts, *np.hstack(tables), blanks, np.array([each.harsh for each in features]))
+
+    def at(self, matrix: Floats) -> tuple[Floats, Floats]:
+        """Return what each feature adds to each row's margin, as (features, rows), and their sum.
+
+        `matrix` has shape (rows, features). A curve is straight between its knots, and flat beyond
+        the outer ones.
+        """
+        points = np.array(matrix.T[: len(self.blanks)], float, order="C")
+        np.arcsinh(points, out=points, where=self.harsh[:, None])
+        return points, _interpolate(points, *self[:-1])
+
+
+@kernel
+def _interpolate(
+    points: Buffer, starts: Buffer, knots: Buffer, values: Buffer, slopes: Buffer, blanks: Buffer
+) -> Floats:
+    """Replace each feature's `points` by what `np.interp` would give, or by its blank where NaN.
+
+    Return each row's sum. The bisection has no branches, which makes it several times quicker on
+    points in no order.
+    """
+    sums = np.zeros(points.shape[1])
+    for k, own in enumerate(points):
+        first, count = np.uint64(starts[k]), np.uint64(starts[k + 1] - starts[k])
+        least, most = knots[starts[k]], knots[starts[k + 1] - 1]
+        for row in range(len(own)):
+            point, below, left = min(max(own[row], least), most), first, count
+            while left > 1:
+                half = left >> np.uint64(1)
+                below += half * np.uint64(knots[below + half] <= point)
+                left -= half
+            value = values[below] + slopes[below] * (point - knots[below])
+            own[row] = blanks[k] if np.isnan(own[row]) else value
+            sums[row] += own[row]
+    return sums
 
 
 def rows_of(matrix: Floats, rows: Ints) -> Floats:
@@ -188,6 +211,13 @@ class Target:
     starts: Sequence[Linear]  # one for each fold; none in the paper's recipe, or in format 1
     intercept: float  # of the calibration
     slope: float  # of the calibration
+    _curves: dict[int, Curves] = field(default_factory=dict, init=False, compare=False, repr=False)
+
+    def _curves_of(self, design: Design, fold: int) -> Curves:
+        """Return the curves of one fold's linear model, which are laid out only once."""
+        if fold not in self._curves:
+            self._curves[fold] = Curves.of(self.starts[fold], design.features)
+        return self._curves[fold]
 
     def margins(self, design: Design, inputs: Floats, folds: Ints) -> Floats:
         """Return each row's uncalibrated margin, from the fold that held it out of training.
@@ -205,8 +235,8 @@ class Target:
                     own = rows_of(inputs, rows)
                     margins[rows] += booster.inplace_predict(own, predict_type="margin")
                     if self.starts:
-                        start = self.starts[fold]
-                        margins[rows] += sum(start.contributions(design, own), start.intercept)
+                        _, summed = self._curves_of(design, fold).at(own)
+                        margins[rows] += summed + self.starts[fold].intercept
 
         in_threads(fill, range(0, len(folds), _BLOCK))
         return np.where(folds == UNSEEN, margins / len(self.boosters), margins)
@@ -221,7 +251,7 @@ class Target:
         columns = self.boosters[fold].predict(data, pred_contribs=True)[0, : len(sources)]
         contributions = np.bincount(sources, columns, len(design.features)).astype(float)
         if self.starts:
-            contributions += np.concatenate(list(self.starts[fold].contributions(design, inputs)))
+            contributions += self._curves_of(design, fold).at(inputs)[0][:, 0]
         return contributions
 
     def mean(self, margins: Floats) -> Floats:
