@@ -29,9 +29,10 @@ from ubi_ray.risk.workers import sum_over_rows, total
 # Early stopping decides how many trees a model has. Its values are judgements that trade the last
 # small gains for time. The held-out loss is checked every few rounds. Boosting stops once it has
 # not fallen by the share `_LEAST_GAIN` for `_PATIENCE` rounds, or for a quarter of the rounds up to
-# its last such fall if that is longer.
+# its last such fall if that is longer. It stops sooner if the trees have only done harm, with a
+# loss that rose at each of the first `_RISES` checks.
 _CHECK_EVERY, _PATIENCE, _MOST_ROUNDS = 4, 12, 1000
-_LEAST_GAIN = 1e-4
+_LEAST_GAIN, _RISES = 1e-4, 2
 # A run that is still gaining after these rounds has much to learn, so its learning rate is doubled,
 # up to 0.5. The rounds are a judgement too.
 _DOUBLE_ETA_AFTER = (100, 200)
@@ -95,7 +96,7 @@ def boost(
     boosters, margins = [xgb.Booster(settings, [data]) for _ in starts], list(starts)
     gradient, hessian = np.zeros((2, data.num_row()), np.float32)
     eta, milestone, gained_at = settings["eta"], np.inf, 0
-    best_round, best = 0, Boosted([], [], np.inf)
+    best_round, best, checked = 0, Boosted([], [], np.inf), []
 
     def rounded_derivatives(own: Floats) -> Floats:
         """Return the gradient and Hessian at one model's margins, with shape (2, rows)."""
@@ -119,7 +120,9 @@ def boost(
             if mean < milestone * (1 - _LEAST_GAIN):
                 milestone, gained_at = mean, done
             progress.reached(done / (max(1.5 * gained_at, 20) + _PATIENCE))  # a guess
-            if done - gained_at >= max(_PATIENCE, gained_at / 4):
+            checked.append(mean)
+            only_harm = len(checked) > _RISES and checked == sorted(checked)
+            if only_harm or done - gained_at >= max(_PATIENCE, gained_at / 4):
                 break
         if done in _DOUBLE_ETA_AFTER:
             eta = min(2 * eta, 0.5)
