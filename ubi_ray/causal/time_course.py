@@ -30,7 +30,8 @@ from scipy.special import softmax
 
 from ubi_ray.causal.lags import BEFORE, FIRST_LAG, PAID_AGAIN, LagStudy, Measure, Moments
 from ubi_ray.causal.significance import Z_99
-from ubi_ray.compute.arrays import Floats
+from ubi_ray.compute.arrays import Buffer, Floats
+from ubi_ray.compute.compiled import inlined, kernel
 from ubi_ray.compute.sharded import Sharded
 from ubi_ray.model.dosing import Dosing
 from ubi_ray.model.dynamics import step
@@ -57,6 +58,8 @@ _NEARLY_ALL = 0.9  # A share above this is within what the prior on persistence 
 # The saving is costed again at these quantiles of habituation, and is interpolated between them.
 _QUANTILES = 0.005, 0.025, 0.1, 0.3, 0.5, 0.7, 0.85, 0.93, 0.975, 0.995
 
+_step = inlined(step)
+
 
 @dataclass(frozen=True)
 class _LogPath:
@@ -72,12 +75,24 @@ class _LogPath:
 
     def __call__(self, discounts: Floats) -> Floats:
         """Return the mean of log g under these discounts, as (channels, periods, drivers)."""
-        path = np.ones((len(self.response), *discounts.shape))
-        response = self.concentration * self.response[:, None]
-        for period, doses in enumerate(self.dosing.doses(discounts)[:-1]):
-            moved = step(path[:, period], 1.0, response, self.persistence, doses)
-            path[:, period + 1] = moved.clip(0.02)
-        return np.log(path) / self.concentration
+        doses, response = self.dosing.doses(discounts), self.concentration * self.response
+        return np.log(_path(doses, response, self.persistence)) / self.concentration
+
+
+@kernel
+def _path(doses: Buffer, responses: Buffer, persistence: float) -> Floats:
+    """Return g under (periods, drivers) doses, by `dynamics.step` from a baseline of 1.
+
+    The result has shape (channels, periods, drivers). A floor keeps its log finite.
+    """
+    path = np.ones((len(responses), *doses.shape))
+    for channel, response in enumerate(responses):
+        for period in range(1, len(doses)):
+            before, now, given = path[channel, period - 1], path[channel, period], doses[period - 1]
+            for driver in range(len(now)):
+                moved = _step(before[driver], 1.0, response, persistence, given[driver])
+                now[driver] = max(moved, 0.02)
+    return path
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ from ubi_ray.response.pooled.posterior import Observed, Prior, posterior
 from ubi_ray.response.pooled.prior import Gradient
 
 _CHUNK = 512 * WIDTH  # drivers in one call of the kernel
+_TREATED_CHUNK = 80 * WIDTH  # in the fit, where they are few and dear, so that threads end together
 _Chunk = tuple[int, Observed, Floats]  # 1 if its drivers are treated, their data, their weights
 
 
@@ -56,10 +57,10 @@ def _without_response(model: Prior) -> Prior:
     return model._replace(responses=np.zeros((2, 1)), joint=np.ones((1, 1)))
 
 
-def _chunks(history: History, chosen: Ints) -> Iterator[tuple[Ints, Observed]]:
+def _chunks(history: History, chosen: Ints, size: int) -> Iterator[tuple[Ints, Observed]]:
     """Yield the `chosen` drivers a chunk at a time: their indices, and their kernel input."""
-    for start in range(0, len(chosen), _CHUNK):
-        drivers = chosen[start : start + _CHUNK]
+    for start in range(0, len(chosen), size):
+        drivers = chosen[start : start + size]
         yield drivers, _observe(history.take(drivers))
 
 
@@ -100,7 +101,9 @@ class Sample:
         treated, self._chunks = history.treated(), []
         for had_discount, rate in enumerate(rates):
             chosen = np.flatnonzero((treated == had_discount) & (draws < rate))
-            for drivers, data in _chunks(history, chosen):
+            for drivers, data in _chunks(
+                history, chosen, _TREATED_CHUNK if had_discount else _CHUNK
+            ):
                 weights = np.zeros(data.discounts.shape[1])
                 weights[: len(drivers)] = min(rates) / rate
                 self._chunks.append((had_discount, data, weights))
