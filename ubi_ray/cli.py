@@ -19,6 +19,8 @@ from ubi_ray.options.declaration import flag
 from ubi_ray.options.help import default_of, titled_groups
 from ubi_ray.options.settings import options_of
 
+# At the default of 700, Python looks for garbage hundreds of times while it imports the libraries.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 _ARGUMENTS = {
     "POLICIES": "A table with a row for each driver and period or, with --period, for each dated "
     "term: a file, a folder or an s3:// path.",
@@ -87,6 +89,7 @@ def _as_typed(default: Any) -> str:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command. Returns 0 if it is done, 2 if the input is wrong and 1 if it failed."""
     atexit.register(gc.freeze)  # or Python spends a second looking for garbage as it exits
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     options = vars(_parser().parse_args(argv))
     command = options.pop("command")
     arguments = [options.pop(name.strip("[]")) for name in COMMANDS[command].arguments.split()]

@@ -39,6 +39,11 @@ _OBSERVED = {"present": False, "ended": False} | dict.fromkeys(
 )
 
 
+def _is_blank(values: Any) -> bool:
+    """Return whether a field holds just one value in memory, and so should stay that small."""
+    return not any(values.strides)
+
+
 def of_drivers(values: Any, drivers: Ints | Bools | slice) -> Any:
     """Return `values[..., drivers]`, with the drivers still next to each other in memory.
 
@@ -47,7 +52,7 @@ def of_drivers(values: Any, drivers: Ints | Bools | slice) -> Any:
     if isinstance(drivers, slice):
         return values[..., drivers]
     chosen = np.flatnonzero(drivers) if drivers.dtype == bool else drivers
-    if not any(values.strides):  # a blank field, which holds one value and should stay so small
+    if _is_blank(values):
         return np.broadcast_to(values[..., :1], (*values.shape[:-1], len(chosen)))
     return values.take(chosen, axis=-1)
 
@@ -157,6 +162,9 @@ class Panel:
         def padded(name: str, blank: Any, rows: tuple[int, int]) -> Any:
             """Return a field with so many blank rows before its first and after its last."""
             values = getattr(self, name)
+            if _is_blank(values) and np.array_equal(values.flat[:1], [blank], equal_nan=True):
+                *leading, periods, drivers = values.shape
+                return np.broadcast_to(values[..., :1, :1], (*leading, periods + 1, drivers))
             widths = [*[(0, 0)] * (values.ndim - 2), rows, (0, 0)]
             return np.pad(values, widths, constant_values=blank)
 
