@@ -151,7 +151,8 @@ class Curves(NamedTuple):
             tables.append([knots, values, slopes])
         starts = np.cumsum([0, *(len(curve.knots) for curve in model.curves)])
         blanks = np.array([curve.blank for curve in model.curves], float)
-        return cls(starts, *np.hstack(tables), blanks, np.array([each.harsh for each in features]))
+        knots, values, slopes = np.hstack(tables)
+        return cls(starts, knots, values, slopes, blanks, np.array([f.harsh for f in features]))
 
     def at(self, matrix: Floats) -> tuple[Floats, Floats]:
         """Return what each feature adds to each row's margin, as (features, rows), and their sum.
