@@ -134,7 +134,7 @@ def effects_on_treated(
     usable = np.flatnonzero(counts[:, 0].min(axis=0) >= _LEAST_ARM)
     if not len(usable):
         return {}
-    means, scales = wr / w.clip(1e-300), w[0] / w.clip(1e-300)
+    means, scales = wr / w.clip(1e-300), w[0] * (w > 0) / w.clip(1e-300)
     squares = (wwrr - 2 * means * wwr + means**2 * ww).clip(0)
     if outcome == variables.SCORES or outcome >= variables.HARSH:
         # These are so exact that much of the treated arm's spread is in the effects themselves.
