@@ -21,7 +21,6 @@ a plan that paid the keenest drivers does not bias it.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import accumulate
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -30,7 +29,7 @@ from ubi_ray.causal.variables import log_risk_measures
 from ubi_ray.compute.arrays import Bools, Floats
 from ubi_ray.compute.sharded import Sharded, add_up
 from ubi_ray.experiment.propensity import AssignmentMechanism, LabelledTrials, in_steps
-from ubi_ray.model.panel import Panel, Timing, of_drivers
+from ubi_ray.model.panel import Panel, Timing, of_drivers, running_totals
 
 Measure = Literal["scores", "events", "claims"]
 # From discounts as (periods, drivers), to the change that they make in each channel of a measure.
@@ -155,12 +154,9 @@ def _fresh_draws(panel: Panel, trials: LabelledTrials) -> _Draws:
     instruments[:, rows.period, rows.driver] = surprise * (rows.origin == rows.period)
     residual, wins = of_drivers(instruments, drivers)
     series = of_drivers(np.vstack([log_risk_measures(panel), panel.claimed[None]]), drivers)
-    return _Draws(series, of_drivers(panel.discounts, drivers), residual, _running(wins) - wins)
-
-
-def _running(values: Floats) -> Floats:
-    """Return the running totals over periods, several times more quickly than `cumsum` does."""
-    return np.array(list(accumulate(values))).reshape(values.shape)
+    return _Draws(
+        series, of_drivers(panel.discounts, drivers), residual, running_totals(wins) - wins
+    )
 
 
 def _series_totals(draws: _Draws) -> Floats:
@@ -183,14 +179,14 @@ def _weights(draws: _Draws, measure: Measure) -> tuple[Floats, Floats]:
     information and the two arms of `Moments`.
     """
     known = np.logical_or.reduce(~np.isnan(draws.series[_CHANNELS[measure]]))
-    seen, periods = _running(known.astype(float)), len(known)
+    seen, periods = running_totals(known.astype(float)), len(known)
     z = draws.residual * (seen > 0)
     weights, sums = np.zeros((PAID_AGAIN + 1, *known.shape)), np.zeros((3, PAID_AGAIN + 1))
     lags = [(lag, lag, z) for lag in range(min(_MOST_LAGS + 1, periods))]
     for moment, lag, instrument in [*lags, (PAID_AGAIN, 1, z * draws.luck)]:
         used = instrument[: periods - lag] * (known[lag:] if lag else 1.0)
         # A row is part of the mean m of every draw from its own on.
-        in_means = _running((used / seen[: periods - lag].clip(1))[::-1])[::-1]
+        in_means = running_totals((used / seen[: periods - lag].clip(1))[::-1])[::-1]
         weights[moment, : periods - lag] = in_means * known[: periods - lag] * (-1 if lag else 1)
         weights[moment, lag:] += used if lag else 0.0
         counted = used * draws.residual[: periods - lag] > 0

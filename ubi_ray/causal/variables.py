@@ -7,7 +7,7 @@ import numpy as np
 from ubi_ray.causal.nuisance import CATEGORY
 from ubi_ray.compute.arrays import Bools, Floats, Ints
 from ubi_ray.experiment.propensity import PanelRows
-from ubi_ray.model.panel import Panel, at_rows
+from ubi_ray.model.panel import Panel, at_rows, running_totals
 
 # The index of each outcome in the result of `outcomes`.
 CLAIMANTS = 0  # 1 if the driver claimed, and otherwise 0
@@ -86,10 +86,8 @@ def covariates(panel: Panel, rows: PanelRows) -> tuple[Floats, Ints]:
     def latest_and_running_mean(series: Floats) -> list[Floats]:
         """Return each series' value in the period of each row's draw, and its mean up to then."""
         known = ~np.isnan(series) & panel.present
-        sums, counts = np.where(known, series, 0.0), known.astype(np.int16)
-        for period in range(1, len(panel.present)):  # several times quicker than `cumsum`
-            sums[:, period] += sums[:, period - 1]
-            counts[:, period] += counts[:, period - 1]
+        sums = running_totals(np.where(known, series, 0.0))
+        counts = running_totals(known.astype(np.int16))
         with np.errstate(invalid="ignore"):  # the mean of no values is NaN
             return [*at_rows(series, *at), *(at_rows(sums, *at) / at_rows(counts, *at))]
 

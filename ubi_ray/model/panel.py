@@ -63,6 +63,17 @@ def at_rows(values: Any, period: Ints, driver: Ints) -> Any:
     return values.reshape(*leading, periods * drivers).take(period * drivers + driver, axis=-1)
 
 
+def running_totals(values: Any) -> Any:
+    """Return the running totals over periods of an array of shape (..., periods, drivers).
+
+    With few periods and many drivers, this is several times quicker than `cumsum`.
+    """
+    totals = values.copy()
+    for period in range(1, totals.shape[-2]):
+        totals[..., period, :] += totals[..., period - 1, :]
+    return totals
+
+
 @dataclass(frozen=True)
 class Panel:
     """All that is known of some drivers. Build one with `Panel.of`.

@@ -79,8 +79,7 @@ def fit_sample(records: Sharded[tuple[History, Floats]]) -> PooledFit | None:
     untreated drivers are sampled at their own rates. If a first fit measures the mean response too
     roughly, a second goes on from it with more treated drivers.
     """
-    counts = np.array(records.map(_count))
-    (untreated, treated), periods = counts[:, :2].sum(axis=0), counts[0, 2]
+    untreated, treated = np.sum(records.map(_count), axis=0)
     if not treated:
         return None
 
@@ -94,7 +93,7 @@ def fit_sample(records: Sharded[tuple[History, Floats]]) -> PooledFit | None:
     order = np.argsort(draws, kind="stable")  # so that the sharding does not set the order of sums
     history, draws = History(scores, discounts).take(order), draws[order]
     whole = Sample(history, draws, rates(most))
-    parameters = _parameters(whole, periods)
+    parameters = _parameters(whole, len(history.discounts))
     if most < _LEAST_GROWTH * first:
         return _fit(whole, parameters, parameters.start)[0]
     found, vector = _fit(Sample(history, draws, rates(first)), parameters, parameters.start)
@@ -105,10 +104,10 @@ def fit_sample(records: Sharded[tuple[History, Floats]]) -> PooledFit | None:
     return _fit(Sample(history, draws, rates(min(needed, most))), parameters, start)[0]
 
 
-def _count(record: tuple[History, Floats]) -> tuple[int, int, int]:
-    """Return one shard's numbers of untreated drivers, of treated drivers and of periods."""
+def _count(record: tuple[History, Floats]) -> tuple[int, int]:
+    """Return one shard's numbers of untreated drivers and of treated drivers."""
     treated = record[0].treated()
-    return int((~treated).sum()), int(treated.sum()), len(record[0].discounts)
+    return int((~treated).sum()), int(treated.sum())
 
 
 def _draw(record: tuple[History, Floats], rates: tuple[float, float]) -> tuple[Floats, ...]:
