@@ -22,7 +22,6 @@ from ubi_ray.simulation import built_in
 from ubi_ray.simulation.built_in import Columns
 from ubi_ray.simulation.effort import Prospects, best_effort
 
-_CHUNK = 25_000  # drivers are simulated this many at a time
 # These are all invented. The first makes about one driver in eight claim in a year, so that claims
 # come to about two thirds of premium, and a pilot of a year or two can reach a verdict.
 _CLAIM_RATE_FACTOR = 3.0
@@ -166,11 +165,5 @@ def draw_drivers(
     drivers: int, seed: int
 ) -> Iterator[tuple[tuple[int, int], NDArray[np.str_], Columns]]:
     """Yield the first three fields of a `Book`, for some drivers at a time."""
-    for first in range(0, drivers, _CHUNK):
-        count = min(_CHUNK, drivers - first)
-        ids = np.array([f"D{first + k + 1:08}" for k in range(count)])
-        yield (
-            (seed, first),
-            ids,
-            built_in.draw_features(count, np.random.default_rng([seed, first])),
-        )
+    for first, ids, features, _ in built_in.draw_in_chunks(drivers, seed):
+        yield (seed, first), np.array(ids), features

@@ -4,6 +4,7 @@ Its features are drawn to look roughly like that file's. Its claims follow our o
 them, in which harsh events matter most, and about 4.3% of drivers claim in a year.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,8 @@ RISK_FACTORS = (*_EVENTS, "Total.miles.driven", "Credit.score", "Insured.age", "
 _DAYS = {"mon": 14, "tue": 14.8, "wed": 14.8, "thr": 15.5, "fri": 15.6, "sat": 13.7, "sun": 11.6}
 
 Columns = dict[str, Any]
+
+_CHUNK = 25_000  # drivers are simulated this many at a time
 
 
 def draw_features(count: int, rng: np.random.Generator) -> Columns:
@@ -104,3 +107,13 @@ def draw_claims(columns: Columns, rng: np.random.Generator) -> Columns:
     counts = rng.poisson(-np.log1p(-probability.clip(max=0.999)) * columns["Duration"] / 365)
     amounts = (counts > 0) * severity * rng.gamma(1.5, 1 / 1.5, len(counts))
     return {"NB_Claim": counts.astype(float), "AMT_Claim": amounts.round(2)}
+
+
+def draw_in_chunks(
+    drivers: int, seed: int
+) -> Iterator[tuple[int, list[str], Columns, np.random.Generator]]:
+    """Yield some drivers at a time: the first's index, their ids and features, and a generator."""
+    for first in range(0, drivers, _CHUNK):
+        count, rng = min(_CHUNK, drivers - first), np.random.default_rng([seed, first])
+        ids = [f"D{first + k + 1:08}" for k in range(count)]
+        yield first, ids, draw_features(count, rng), rng
